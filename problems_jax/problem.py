@@ -1,0 +1,198 @@
+"""`Problem`: minimise f(x) over a box, subject to g(x) ≤ 0 and h(x) = 0."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from problems_jax import outputs
+from problems_jax.variables import PyTree, Variables, is_traced, match_bounds
+
+Function = Callable[..., Any]
+Constraints = Function | Sequence[Function] | None
+
+
+@dataclass(frozen=True)
+class BlackBox:
+    """How to call functions that JAX cannot trace."""
+
+    vectorized: bool
+    workers: int
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Static:
+    """A string or function among `args`, hidden from JAX's transformations."""
+
+    value: Any
+
+
+@jax.tree_util.register_pytree_node_class
+class Problem:
+    """A constrained minimisation problem: a pytree whose leaves are its bounds and `args`.
+
+    Args:
+        objective: `fn(x)`, or `fn(x, args)` when `args` is given. Returns a scalar, or the tuple
+            `(f, g, h)` when the three share work; g or h may then be None.
+        lower, upper: finite bounds, as arrays or matching pytrees; x has their shape. A scalar broadcasts.
+        ineq, eq: a function, or a list of them, whose values must be ≤ 0 and = 0.
+        args: data for the functions. New values of the same shape compile nothing.
+        integer: a boolean mask, shaped as x, of the variables that take whole numbers.
+        choices: allowed values by a variable's name or index, as in `{"gauge": [1.0, 1.6, 2.5]}`.
+        eq_tol: how far from zero an equality may be: one number, or one for each equality.
+        name: a label for printouts.
+    """
+
+    _LEAVES = ("lower", "upper", "_args")
+    _STATIC = ("objective", "ineq", "eq", "variables", "eq_tol", "name", "calling")
+
+    def __init__(
+        self,
+        objective: Function,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        ineq: Constraints = None,
+        eq: Constraints = None,
+        args: PyTree = None,
+        integer: PyTree = None,
+        eq_tol: float | Sequence[float] = 1e-4,
+        name: str | None = None,
+        choices: Mapping[Any, Sequence[float]] | None = None,
+    ) -> None:
+        if not callable(objective):
+            raise TypeError(f"the objective must be a function, not {objective!r}")
+        self.objective = objective
+        self.ineq, self.eq = _functions(ineq, "ineq"), _functions(eq, "eq")
+        self.lower, self.upper = match_bounds(lower, upper)
+        self.variables = Variables.of(self.lower, integer, choices)
+        self.eq_tol = _tolerance(eq_tol)
+        self.name = name
+        self.calling: BlackBox | None = None
+        self._args = _hide_static(args)
+        self.check_bounds()
+
+    @classmethod
+    def black_box(
+        cls,
+        objective: Function,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        vectorized: bool = False,
+        workers: int = 1,
+        **options: Any,
+    ) -> Problem:
+        """A problem whose functions JAX cannot trace; they get NumPy arrays. `options` are `Problem`'s.
+
+        With `vectorized`, a function gets n points at once, as an (n, D) array, and returns one row for
+        each. `workers` processes share the points; -1 means one for each core.
+        """
+        if not isinstance(workers, numbers.Integral) or (workers < 1 and workers != -1):
+            raise ValueError(f"workers must be a positive whole number, or -1 for all cores, not {workers!r}")
+        args = options.pop("args", None)
+        problem = cls(objective, lower, upper, **options)
+        problem.calling, problem._args = BlackBox(bool(vectorized), int(workers)), args
+        return problem
+
+    @property
+    def dim(self) -> int:
+        return self.variables.dim
+
+    @property
+    def args(self) -> PyTree:
+        if self.calling:
+            return self._args
+        return jax.tree.map(
+            lambda leaf: leaf.value if isinstance(leaf, _Static) else leaf,
+            self._args,
+            is_leaf=lambda node: isinstance(node, _Static),
+        )
+
+    def with_args(self, args: PyTree) -> Problem:
+        """The same problem on other data."""
+        other = copy.copy(self)
+        other._args = args if self.calling else _hide_static(args)
+        return other
+
+    def check_bounds(self) -> None:
+        """Raise a ValueError if the box is empty or infinite. Traced bounds cannot be checked."""
+        if not is_traced((self.lower, self.upper)):
+            lower, upper = (np.asarray(self.variables.flatten(b)) for b in (self.lower, self.upper))
+            self.variables.check_bounds(lower, upper)
+
+    def evaluate(self, x: PyTree) -> tuple[Any, Any, Any]:
+        """(f, g, h) at one point; g and h are 1-D and may be empty."""
+        flat = self.variables.flatten(x)
+        if flat.ndim != 1:
+            raise ValueError(f"evaluate takes one point, but x holds {flat.shape[:-1]} of them; use jax.vmap")
+        if self.calling is None:
+            flat = jnp.asarray(flat)
+            return self.evaluate_flat(flat.astype(jnp.result_type(flat, float)))
+        flat = np.array(flat, np.float64)
+        if self.calling.vectorized:
+            f, g, h = self.evaluate_flat(flat[None])
+            return f[0], g[0], h[0]
+        return self.evaluate_flat(flat)
+
+    def evaluate_flat(self, flat: Any) -> tuple[Any, Any, Any]:
+        """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box."""
+        xp: Any = np if self.calling else jnp
+        extra = () if self._args is None else (self.args,)
+
+        def call(function: Function) -> Any:
+            # A black box gets its own copy, which it may overwrite.
+            return function(self.variables.unflatten(flat.copy() if self.calling else flat), *extra)
+
+        batch = flat.shape[:-1]
+        f, g, h = outputs.split(call(self.objective))
+        g = ([] if g is None else [g]) + [call(function) for function in self.ineq]
+        h = ([] if h is None else [h]) + [call(function) for function in self.eq]
+        f = outputs.objective_value(xp, f, batch)
+        g = outputs.constraint_values(xp, g, batch, "ineq")
+        h = outputs.constraint_values(xp, h, batch, "eq")
+        if isinstance(self.eq_tol, tuple) and len(self.eq_tol) != h.shape[-1]:
+            raise ValueError(f"eq_tol has {len(self.eq_tol)} entries, but there are {h.shape[-1]} equalities")
+        return f.astype(flat.dtype), g.astype(flat.dtype), h.astype(flat.dtype)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        return tuple(getattr(self, n) for n in self._LEAVES), tuple(getattr(self, n) for n in self._STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Problem:
+        problem = object.__new__(cls)
+        vars(problem).update(zip(cls._STATIC + cls._LEAVES, (*static, *leaves), strict=True))
+        return problem
+
+    def __repr__(self) -> str:
+        kind = "Problem.black_box" if self.calling else "Problem"
+        return f"{kind}({f'{self.name!r}, ' if self.name else ''}dim={self.dim})"
+
+
+def _hide_static(args: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: _Static(leaf) if isinstance(leaf, str) or callable(leaf) else leaf, args)
+
+
+def _functions(given: Constraints, what: str) -> tuple[Function, ...]:
+    functions = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not all(map(callable, functions)):
+        raise TypeError(f"{what} must be a function or a list of functions, not {given!r}")
+    return functions  # type: ignore[return-value]
+
+
+def _tolerance(eq_tol: Any) -> float | tuple[float, ...]:
+    try:
+        values = np.asarray(eq_tol, np.float64)
+    except (TypeError, ValueError):
+        values = np.asarray(np.nan)
+    if values.ndim > 1 or not np.all(np.isfinite(values) & (values >= 0)):
+        raise ValueError(f"eq_tol must be a finite number ≥ 0, or one for each equality, not {eq_tol!r}")
+    return tuple(values.tolist()) if values.ndim else float(values)
