@@ -1,0 +1,1 @@
+"""Benchmark suites and engineering designs, and the catalogue that lists them."""
