@@ -30,6 +30,7 @@ HEADERS = {
     "note": ("note",),
 }
 NUMBERS = ("dim", "f", "violation", "best", "mean", "std", "feasible_share")
+TOTALS = ("total", "totals", "grandtotal", "subtotal", "sum", "average", "mean")
 WANTED = "the columns problem and dim, and either f (one row a run) or best and mean (one row a problem)"
 
 
@@ -64,6 +65,8 @@ def read_results(
             raise row["algorithm"].error(
                 f"an earlier row has {first!r}; spell them alike, or name them apart"
             )
+        if _key(row["problem"].text) in TOTALS:
+            raise row["problem"].error("this row sums up the others; delete it")
         size = _number(row["dim"], decimal)
         if not (size >= 1 and size.is_integer()):
             raise row["dim"].error("write the number of variables, such as 10")
@@ -78,7 +81,10 @@ def _read(path: Path, encoding: str | None, given: dict[str, object]) -> tuple[s
     """The separator, and each row's fields under our own names for the columns."""
     separator, ((header_line, header), *body) = read_rows(path, _is_header, WANTED, encoding)
     given = {name: value for name, value in given.items() if value is not None}
-    columns = _columns(header)
+    # With dim given, a column such as d is something else: one of the problem's variables, say.
+    columns = {
+        name: i for name, i in _columns(header).items() if name not in given or _key(header[i]) == name
+    }
     if fault := _header_fault(header, columns, set(given)):
         raise ValueError(f"{path}, line {header_line}: {fault}")
     width = max(index for index, name in enumerate(header) if name) + 1
@@ -139,7 +145,7 @@ def _header_fault(header: list[str], columns: dict[str, int], given: set[str]) -
 
 def _name(field: Field) -> str:
     if not field.text:
-        raise field.error("fill it in on every row")
+        raise field.error("fill it in, or delete the row")
     return field.text
 
 

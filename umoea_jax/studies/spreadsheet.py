@@ -24,7 +24,7 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 DASHES = str.maketrans(dict.fromkeys("−‐‑‒–—﹣－", "-"))
-INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\x00"))
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Field:
             raise self.error("this is not UTF-8; save as CSV UTF-8, or give the encoding, such as 'cp1252'")
         # Both '=x and ="x" are ways to keep a spreadsheet from interpreting a value.
         text = re.sub(r"""^="(.*)"$|^'([^']+)'$|^\'""", r"\1\2", self.raw)
-        return unicodedata.normalize("NFC", text).strip()
+        return " ".join(unicodedata.normalize("NFC", text).split())
 
     def flag(self) -> bool:
         if self.text.casefold() not in YES | NO:
@@ -78,7 +78,7 @@ class Field:
                 f"this is {readings['.']:g} or {readings[',']:g}; give decimal='.' or decimal=','"
             )
         if decimal is not None and decimal not in readings:
-            raise self.error(f"the decimal mark of this file is {decimal!r}; use it throughout")
+            raise self.error(f"other numbers have the decimal mark {decimal!r}; use one mark throughout")
         return readings[decimal or next(iter(readings))]
 
 
@@ -100,16 +100,13 @@ def read_rows(
     for start, line in enumerate(lines[:MAX_HEADER_LINE]):
         for separator in declared[1] if declared else SEPARATORS:
             # A header's quoted name may be wrapped over lines.
-            header = next(csv.reader(_head(lines, start), delimiter=separator, skipinitialspace=True), [])
+            head = (text[:10_000] for text in lines[start : start + 10])  # within csv's limit on a field
+            header = next(csv.reader(head, delimiter=separator, skipinitialspace=True), [])
             if line.strip() and is_header(header):
                 return separator, list(_rows(path, lines, start, separator))
     first = next(((number, line) for number, line in enumerate(lines, 1) if line.strip()), None)
     found = f"line {first[0]} is {first[1].strip()[:80]!r}" if first else "the file is empty"
     raise ValueError(f"{path}: found no header ({found}); it needs {wanted}")
-
-
-def _head(lines: list[str], start: int) -> list[str]:
-    return [line[:10_000] for line in lines[start : start + 10]]  # within the csv module's field limit
 
 
 def _rows(path: Path, lines: list[str], start: int, separator: str) -> Iterator[tuple[int, list[str]]]:
