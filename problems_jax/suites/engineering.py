@@ -130,7 +130,7 @@ PROBLEMS = {
         _welded_beam,
         [0.125, 0.1, 0.1, 0.1],
         [2, 10, 10, 2],
-        1.6702177,
+        1.670217726279856,
         "Cost of a welded beam; 5 inequalities",
         _CEC2020,
     ),
@@ -138,21 +138,21 @@ PROBLEMS = {
         partial(_welded_beam, classic=True),
         [0.1] * 4,
         [2, 10, 10, 2],
-        1.7248523,
+        1.7248523085973646,
         "Cost of a welded beam, older form; 7 inequalities",
         _CAGNINA,
     ),
     "pressure_vessel": Definition(
         _pressure_vessel,
         *_VESSEL_BOX,
-        5885.33277,
+        5885.332773616459,
         "Cost of a vessel, plates of any thickness; 4 inequalities",
         f"{_CEC2020}, made continuous",
     ),
     "pressure_vessel_sixteenths": Definition(
         _pressure_vessel,
         *_VESSEL_BOX,
-        6059.7143,
+        6059.714335048435,
         "Cost of a vessel, plates in sixteenths of an inch; 4 inequalities",
         _CEC2020,
         choices={0: _SIXTEENTHS, 1: _SIXTEENTHS},
@@ -161,23 +161,23 @@ PROBLEMS = {
         _spring,
         [0.05, 0.25, 2],
         [2, 1.3, 15],
-        0.01266523,
+        0.012665232788319415,
         "Weight of a coil spring; 4 inequalities",
         _CEC2020,
     ),
     "speed_reducer": Definition(
-        _speed_reducer, *_REDUCER_BOX, 2994.42447, "Weight of a gearbox; 11 inequalities", _CEC2020
+        _speed_reducer, *_REDUCER_BOX, 2994.424465756736, "Weight of a gearbox; 11 inequalities", _CEC2020
     ),
     "speed_reducer_classic": Definition(
         partial(_speed_reducer, classic=True),
         *_REDUCER_BOX,
-        2994.47107,
+        2994.4710661468202,
         "Weight of a gearbox, older form with whole teeth; 11 inequalities",
-        "Golinski's speed reducer",
+        "Golinski (1973)",
         integer=[False, False, True, False, False, False, False],
     ),
     "three_bar_truss": Definition(
-        _three_bar_truss, [0, 0], [1, 1], 263.895843, "Volume of a truss; 3 inequalities", _CEC2020
+        _three_bar_truss, [0, 0], [1, 1], 263.8958433764684, "Volume of a truss; 3 inequalities", _CEC2020
     ),
     "haverly_pooling": Definition(
         _haverly_pooling,
@@ -191,9 +191,9 @@ PROBLEMS = {
         _gear_train,
         [12] * 4,
         [60] * 4,
-        2.7009e-12,
+        2.7008571488860307e-12,
         "Error of a gear ratio; integers, no constraints",
-        _CEC2020,
+        "Sandgren (1990)",
         integer=[True] * 4,
     ),
 }
