@@ -1,0 +1,95 @@
+"""An algorithm is a list of settings. `paper` and `united` are the two that come ready."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from umoea_jax.checks import freeze, is_count, require
+from umoea_jax.constraints import Relaxation
+from umoea_jax.gradients.polish import Polish
+from umoea_jax.members import DE, GA, MatrixAdaptationES, Member, SuccessHistoryDE
+from umoea_jax.search.cycle import Cycle
+from umoea_jax.search.episodes import Episode, Restarts
+
+
+@dataclass(frozen=True)
+class Algorithm:
+    """Members, and how they share a budget. Make one with `paper(...)` or `united(...)`.
+
+    Attributes:
+        members: the evolutionary algorithms, one or more.
+        batch_size: the points evaluated in one generation, which is the paper's subpopulation size. None
+            chooses it from the dimension and the budget.
+        cycle: how the members compete.
+        episodes: the starts that a run is made of.
+        restarts: when an episode gives way to the next. None runs only the first.
+        polish: how gradients are used. None uses none.
+        scale_constraints: whether ranking weighs each violation by its constraint's typical size.
+        name: a label for printouts.
+    """
+
+    members: tuple[Member, ...]
+    batch_size: int | None = 100
+    cycle: Cycle = Cycle()
+    episodes: tuple[Episode, ...] = (Episode(),)
+    restarts: Restarts | None = None
+    polish: Polish | None = None
+    scale_constraints: bool = False
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        freeze(self, "members", "episodes")
+        for field, kind in (("members", Member), ("episodes", Episode)):
+            items = getattr(self, field)
+            valid = isinstance(items, tuple) and items and all(isinstance(item, kind) for item in items)
+            require(self, f"a list of one or more {kind.__name__} objects", lambda _, ok=valid: ok, field)  # type: ignore[misc]
+        require(
+            self, "None, or a whole number from 4 up", lambda n: n is None or is_count(n - 3), "batch_size"
+        )
+        require(self, "a Cycle", lambda value: isinstance(value, Cycle), "cycle")
+        require(self, "None or Restarts", lambda value: isinstance(value, Restarts | None), "restarts")
+        require(self, "None or a Polish", lambda value: isinstance(value, Polish | None), "polish")
+
+    def batch_for(self, dim: int, max_evals: int) -> int:
+        chosen = max(4, min(max(2 * dim, 24), 128, max_evals // 100))
+        return min(self.batch_size or chosen, max_evals)
+
+
+def paper(*, relaxation: Relaxation = Relaxation(), **changes: Any) -> Algorithm:
+    """UMOEAs as published, plus a relaxation of the constraints. `changes` are `Algorithm`'s fields."""
+    return replace(
+        Algorithm((DE(), GA()), episodes=(Episode(relaxation=relaxation),), name="paper"), **changes
+    )
+
+
+def united(**changes: Any) -> Algorithm:
+    """The default algorithm, which needs no tuning. `changes` are `Algorithm`'s fields."""
+    de, es = 0, 1
+    strict, ignored = Relaxation(0, 0), Relaxation(math.inf, math.inf)
+    episodes = (
+        Episode(None, 0.0, 20, strict),
+        Episode(es, 0.0, 20, ignored),
+        Episode(de, 0.4, 250, Relaxation(0.8, 0)),
+        Episode(es, 0.15, 250, Relaxation(0.6, 0.6)),
+        Episode(None, 0.15, 250, Relaxation(0.5, 0.1)),
+        Episode(None, 0.1, 100, strict, radius=0.001),
+    )
+    algorithm = Algorithm(
+        members=(SuccessHistoryDE(), MatrixAdaptationES()),
+        batch_size=None,
+        cycle=Cycle(reset_winner=False, judge="point"),
+        episodes=episodes,
+        restarts=Restarts(),
+        polish=Polish(),
+        scale_constraints=True,
+        name="united",
+    )
+    return replace(algorithm, **changes)
+
+
+def as_algorithm(algorithm: Algorithm | str | None) -> Algorithm:
+    if isinstance(algorithm, Algorithm):
+        return algorithm
+    if algorithm not in (None, "united", "paper"):
+        raise ValueError(f"unknown algorithm {algorithm!r}; use 'united', 'paper' or an Algorithm object")
+    return paper() if algorithm == "paper" else united()

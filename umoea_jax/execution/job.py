@@ -1,0 +1,49 @@
+"""The runs of one call, and what is known of each so far."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from problems_jax import Problem
+from umoea_jax.operators.draws import fast_key_of_seed
+from umoea_jax.request import Request
+from umoea_jax.search.ledger import Outcome
+from umoea_jax.search.machine import Inputs
+
+
+class Progress(NamedTuple):
+    """One run's outcome so far and, until it has finished, the arrays that it continues from."""
+
+    outcome: Outcome
+    state: list[np.ndarray] | None
+
+
+@dataclass(frozen=True)
+class Job:
+    """Every seed on every instance. Run r is seed r % len(seeds) of instance r // len(seeds)."""
+
+    request: Request
+    instances: list[Problem]  # the request's problem, with each `args`
+    seeds: np.ndarray
+    guesses: np.ndarray | None  # (points, D), or (seeds, points, D) if each seed has its own
+
+    def __len__(self) -> int:
+        return len(self.instances) * len(self.seeds)
+
+    def problem(self, run: int) -> Problem:
+        return self.instances[run // len(self.seeds)]
+
+    def inputs(self, run: int) -> Inputs:
+        position = run % len(self.seeds)
+        key = fast_key_of_seed(int(self.seeds[position]))
+        if self.guesses is not None and self.guesses.ndim == 3:
+            return self.request.inputs(key, self.guesses[position])
+        return self._shared_inputs._replace(key=key)
+
+    @cached_property
+    def _shared_inputs(self) -> Inputs:
+        return self.request.inputs(None, self.guesses)

@@ -1,0 +1,119 @@
+"""The loop that advances all runs in chunks, and attends to the clock, the user and the disk in between."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Protocol
+
+import numpy as np
+
+from umoea_jax.execution.job import Progress
+
+_CHUNK_SECONDS = 0.3
+_SAVE_SECONDS = 1.0
+
+
+class Group(Protocol):
+    """Runs that advance together."""
+
+    runs: list[int]
+
+    @property
+    def evals(self) -> np.ndarray: ...
+    @property
+    def finished(self) -> bool: ...
+    def advance(self, evals: int, stop: Callable[[], bool]) -> None:
+        """Spend about `evals` evaluations on each run or, if it can look at the clock, go on until `stop()`."""
+
+    def progress(self, with_state: bool) -> dict[int, Progress]: ...
+
+
+class Runner(Protocol):
+    threads: int  # 0 runs in the caller's thread
+    group_size: int
+    least_chunk: int
+
+    @property
+    def fingerprint(self) -> str: ...
+    def prepare(self) -> None: ...
+    def open(self, runs: list[int], saved: list[Progress | None]) -> Group: ...
+
+
+class Scheduler:
+    """`known` holds each run's progress, and is up to date however `run` ends."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        known: dict[int, Progress],
+        deadline: float,
+        report: Callable[[float], None],
+        save: Callable[[dict[int, Progress]], None] | None,
+        max_evals: int,
+    ) -> None:
+        self.known, self._runner, self._deadline = known, runner, deadline
+        self._report, self._save, self._max_evals = report, save, max_evals
+        self._open: dict[Group, float] = {}  # with the time by which each must make way
+        self._rate = 0.0  # evaluations a second, of one run
+        self._next_save = 0.0
+
+    def run(self, runs: list[int]) -> None:
+        runner, size = self._runner, self._runner.group_size
+        todo = [run for run in runs if run not in self.known or not self.known[run].outcome.finished]
+        waiting = deque(todo[start : start + size] for start in range(0, len(todo), size))
+        lanes, closed = max(1, runner.threads), len(runs) - len(todo)
+        if waiting:
+            runner.prepare()
+        pool, busy = ThreadPoolExecutor(lanes), dict[Future[None], Group]()
+        try:
+            while waiting or self._open:
+                while waiting and len(self._open) < lanes:
+                    # Under a time limit, the runs still to come each get an equal share of what is left.
+                    share = (self._deadline - time.monotonic()) / math.ceil(len(waiting) / lanes)
+                    members = waiting.popleft()
+                    group = runner.open(members, [self.known.get(run) for run in members])
+                    self._open[group] = time.monotonic() + share
+                for group in self._advance(pool, busy):
+                    if group.finished or time.monotonic() >= self._open[group]:
+                        self.known.update(group.progress(self._save is not None))
+                        closed += len(group.runs)
+                        del self._open[group]
+                self._report((closed + sum(g.evals.sum() for g in self._open) / self._max_evals) / len(runs))
+                if self._save and time.monotonic() >= self._next_save:
+                    self._collect()
+        finally:
+            pool.shutdown(cancel_futures=True)
+            self._collect()
+
+    def _advance(self, pool: ThreadPoolExecutor, busy: dict[Future[None], Group]) -> list[Group]:
+        """Keep every open group going; return those that have ended a chunk."""
+        if not self._runner.threads:
+            self._chunk(*self._open)
+            return list(self._open)
+        for group in self._open.keys() - busy.values():
+            busy[pool.submit(self._chunk, group)] = group
+        ended = wait(busy, return_when=FIRST_COMPLETED).done
+        for future in ended:
+            future.result()
+        return [busy.pop(future) for future in ended]
+
+    def _chunk(self, group: Group) -> None:
+        start, before = time.monotonic(), group.evals
+        end = min(start + _CHUNK_SECONDS, self._open[group])
+        group.advance(
+            max(self._runner.least_chunk, int(self._rate * (end - start))), lambda: time.monotonic() >= end
+        )
+        self._rate = float(np.max(group.evals - before)) / max(time.monotonic() - start, 1e-6)
+
+    def _collect(self) -> None:
+        start = time.monotonic()
+        for group in self._open:
+            self.known.update(group.progress(self._save is not None))
+        if self._save and self.known:
+            self._save(self.known)
+        # Saving takes about a twentieth of the time at most, and comes at least once a minute.
+        self._next_save = time.monotonic() + max(_SAVE_SECONDS, min(60, 20 * (time.monotonic() - start)))

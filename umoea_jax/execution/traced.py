@@ -1,0 +1,186 @@
+"""Runs of a JAX problem. A CPU gives each core one run at a time; accelerators take them in batches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import joblib
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from problems_jax import Problem
+from umoea_jax.execution import memory
+from umoea_jax.execution.job import Job, Progress
+from umoea_jax.execution.options import cpu_compiler_options
+from umoea_jax.model import Model
+from umoea_jax.search.compiled import advance
+from umoea_jax.search.machine import Inputs, Machine
+from umoea_jax.search.space import Box
+
+_MAX_RUNS_PER_DEVICE = 4096
+
+
+class TracedRunner:
+    """Advances groups of runs through one compiled function."""
+
+    def __init__(self, job: Job, execution: str | None, local_runs: int) -> None:
+        if execution not in (None, "threads", "vmap"):
+            raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
+        self.job, request = job, job.request
+        self.model = model = Model.of(_as_arrays(job.instances[0]), request.dtype)
+        model.warn_of_precision()
+        self.machine = request.machine(model.n_ineq, model.n_eq, model.gradient_mode(request.gradients))
+        self.least_chunk = max(self.machine.costs.values())
+        self.batched = execution == "vmap" or (execution is None and jax.default_backend() != "cpu")
+        self.threads = 1 if self.batched else min(joblib.cpu_count(), max(1, local_runs))
+        self.group_size = _group_size(self.machine, local_runs) if self.batched else 1
+        memory.check_memory(self.machine, len(job), self.threads)
+        self._leaves = lru_cache(maxsize=2 * self.threads)(self._device_leaves)
+
+    @property
+    def fingerprint(self) -> str:
+        return self.model.fingerprint
+
+    def prepare(self) -> None:
+        """Compile."""
+        guesses = self.job.inputs(0).guesses.shape
+        self._chunk, self._blank = _compile(self.machine, self.model, guesses, self.batched, self.group_size)
+
+    def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
+        blank, structure = jax.tree.flatten(self._blank)
+        states = [progress.state if progress and _fits(progress.state, blank) else None for progress in saved]
+        per_run = [
+            (self.job.inputs(run), np.array(state is None), structure.unflatten(state or blank))
+            for run, state in zip(runs, states, strict=True)
+        ]
+        instances = tuple(run // len(self.job.seeds) for run in runs)
+        if not self.batched:
+            return _Group(self, runs, self._leaves(instances), *per_run[0])
+        # The places that pad a batch repeat its first run, so they finish with it.
+        padding = self.group_size - len(runs)
+        stacked = jax.tree.map(lambda *a: np.stack(a), *per_run, *per_run[:1] * padding)
+        return _Group(self, runs, self._leaves(instances + instances[:1] * padding), *stacked)
+
+    def _device_leaves(self, instances: tuple[int, ...]) -> list[Any]:
+        leaves = [jax.tree.leaves(_as_arrays(self.job.instances[i])) for i in instances]
+        with jax.enable_x64(self.machine.dtype == np.float64):
+            if self.batched:
+                return jax.device_put([np.stack(column) for column in zip(*leaves, strict=True)], _sharding())
+            return jax.device_put(leaves[0])
+
+
+class _Group:
+    """Runs that advance together, with their state on the device."""
+
+    def __init__(
+        self, runner: TracedRunner, runs: list[int], leaves: Any, inputs: Inputs, fresh: Any, state: Any
+    ):
+        self.runs, self._runner, self._leaves, self._inputs = runs, runner, leaves, inputs
+        self._fresh, self._latest = fresh, (state, None)
+        self.evals = np.zeros(len(runs), np.int64) + np.ravel(state[0].ledger.evals)[: len(runs)]
+        self.finished = False
+
+    def advance(self, evals: int, stop: Callable[[], bool]) -> None:
+        machine = self._runner.machine
+        with jax.enable_x64(machine.dtype == np.float64):
+            limit = np.minimum(self._slowest() + evals, machine.max_evals)
+            until = np.full(np.shape(self._fresh), limit, np.int32)
+            state, outcome = self._runner._chunk(
+                self._leaves, self._inputs, self._fresh, self._latest[0], until
+            )
+        spent, finished = (
+            np.ravel(a)[: len(self.runs)] for a in jax.device_get((outcome.evals, outcome.finished))
+        )
+        self._fresh, self._latest = np.zeros_like(self._fresh), (state, outcome)
+        self._running, self.evals, self.finished = ~finished, spent.astype(np.int64), bool(finished.all())
+
+    def progress(self, with_state: bool) -> dict[int, Progress]:
+        state, outcome = self._latest
+        if outcome is None:
+            return {}
+        arrays = jax.tree.map(
+            np.array, (outcome, jax.tree.leaves(state) if with_state and not self.finished else None)
+        )
+        if not self._runner.batched:
+            return {self.runs[0]: Progress(*arrays)}
+        return {run: Progress(*jax.tree.map(lambda a, i=i: a[i], arrays)) for i, run in enumerate(self.runs)}
+
+    def _slowest(self) -> int:
+        return int(self.evals[getattr(self, "_running", slice(None))].min())
+
+
+def chunk(machine: Machine, problem: Problem, inputs: Inputs, fresh: Any, held: Any, until: Any) -> Any:
+    """Start a run, or continue it from `held`, up to `until` evaluations."""
+    held = jax.lax.cond(fresh, partial(_start, machine, inputs), lambda: held)
+    held = advance(machine, problem, *held, until)
+    return held, machine.outcome(*held)
+
+
+def _start(machine: Machine, inputs: Inputs) -> Any:
+    state = machine.init(inputs)
+    return state, machine.blank_history(state)
+
+
+@lru_cache(maxsize=64)
+def _compile(
+    machine: Machine, model: Model, guesses: tuple[int, ...], batched: bool, size: int
+) -> tuple[Any, Any]:
+    """The compiled chunk, and zeros in the shape of one run's state."""
+    leaves, structure = jax.tree.flatten(model.problem)
+    array, vector = jax.ShapeDtypeStruct, model.point
+    inputs = Inputs(
+        array((2,), np.uint32), Box(vector, vector), array((), vector.dtype), array(guesses, vector.dtype)
+    )
+    held = jax.eval_shape(partial(_start, machine), inputs)
+    held = jax.tree.map(lambda a: array(a.shape, a.dtype), held)
+    shapes = (
+        jax.eval_shape(lambda: jax.tree.map(jnp.asarray, leaves)),
+        inputs,
+        array((), bool),
+        held,
+        array((), np.int32),
+    )
+
+    def function(leaves: list[Any], *arguments: Any) -> Any:
+        return chunk(machine, structure.unflatten(leaves), *arguments)
+
+    options = cpu_compiler_options() if jax.default_backend() == "cpu" else None
+    if batched:
+        # Each device loops on its own share of the batch; none waits for another within a chunk.
+        spec = PartitionSpec("runs")
+        mapped = jax.shard_map(
+            jax.vmap(function), mesh=_sharding().mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
+        shapes = jax.tree.map(lambda a: array((size, *a.shape), a.dtype, sharding=_sharding()), shapes)
+        jitted = jax.jit(mapped, compiler_options=options)
+    else:
+        jitted = jax.jit(function, compiler_options=options)
+    return jitted.lower(*shapes).compile(), jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), held)
+
+
+def _sharding() -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.local_devices()), ("runs",)), PartitionSpec("runs"))
+
+
+def _group_size(machine: Machine, runs: int) -> int:
+    """Equal batches that fill at most half of the devices' memory, a whole number of runs on each."""
+    devices = jax.local_devices()
+    shared = memory.available_bytes() // len(devices)
+    room = min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices) // 2
+    per_device = int(np.clip(room // memory.working_bytes(machine), 1, _MAX_RUNS_PER_DEVICE))
+    groups = math.ceil(max(1, runs) / (per_device * len(devices)))
+    return math.ceil(max(1, runs) / (groups * len(devices))) * len(devices)
+
+
+def _as_arrays(problem: Problem) -> Problem:
+    """Python numbers in `args` become arrays, so that their values never shape the compiled code."""
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), problem)
+
+
+def _fits(state: list[np.ndarray] | None, blank: list[np.ndarray]) -> bool:
+    return state is not None and [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank]

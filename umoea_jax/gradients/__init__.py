@@ -1,0 +1,1 @@
+"""What derivatives add: Newton repair, the SQP polish, and the derivative of the optimum."""

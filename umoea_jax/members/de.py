@@ -1,0 +1,91 @@
+"""The multi-operator differential evolution of UMOEAs (Elsayed, Sarker and Essam), eqs 2, 11 and 12."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+
+from umoea_jax import operators
+from umoea_jax.checks import freeze, is_share, require
+from umoea_jax.members.protocol import Context, Member, Successes
+from umoea_jax.operators import draws
+from umoea_jax.population import Population, select
+
+
+class Memory(NamedTuple):
+    successes: Successes
+    used_first: Array
+
+
+@dataclass(frozen=True)
+class DE(Member):
+    """Each individual makes one trial, by one of two mutations, and the trial replaces it unless worse.
+
+    Attributes:
+        scale: the range of F.
+        crossover_rates: the values of Cr.
+        base_ranks: the ranks that eq 11's base comes from, as shares of the population.
+        guide_share: eq 12's guide is in this top share: 0.25 in the paper's text, 0.5 in its table.
+        min_probability: the least chance of each operator.
+        fixed_probability: the chance of eq 11, in place of learning it; 1 or 0 runs one operator alone.
+    """
+
+    name = "DE"
+    operators = ("ranked base", "guided")
+
+    scale: tuple[float, float] = (0.4, 0.95)
+    crossover_rates: tuple[float, ...] = (0.4, 0.85, 0.99)
+    base_ranks: tuple[float, float] = (0.1, 0.5)
+    guide_share: float = 0.25
+    min_probability: float = 0.05
+    fixed_probability: float | None = None
+
+    def __post_init__(self) -> None:
+        freeze(self, "scale", "crossover_rates", "base_ranks")
+        require(self, "a range (low, high) from 0 up", lambda r: len(r) == 2 and 0 <= r[0] <= r[1], "scale")
+        require(self, "a range within [0, 1]", lambda r: len(r) == 2 and 0 <= r[0] <= r[1] <= 1, "base_ranks")
+        require(self, "numbers from 0 to 1", lambda r: r and all(map(is_share, r)), "crossover_rates")
+        require(self, "between 0 and 1", is_share, "guide_share")
+        require(self, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
+        require(self, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
+
+    def start(self, population: Population, context: Context) -> Memory:
+        return Memory(Successes.none(), jnp.zeros(context.batch, bool))
+
+    def propose(
+        self, key: PRNGKey, population: Population, memory: Memory, context: Context
+    ) -> tuple[Array, Memory]:
+        x, n = population.x, context.batch
+        choice_key, scale_key, rate_key, mutation_key, crossover_key = jax.random.split(key, 5)
+        use_first = draws.chance(choice_key, self.probabilities(memory)[0], (n,))
+        scale = self.scale[0] + (self.scale[1] - self.scale[0]) * draws.uniform(scale_key, (n,), x.dtype)
+        rates = jnp.array(self.crossover_rates, jnp.float32)
+        rate = draws.rows(rates, draws.integers(rate_key, (n,), 0, len(rates)))
+        use_first, scale, rate = jax.lax.optimization_barrier((use_first, scale, rate))
+
+        order = context.fitness(population).order()
+        first, last, top = (max(1, round(share * n)) for share in (*self.base_ranks, self.guide_share))
+        # An individual uses only one of the two mutants, so they can share their random numbers.
+        mutants = select(
+            use_first,
+            operators.ranked_base_mutation(mutation_key, x, order, scale, (first, last)),
+            operators.guided_mutation(mutation_key, x, order, scale, (1, top)),
+        )
+        trials = operators.binomial_crossover(crossover_key, x, mutants, rate)
+        return operators.bounce_back(trials, x, context.lower, context.upper), Memory(
+            memory.successes, use_first
+        )
+
+    def update(
+        self, population: Population, memory: Memory, trials: Population, context: Context
+    ) -> tuple[Population, Memory]:
+        old, new = context.fitness(population), context.fitness(trials)
+        successes = memory.successes.add(new.beats(old), memory.used_first)
+        keep_parent = jax.lax.optimization_barrier(old.beats(new))
+        return select(keep_parent, population, trials), memory._replace(successes=successes)
+
+    def probabilities(self, memory: Memory) -> Array:
+        return memory.successes.probabilities(self.min_probability, self.fixed_probability)

@@ -1,0 +1,118 @@
+"""The multi-operator genetic algorithm of UMOEAs (Elsayed, Sarker and Essam), eqs 3–10."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+
+from umoea_jax import operators
+from umoea_jax.checks import freeze, is_count, is_share, require
+from umoea_jax.members.protocol import Context, Member, Successes
+from umoea_jax.operators import draws
+from umoea_jax.population import Population, select
+
+
+class Memory(NamedTuple):
+    successes: Successes
+    used_first: Array
+    archive: Array  # the rows of the population's best points
+
+
+@dataclass(frozen=True)
+class GA(Member):
+    """Families of three (multi-parent crossover) or two (SBX and mutation); an archive of the best survives.
+
+    Attributes:
+        tournament_sizes: each tournament's size is one of these.
+        archive_share: the share of the population that the archive holds.
+        beta: the mean and standard deviation of multi-parent crossover's β.
+        sort_parents: whether its three parents are ordered best first.
+        diversity_rate: p, the chance that a child's gene comes from the archive.
+        eta: η of SBX.
+        mutation_rate, mutation_decay: the chance and b of non-uniform mutation.
+        min_probability: the least chance of each operator.
+        fixed_probability: the chance of multi-parent crossover, in place of learning it.
+    """
+
+    name = "GA"
+    operators = ("multi-parent", "SBX")
+
+    tournament_sizes: tuple[int, ...] = (2, 3)
+    archive_share: float = 0.5
+    beta: tuple[float, float] = (0.7, 0.1)
+    sort_parents: bool = True
+    diversity_rate: float = 0.2
+    eta: float = 3.0
+    mutation_rate: float = 0.1
+    mutation_decay: float = 5.0
+    min_probability: float = 0.05
+    fixed_probability: float | None = None
+
+    def __post_init__(self) -> None:
+        freeze(self, "tournament_sizes", "beta")
+        require(self, "positive whole numbers", lambda s: s and all(map(is_count, s)), "tournament_sizes")
+        require(self, "a mean and a standard deviation", lambda b: len(b) == 2 and b[1] >= 0, "beta")
+        require(self, "between 0 and 1", is_share, "archive_share", "diversity_rate", "mutation_rate")
+        require(self, "at least 0", lambda value: value >= 0, "eta", "mutation_decay")
+        require(self, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
+        require(self, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
+
+    def start(self, population: Population, context: Context) -> Memory:
+        archived = max(1, round(self.archive_share * context.batch))
+        return Memory(Successes.none(), jnp.zeros(context.batch, bool), jnp.zeros(archived, jnp.int32))
+
+    def propose(
+        self, key: PRNGKey, population: Population, memory: Memory, context: Context
+    ) -> tuple[Array, Memory]:
+        n, dim = population.x.shape
+        keys = iter(jax.random.split(key, 7))
+        order = context.fitness(population).order()
+        archive = order[: len(memory.archive)]
+        use_first = _multi_parent_children(next(keys), n, self.probabilities(memory)[0])
+
+        def families(size: int, sort: bool) -> Array:
+            ranks = operators.tournament(next(keys), (-(-n // size), size), n, self.tournament_sizes)
+            chosen = draws.rows(order, jnp.sort(ranks, axis=1, stable=False) if sort else ranks)
+            return draws.rows(population.x, jax.lax.optimization_barrier(chosen))
+
+        def children(x: Array) -> Array:
+            return x.reshape(-1, dim)[:n]
+
+        triples, pairs = families(3, self.sort_parents), families(2, False)
+        first = children(operators.multi_parent_crossover(next(keys), triples, *self.beta))
+        first = operators.archive_diversity(
+            next(keys), first, draws.rows(population.x, archive), self.diversity_rate
+        )
+        second = children(operators.simulated_binary_crossover(next(keys), pairs, self.eta))
+        box = context.lower, context.upper
+        second = operators.non_uniform_mutation(
+            next(keys), second, *box, context.progress, self.mutation_rate, self.mutation_decay
+        )
+        parents = select(use_first, children(triples), children(pairs))
+        x = operators.bounce_back(select(use_first, first, second), parents, *box)
+        return x, Memory(memory.successes, use_first, archive)
+
+    def update(
+        self, population: Population, memory: Memory, trials: Population, context: Context
+    ) -> tuple[Population, Memory]:
+        n = context.batch
+        pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), trials, population.take(memory.archive))
+        survivors = context.fitness(pool).order()[:n]
+        used_first = draws.rows(memory.used_first, jnp.minimum(survivors, n - 1))
+        successes = memory.successes.add(survivors < n, used_first)
+        return pool.take(survivors), memory._replace(successes=successes)
+
+    def probabilities(self, memory: Memory) -> Array:
+        return memory.successes.probabilities(self.min_probability, self.fixed_probability)
+
+
+def _multi_parent_children(key: PRNGKey, n: int, probability: Array) -> Array:
+    """A mask of the children that multi-parent crossover makes, when families are drawn until there are n."""
+    families = -(-n // 2)
+    of_three = draws.chance(key, probability, (families,))
+    earlier = jnp.tri(families, k=-1, dtype=jnp.int32)
+    born_before = jnp.sum(earlier * (2 + of_three), axis=1)
+    return jnp.arange(n) < 3 * jnp.sum(of_three & (born_before < n))

@@ -1,0 +1,88 @@
+"""What the cycle asks of a member."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+
+from umoea_jax.constraints import Limits
+from umoea_jax.population import Fitness, Population
+
+
+class Context(NamedTuple):
+    """All that a member knows of the problem and the run."""
+
+    lower: Array
+    upper: Array
+    limits: Limits
+    progress: Array  # the share of the episode's budget that is spent
+    batch: int  # how many points a proposal holds
+
+    def fitness(self, points: Population) -> Fitness:
+        """How the points rank now, with the constraints as relaxed as they are."""
+        return self.limits.fitness(points)
+
+
+class Member(ABC):
+    """One evolutionary algorithm. It proposes points and is told their values; it never calls the problem.
+
+    Subclass it as a frozen dataclass of settings. The cycle holds its population, and a `memory`: any
+    pytree of arrays whose shapes and dtypes stay the same.
+    """
+
+    name: ClassVar[str] = "member"
+    operators: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def batches(self) -> int:
+        """The size of the population, in batches."""
+        return 1
+
+    def start(self, population: Population, context: Context) -> Any:
+        """The memory for a freshly drawn population."""
+        return ()
+
+    @abstractmethod
+    def propose(
+        self, key: PRNGKey, population: Population, memory: Any, context: Context
+    ) -> tuple[Array, Any]:
+        """A (batch, D) array of points in the box, and the memory."""
+
+    @abstractmethod
+    def update(
+        self, population: Population, memory: Any, trials: Population, context: Context
+    ) -> tuple[Population, Any]:
+        """The next population and memory, given the proposed points with their values."""
+
+    def follow(self, memory: Any, x: Array, context: Context) -> Any:
+        """The memory, after Newton steps have moved the population's best point to x."""
+        return memory
+
+    def probabilities(self, memory: Any) -> Array:
+        """The chance of each of `operators`, for the history."""
+        return jnp.zeros(0)
+
+
+class Successes(NamedTuple):
+    """The successes of two operators since the cycle began, which set their probabilities."""
+
+    counts: Array
+
+    @classmethod
+    def none(cls) -> Successes:
+        return cls(jnp.zeros(2, jnp.float32))
+
+    def add(self, succeeded: Array, used_first: Array) -> Successes:
+        by_operator = succeeded & (used_first == jnp.array([[True], [False]]))
+        return Successes(self.counts + by_operator.sum(1, dtype=jnp.float32))
+
+    def probabilities(self, floor: float, fixed: float | None = None) -> Array:
+        """s₁/(s₁ + s₂) and its complement, each at least `floor`; one half before any success."""
+        if fixed is not None:
+            return jnp.array([fixed, 1 - fixed], jnp.float32)
+        total = self.counts[0] + self.counts[1]
+        return jnp.where(total > 0, jnp.clip(self.counts / total, floor, 1 - floor), 0.5)

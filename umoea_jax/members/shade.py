@@ -1,0 +1,163 @@
+"""Success-history differential evolution with two mutations and a shrinking population.
+
+It follows L-SHADE (Tanabe and Fukunaga, 2014), with eq 11 of UMOEAs as a second, less greedy mutation.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import Array
+
+from umoea_jax import operators
+from umoea_jax.checks import is_count, is_share, require
+from umoea_jax.members.protocol import Context, Member, Successes
+from umoea_jax.operators import draws
+from umoea_jax.population import Fitness, Population, select
+
+
+class Trials(NamedTuple):
+    """How each point of the last proposal was made."""
+
+    parent: Array
+    scale: Array
+    rate: Array
+    used_first: Array
+
+
+class Memory(NamedTuple):
+    archive: Array  # for each row of the population, the point that it last replaced
+    history: Array  # (slots, 2): recent successful F and Cr, newest first
+    success_rates: Array  # of each operator, smoothed
+    trials: Trials
+
+
+@dataclass(frozen=True)
+class SuccessHistoryDE(Member):
+    """F and Cr are drawn around values that succeeded lately.
+
+    Shapes are static, so the population shrinks by breeding from ever fewer of its best rows, while a
+    proposal stays one batch: first some parents sit out, and later a parent makes several trials.
+
+    Attributes:
+        initial_batches: the population's first size, in batches.
+        final_size: its size at the end of an episode.
+        elite_share: the top share that guides are drawn from.
+        history_size: how many past values of F and Cr are remembered.
+        min_probability: the least chance of each operator.
+        fixed_probability: the chance of current-to-pbest, in place of learning it.
+    """
+
+    name = "SHADE"
+    operators = ("current-to-pbest", "ranked base")
+
+    initial_batches: int = 4
+    final_size: int = 20
+    elite_share: float = 0.15
+    history_size: int = 6
+    min_probability: float = 0.1
+    fixed_probability: float | None = None
+
+    def __post_init__(self) -> None:
+        require(self, "a positive whole number", is_count, "initial_batches", "final_size", "history_size")
+        require(self, "between 0 and 1", is_share, "elite_share")
+        require(self, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
+        require(self, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
+
+    @property
+    def batches(self) -> int:
+        return self.initial_batches
+
+    def start(self, population: Population, context: Context) -> Memory:
+        zeros = jnp.zeros(context.batch, jnp.float32)
+        trials = Trials(zeros.astype(jnp.int32), zeros, zeros, zeros.astype(bool))
+        history = jnp.full((self.history_size, 2), 0.5, jnp.float32)
+        return Memory(population.x, history, jnp.full(2, 0.1, jnp.float32), trials)
+
+    def propose(
+        self, key: PRNGKey, population: Population, memory: Memory, context: Context
+    ) -> tuple[Array, Memory]:
+        x, n = population.x, context.batch
+        keys = iter(jax.random.split(key, 9))
+        final = min(self.final_size, len(x))
+        size = jnp.round(len(x) + (final - len(x)) * jnp.minimum(context.progress, 1)).astype(jnp.int32)
+
+        # Parents are spread evenly over the ranks.
+        own = (jnp.arange(n, dtype=jnp.int32) * size + draws.integers(next(keys), (), 0, size)) // n
+        use_first = draws.chance(next(keys), self.probabilities(memory)[0], (n,))
+        top = jnp.maximum(size * jnp.where(use_first, self.elite_share, 0.5), min(2, final))
+        ranks = (
+            own,
+            draws.integers(next(keys), (n,), 0, top),
+            *operators.distinct_pair(next(keys), own, size),
+        )
+        parent, guide, plus, minus = draws.rows(context.fitness(population).order(), jnp.stack(ranks))
+        archived = use_first & draws.chance(next(keys), 0.5, (n,))
+
+        centre = draws.rows(memory.history, draws.integers(next(keys), (n,), 0, self.history_size))
+        scale = _positive_cauchy(next(keys), centre[:, 0])
+        rate = jnp.clip(centre[:, 1] + 0.1 * draws.normal(next(keys), (n,), jnp.float32), 0, 1)
+        trials, guide, plus, minus, archived = jax.lax.optimization_barrier(
+            (Trials(parent, scale, rate, use_first), guide, plus, minus, archived)
+        )
+
+        parents, guides, step = draws.rows(x, trials.parent), draws.rows(x, guide), trials.scale[:, None]
+        base = select(trials.used_first, parents + step * (guides - parents), guides)
+        tail = select(archived, draws.rows(memory.archive, minus), draws.rows(x, minus))
+        mutants = base + step * (draws.rows(x, plus) - tail)
+        crossed = operators.binomial_crossover(next(keys), parents, mutants, trials.rate)
+        return operators.bounce_back(crossed, parents, context.lower, context.upper), memory._replace(
+            trials=trials
+        )
+
+    def update(
+        self, population: Population, memory: Memory, trials: Population, context: Context
+    ) -> tuple[Population, Memory]:
+        made = memory.trials
+        parents = population.take(made.parent)
+        old, new = context.fitness(parents), context.fitness(trials)
+        replaced = jnp.where(
+            _best_of_family(new, made.parent) & ~old.beats(new), made.parent, len(population.x)
+        )
+
+        weight, succeeded = _gain_shares(old, new), new.beats(old)
+        first, second = made.used_first, ~made.used_first
+        terms = [weight * made.scale**2, weight * made.scale, weight * made.rate, weight]
+        terms += [succeeded & first, succeeded & second, first, second]
+        sums = jnp.stack(terms).sum(1, dtype=jnp.float32)
+        # F takes the Lehmer mean, which leans against the short steps that succeed most often.
+        newest = jnp.stack([sums[0] / sums[1], sums[2] / sums[3]])
+        history = jnp.where(sums[1] > 0, jnp.concatenate([newest[None], memory.history[:-1]]), memory.history)
+        rates = jnp.where(
+            sums[6:] > 0, 0.9 * memory.success_rates + 0.1 * sums[4:6] / sums[6:], memory.success_rates
+        )
+        archive = memory.archive.at[replaced].set(parents.x, mode="drop")
+        return population.put(replaced, trials), Memory(archive, history, rates, made)
+
+    def probabilities(self, memory: Memory) -> Array:
+        return Successes(memory.success_rates).probabilities(self.min_probability, self.fixed_probability)
+
+
+def _positive_cauchy(key: PRNGKey, centre: Array) -> Array:
+    """Cauchy(centre, 0.1) given that it is positive, capped at 1."""
+    least = jnp.arctan(-centre / 0.1)
+    angle = least + (jnp.pi / 2 - least) * draws.uniform(key, centre.shape, centre.dtype)
+    return jnp.minimum(jnp.abs(centre + 0.1 * jnp.tan(angle)), 1)
+
+
+def _best_of_family(trials: Fitness, parent: Array) -> Array:
+    """A mask with one trial for each parent: its best."""
+    place = jnp.zeros_like(parent).at[trials.order()].set(jnp.arange(len(parent), dtype=parent.dtype))
+    return ~jnp.any((parent[:, None] == parent) & (place[:, None] < place), axis=0)
+
+
+def _gain_shares(old: Fitness, new: Fitness) -> Array:
+    """Each success's gain as a share of the largest; f and violation, in different units, count apart."""
+    by_f = old.violation == 0
+    gain = jnp.where(by_f, old.f - new.f, old.violation - new.violation)
+    gains = jnp.where(new.beats(old) & jnp.isfinite(gain) & jnp.stack([by_f, ~by_f]), gain, 0)
+    largest = gains.max(1)
+    shares = (gains[0] + gains[1]) / jnp.where(by_f, largest[0], largest[1])
+    return jnp.where(shares > 0, shares, 0).astype(jnp.float32)

@@ -1,0 +1,54 @@
+"""Differential evolution's operators. Equation numbers are those of the UMOEAs paper."""
+
+import jax
+import jax.numpy as jnp
+from chex import Array, Numeric, PRNGKey
+
+from umoea_jax.operators import draws
+
+
+def distinct_pair(key: PRNGKey, own: Array, size: Numeric) -> tuple[jax.Array, jax.Array]:
+    """For each index in `own`, two more from range(size), so that all three differ."""
+    first_key, second_key = jax.random.split(key)
+    first = draws.integers(first_key, own.shape, 0, size - 1)
+    first += first >= own
+    second = draws.integers(second_key, own.shape, 0, size - 2)
+    second += second >= jnp.minimum(own, first)
+    second += second >= jnp.maximum(own, first)
+    return jnp.minimum(first, size - 1), jnp.minimum(second, size - 1)
+
+
+def ranked_base_mutation(key: PRNGKey, x: Array, order: Array, scale: Array, ranks: tuple[int, int]) -> Array:
+    """Eq 11: v = x_φ + F (x_r1 − x_r2).
+
+    `x` is (n, D), `order` lists its rows best first, `scale` holds each row's F, and φ is drawn from
+    `ranks`, counted from 1 with both ends included.
+    """
+    base, difference = _ranked_point_and_difference(key, x, order, ranks)
+    return base + scale[:, None] * difference
+
+
+def guided_mutation(key: PRNGKey, x: Array, order: Array, scale: Array, ranks: tuple[int, int]) -> Array:
+    """Eq 12: v = x + F (x_r1 − x_r2 + x_φ − x), with the arguments of `ranked_base_mutation`."""
+    guide, difference = _ranked_point_and_difference(key, x, order, ranks)
+    return x + scale[:, None] * (difference + guide - x)
+
+
+def binomial_crossover(key: PRNGKey, parents: Array, mutants: Array, rate: Array) -> Array:
+    """Eq 2: each gene comes from the mutant with its row's probability `rate`, and one always does."""
+    n, dim = parents.shape
+    gene_key, forced_key = jax.random.split(key)
+    forced = draws.integers(forced_key, (n, 1), 0, dim) == jnp.arange(dim, dtype=jnp.int32)
+    return jnp.where(draws.chance(gene_key, rate[:, None], (n, dim)) | forced, mutants, parents)
+
+
+def _ranked_point_and_difference(
+    key: PRNGKey, x: Array, order: Array, ranks: tuple[int, int]
+) -> tuple[Array, Array]:
+    n = len(x)
+    rank_key, pair_key = jax.random.split(key)
+    ranked = draws.rows(order, draws.integers(rank_key, (n,), ranks[0] - 1, ranks[1]))
+    first, second = distinct_pair(pair_key, jnp.arange(n, dtype=jnp.int32), n)
+    # Without the barrier XLA draws a row's indices again for each of its genes.
+    ranked, first, second = jax.lax.optimization_barrier((ranked, first, second))
+    return draws.rows(x, ranked), draws.rows(x, first) - draws.rows(x, second)

@@ -1,0 +1,104 @@
+"""Random draws from 32 bits each, and a fast key type to draw them with.
+
+The draws take any JAX key. A run converts its key with `fast_key`, because on a CPU JAX's own generators
+cost more than all the rest of a generation (`benchmarks/random_bits.py`). The fast generator is
+counter-based: word i of a stream is Austin Appleby's MurmurHash3 (x86, 32 bits) of the two words
+(i, key[1]) with seed key[0].
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import Array, Numeric, PRNGKey
+from jax import lax
+from jax.extend.random import define_prng_impl
+
+Shape = tuple[int, ...]
+_word = np.uint32
+
+
+def _murmur3(seed: Any, *message: Any) -> jax.Array:
+    def rotate(word: Any, by: int) -> jax.Array:
+        return (word << by) | (word >> (32 - by))
+
+    h = seed
+    for word in message:
+        h = h ^ rotate(word * _word(0xCC9E2D51), 15) * _word(0x1B873593)
+        h = rotate(h, 13) * _word(5) + _word(0xE6546B64)
+    h = h ^ 4 * len(message)
+    h = (h ^ (h >> 16)) * _word(0x85EBCA6B)
+    h = (h ^ (h >> 13)) * _word(0xC2B2AE35)
+    return h ^ (h >> 16)
+
+
+def _counters(shape: Shape) -> jax.Array:
+    return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+
+
+def _random_bits(key: jax.Array, bit_width: int, shape: Shape) -> jax.Array:
+    if bit_width == 64:
+        return lax.bitcast_convert_type(_random_bits(key, 32, (*shape, 2)), jnp.uint64)
+    return _murmur3(key[0], _counters(shape), key[1]).astype(f"uint{bit_width}")
+
+
+def _child_keys(key: jax.Array, labels: jax.Array) -> jax.Array:
+    # A three-word message keeps keys apart from the stream. The barrier stops XLA from hashing the
+    # key again inside every kernel that uses it.
+    return lax.optimization_barrier(_murmur3(key[0], labels[..., None], key[1], _counters((2,))))
+
+
+_FAST = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _child_keys(jnp.zeros(2, jnp.uint32), seed.astype(jnp.uint32)),
+    split=lambda key, shape: _child_keys(key, ~_counters(shape)),
+    fold_in=lambda key, data: _child_keys(key, jnp.asarray(data).astype(jnp.uint32)),
+    random_bits=_random_bits,
+    name="murmur3",
+    tag="mur",
+)
+
+
+def fast_key_data(key: PRNGKey) -> jax.Array:
+    """Two words that stand for any JAX key; unlike a key, they can be stored."""
+    return _murmur3(_counters((2,)), *jax.random.key_data(key))
+
+
+def fast_key_of_seed(seed: int) -> np.ndarray:
+    """`fast_key_data(jax.random.key(seed))`, worked out on the host."""
+    return np.asarray(_murmur3(np.arange(2, dtype=_word), *np.array([[seed >> 32], [seed % 2**32]], _word)))
+
+
+def fast_key(data: Array) -> PRNGKey:
+    return jax.random.wrap_key_data(data, impl=_FAST)
+
+
+def uniform(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
+    """Uniform in the open interval (0, 1)."""
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    kept = min(31, jnp.finfo(dtype).nmant)
+    whole = (jax.random.bits(key, shape, jnp.uint32) >> (32 - kept)).astype(jnp.int32)
+    return (whole.astype(dtype) + 0.5) * 2.0**-kept
+
+
+def chance(key: PRNGKey, probability: Numeric, shape: Shape) -> jax.Array:
+    """True with the given probability."""
+    return uniform(key, shape, jnp.float32) < jnp.asarray(probability, jnp.float32)
+
+
+def integers(key: PRNGKey, shape: Shape, low: Numeric, high: Numeric) -> jax.Array:
+    """Whole numbers in [low, high), for ranges far smaller than 2²³."""
+    count = jnp.asarray(high - low, jnp.float32)
+    return jnp.asarray(low, jnp.int32) + (uniform(key, shape, jnp.float32) * count).astype(jnp.int32)
+
+
+def normal(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
+    """Standard normal, worked out in float32: a random step needs no more digits."""
+    return (math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, jnp.float32) - 1)).astype(dtype)
+
+
+def rows(x: Array, index: Array) -> jax.Array:
+    """x[index] for indices drawn in range, without the cost of checking them."""
+    return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,0 +1,52 @@
+"""The genetic algorithm's operators. Equation numbers are those of the UMOEAs paper."""
+
+import jax
+import jax.numpy as jnp
+from chex import Array, Numeric, PRNGKey
+
+from umoea_jax.operators import draws
+
+
+def tournament(key: PRNGKey, shape: draws.Shape, size: int, entrants: tuple[int, ...] = (2, 3)) -> jax.Array:
+    """The winners' ranks (0 is best) among `size` points. Each tournament's size is one of `entrants`."""
+    size_key, entrant_key = jax.random.split(key)
+    count = draws.rows(jnp.array(entrants), draws.integers(size_key, shape, 0, len(entrants)))
+    drawn = draws.integers(entrant_key, (max(entrants), *shape), 0, size)
+    winner = drawn[0]
+    for k in range(1, max(entrants)):
+        winner = jnp.where(k < count, jnp.minimum(winner, drawn[k]), winner)
+    return winner
+
+
+def multi_parent_crossover(key: PRNGKey, parents: Array, mean: float = 0.7, spread: float = 0.1) -> Array:
+    """Eqs 3–5: three children from each three parents, (n, 3, D), with one β ~ N(mean, spread²) a family."""
+    beta = mean + spread * draws.normal(key, (len(parents), 1, 1), parents.dtype)
+    second, third = (draws.rows(parents.swapaxes(0, 1), (jnp.arange(3) + k) % 3) for k in (1, 2))
+    return parents + jax.lax.optimization_barrier(beta) * (second - third).swapaxes(0, 1)
+
+
+def archive_diversity(key: PRNGKey, x: Array, archive: Array, rate: float = 0.2) -> Array:
+    """Each gene is replaced, with probability `rate`, by that gene of a random archive point."""
+    chance_key, donor_key = jax.random.split(key)
+    donors = draws.integers(donor_key, x.shape, 0, len(archive))
+    genes = draws.rows(archive.ravel(), donors * x.shape[1] + jnp.arange(x.shape[1], dtype=jnp.int32))
+    return jnp.where(draws.chance(chance_key, rate, x.shape), genes, x)
+
+
+def simulated_binary_crossover(key: PRNGKey, parents: Array, eta: float = 3.0) -> Array:
+    """Eqs 6–8: two children from each two parents, (n, 2, D), with one β a family."""
+    u = draws.uniform(key, (len(parents), 1, 1), parents.dtype)
+    beta = jax.lax.optimization_barrier(jnp.where(u <= 0.5, 2 * u, 1 / (2 * (1 - u))) ** (1 / (1 + eta)))
+    return ((1 + beta) * parents + (1 - beta) * parents[:, ::-1]) / 2
+
+
+def non_uniform_mutation(
+    key: PRNGKey, x: Array, lower: Array, upper: Array, progress: Numeric, rate: float = 0.1, b: float = 5.0
+) -> Array:
+    """Eqs 9–10: with probability `rate` a gene moves toward a bound, less far as `progress` (t/T) nears 1."""
+    choice_key, step_key = jax.random.split(key)
+    choice = draws.uniform(choice_key, x.shape, jnp.float32)
+    exponent = jax.lax.optimization_barrier(jnp.asarray(jnp.maximum(1 - progress, 0) ** b, jnp.float32))
+    reach = -jnp.expm1(exponent * jnp.log(draws.uniform(step_key, x.shape, jnp.float32)))
+    bound = jnp.where(choice < rate / 2, upper, lower)
+    return jnp.where(choice < rate, x + (bound - x) * reach.astype(x.dtype), x)

@@ -1,0 +1,284 @@
+"""The cycle of UMOEAs, over any number of members.
+
+    seeding → contest (all members, in turn) → lead (the winner alone) → seeding (the losers) → contest …
+
+Once the mixing stage is over, or with one member, a lead follows a lead.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jax import Array, lax
+
+from umoea_jax import operators
+from umoea_jax.checks import is_count, is_share, require
+from umoea_jax.members import Context, Member
+from umoea_jax.population import Population, select
+from umoea_jax.search.improvement import improvement
+
+SEEDING, CONTEST, LEAD = np.arange(3, dtype=np.int32)
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """The cycle's settings; the defaults are the paper's.
+
+    Attributes:
+        length: CS, the generations of each member in a contest, and of the winner in a lead.
+        mixing_share: MixStage, the share of an episode after which only the last winner runs.
+        reseed: whether the losers are drawn afresh around the winner's best points.
+        elite_share: μ, those points, as a share of a batch.
+        spread_as_printed: use eq 14 as printed, which is the standard deviation divided by √μ.
+        reset_winner: whether the winner, like the losers, starts each cycle with a fresh memory.
+        judge: who wins a contest: the largest sum of the `"improvement"` measure, or the best `"point"`.
+    """
+
+    length: int = 25
+    mixing_share: float = 1 / 3
+    reseed: bool = True
+    elite_share: float = 0.25
+    spread_as_printed: bool = False
+    reset_winner: bool = True
+    judge: str = "improvement"
+
+    def __post_init__(self) -> None:
+        require(self, "a positive whole number", is_count, "length")
+        require(self, "between 0 and 1", is_share, "mixing_share", "elite_share")
+        require(self, "'improvement' or 'point'", lambda name: name in ("improvement", "point"), "judge")
+
+
+class Source(NamedTuple):
+    """Where fresh points come from: uniformly from the box, or from a Gaussian."""
+
+    uniform: Array
+    mean: Array
+    spread: Array
+
+
+class CycleState(NamedTuple):
+    populations: tuple[Population, ...]
+    memories: tuple[Any, ...]
+    phase: Array
+    step: Array  # generations so far in this phase; in seeding, the batch to fill next
+    taking_part: Array  # a mask of members
+    fresh: Array  # a mask of the members that the last seeding drew
+    source: Source
+    keeps_best: Array  # whether they kept their best point
+    leader: Array
+    sums: Array  # of the improvement measure
+    champions: Population  # each member's best point at the last contest generation or turn
+
+
+@dataclass(frozen=True)
+class Arena:
+    """The members and the cycle's settings, with the pure steps that act on a `CycleState`."""
+
+    members: tuple[Member, ...]
+    cycle: Cycle
+
+    def init(self, blank: Population, context: Context) -> CycleState:
+        """A state to `begin` from. `blank` is one point that ranks below any other."""
+
+        def copies(n: int) -> Population:
+            return jax.tree.map(lambda field: jnp.broadcast_to(field, (n, *field.shape)), blank)
+
+        count, zero, no = len(self.members), jnp.int32(0), jnp.array(False)
+        populations = tuple(copies(member.batches * context.batch) for member in self.members)
+        shapes = jax.eval_shape(lambda: self._fresh_memories(populations, context))
+        memories = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+        nobody, sums = jnp.zeros(count, bool), jnp.zeros(count, blank.f.dtype)
+        source = Source(no, blank.x, blank.x)
+        return CycleState(
+            populations, memories, zero, zero, nobody, nobody, source, no, zero, sums, copies(count)
+        )
+
+    def begin(self, state: CycleState, taking_part: Array, source: Source) -> CycleState:
+        """Start an episode: the members that take part are drawn from `source`."""
+        return state._replace(
+            phase=jnp.asarray(SEEDING),
+            step=self._next_batch(taking_part, 0),
+            taking_part=taking_part,
+            fresh=taking_part,
+            source=source,
+            keeps_best=jnp.array(False),
+            leader=jnp.argmax(taking_part).astype(jnp.int32),
+            sums=jnp.zeros_like(state.sums),
+        )
+
+    def draw(self, key: PRNGKey, state: CycleState, context: Context) -> Array:
+        """One batch of fresh points."""
+        box, source = (context.lower, context.upper), state.source
+        near = operators.gaussian_points(key, context.batch, source.mean, source.spread)
+        anywhere = operators.uniform_points(key, context.batch, *box)
+        return jnp.where(source.uniform, anywhere, operators.bounce_back(near, source.mean, *box))
+
+    def admit(self, state: CycleState, points: Population, context: Context, more: Array) -> CycleState:
+        """Store a batch of fresh points. With `more`, seeding goes on even if every row is filled."""
+        owners, offsets = self._batches
+        owner, offset = jnp.asarray(owners)[state.step], jnp.asarray(offsets)[state.step]
+        worst = context.fitness(points).order()[-1]
+        place = jnp.where(state.keeps_best & (offset == 0), worst, context.batch)
+        points = points.put(place, state.champions.take(owner))
+
+        def store(index: int, old: Array, new: Array) -> Array:
+            return jnp.where(
+                owner == index, lax.dynamic_update_slice_in_dim(old, new, offset * len(new), 0), old
+            )
+
+        populations = tuple(
+            jax.tree.map(partial(store, index), population, points)
+            for index, population in enumerate(state.populations)
+        )
+        step = self._next_batch(state.fresh, state.step + 1)
+        return state._replace(populations=populations, step=jnp.where(more, step % len(owners), step))
+
+    def propose(self, key: PRNGKey, state: CycleState, context: Context) -> tuple[Array, CycleState]:
+        """The next generation's points, from the one member whose turn it is."""
+
+        def by(index: int, memories: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
+            x, memory = self.members[index].propose(key, state.populations[index], memories[index], context)
+            if jnp.shape(x) != (context.batch, len(context.lower)):
+                raise ValueError(
+                    f"{self.members[index].name} proposed shape {jnp.shape(x)}; a proposal must have "
+                    f"(context.batch, D) = {(context.batch, len(context.lower))}"
+                )
+            return x.astype(context.lower.dtype), _with(memories, index, memory)
+
+        x, memories = self._switch(state, by, state.memories)
+        return x, state._replace(memories=memories)
+
+    def update(self, state: CycleState, trials: Population, context: Context) -> CycleState:
+        """Tell that member the values; in a contest, score each generation once all have had theirs."""
+
+        def by(index: int, held: tuple[Any, Any]) -> tuple[Any, Any]:
+            populations, memories = held
+            population, memory = self.members[index].update(
+                populations[index], memories[index], trials, context
+            )
+            return _with(populations, index, population), _with(memories, index, memory)
+
+        populations, memories = self._switch(state, by, (state.populations, state.memories))
+        state = state._replace(populations=populations, memories=memories, step=state.step + 1)
+        if len(self.members) == 1:
+            return state
+        scored = (state.phase == CONTEST) & (state.step % len(self.members) == 0)
+        sums, champions = lax.cond(
+            scored, lambda: self._score(state, context), lambda: (state.sums, state.champions)
+        )
+        return state._replace(sums=sums, champions=champions)
+
+    def phase_is_over(self, state: CycleState, context: Context) -> Array:
+        count = len(self.members)
+        cut_short = (context.progress >= self.cycle.mixing_share) & (state.step % count == 0)
+        contest_is_over = (state.step >= count * self.cycle.length) | cut_short
+        bred = jnp.where(state.phase == CONTEST, contest_is_over, state.step >= self.cycle.length)
+        return jnp.where(state.phase == SEEDING, state.step >= len(self._batches[0]), bred)
+
+    def turn(self, state: CycleState, context: Context) -> CycleState:
+        """Enter the next phase."""
+        champions = self._champions(state, context)
+        if self.cycle.judge == "point":
+            winner = context.fitness(champions).best()
+        else:
+            winner = jnp.argmax(state.sums).astype(jnp.int32)
+        leader = jnp.where(state.phase == CONTEST, winner, state.leader)
+        losers = jnp.arange(len(self.members)) != leader
+
+        rivals = state.taking_part.all() & (len(self.members) > 1)
+        mixing = rivals & (context.progress < self.cycle.mixing_share)
+        seeded, led = state.phase == SEEDING, state.phase == LEAD
+        reseed = led & mixing & self.cycle.reseed
+        contest = mixing & (seeded | led) & ~reseed
+        forgets = (seeded & state.fresh) | (contest & self.cycle.reset_winner)
+        fresh_memories = self._fresh_memories(state.populations, context)
+
+        elite = self.leading_points(state._replace(leader=leader), context, self.cycle.elite_share)
+        mean, spread = operators.mean_and_spread(elite, self.cycle.spread_as_printed)
+        return state._replace(
+            memories=tuple(map(select, forgets, fresh_memories, state.memories)),
+            phase=jnp.where(reseed, SEEDING, jnp.where(contest, CONTEST, LEAD)),
+            step=jnp.where(reseed, self._next_batch(losers, 0), 0),
+            fresh=losers,
+            source=Source(jnp.array(False), mean, spread),
+            keeps_best=jnp.array(True),
+            leader=leader,
+            sums=jnp.where(contest, 0, state.sums),
+            champions=champions,
+        )
+
+    def adopt(self, state: CycleState, point: Population, context: Context) -> CycleState:
+        """Put a repaired point in the place of the leader's best, if it is better."""
+        better = context.fitness(point).beats(context.fitness(state.champions.take(state.leader)))
+        populations, memories = [], []
+        for index, member in enumerate(self.members):
+            population, memory, takes = (
+                state.populations[index],
+                state.memories[index],
+                better & (state.leader == index),
+            )
+            row = jnp.where(takes, context.fitness(population).best(), len(population.f))
+            populations.append(population.put(row, point))
+            memories.append(select(takes, member.follow(memory, point.x, context), memory))
+        champions = state.champions.put(jnp.where(better, state.leader, len(self.members)), point)
+        return state._replace(populations=tuple(populations), memories=tuple(memories), champions=champions)
+
+    def leading_points(self, state: CycleState, context: Context, share: float) -> Array:
+        """The leader's best points, best first: `share` of a batch."""
+        count = max(1, round(share * context.batch))
+        tops = [p.take(context.fitness(p).order()[:count]).x for p in state.populations]
+        return lax.select_n(state.leader, *tops)
+
+    def probabilities(self, state: CycleState) -> Array:
+        chances = [
+            member.probabilities(memory) for member, memory in zip(self.members, state.memories, strict=True)
+        ]
+        return jnp.concatenate(chances, dtype=jnp.float32)
+
+    def _switch(self, state: CycleState, by: Any, operand: Any) -> Any:
+        count = len(self.members)
+        running = jnp.where(state.phase == CONTEST, state.step % count, state.leader)
+        return lax.switch(running, [partial(by, index) for index in range(count)], operand)
+
+    def _score(self, state: CycleState, context: Context) -> tuple[Array, Population]:
+        champions, summaries = self._champions(state, context), []
+        for population in state.populations:
+            violation = context.fitness(population).violation
+            usable = violation < jnp.finfo(violation.dtype).max
+            summaries.append(
+                jnp.stack([violation, violation == 0]).mean(1, where=jnp.stack([usable, usable | True]))
+            )
+        mean_violation, feasible_share = jnp.stack(summaries, axis=1)
+        # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
+        gain = improvement(
+            context.fitness(state.champions), context.fitness(champions), mean_violation, feasible_share
+        )
+        return jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max), champions
+
+    def _champions(self, state: CycleState, context: Context) -> Population:
+        bests = [population.take(context.fitness(population).best()) for population in state.populations]
+        return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
+
+    def _fresh_memories(self, populations: tuple[Population, ...], context: Context) -> tuple[Any, ...]:
+        return tuple(member.start(p, context) for member, p in zip(self.members, populations, strict=True))
+
+    @property
+    def _batches(self) -> np.ndarray:
+        """For each batch of all the populations: its member, and its place in that member's population."""
+        places = [(index, k) for index, member in enumerate(self.members) for k in range(member.batches)]
+        return np.array(places, np.int32).T
+
+    def _next_batch(self, members: Array, start: Any) -> Array:
+        owners = self._batches[0]
+        index = np.arange(len(owners), dtype=np.int32)
+        return jnp.min(jnp.where(members[owners] & (index >= start), index, len(owners)))
+
+
+def _with(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:
+    return (*items[:index], item, *items[index + 1 :])

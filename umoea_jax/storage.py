@@ -1,0 +1,113 @@
+"""The one file format of results and checkpoints: a NumPy .npz archive with a JSON header, and no pickle."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from problems_jax.variables import Variables
+from umoea_jax.search.ledger import History, Outcome
+
+FORMAT, VERSION = "umoea-jax", 1
+Arrays = dict[str, np.ndarray]
+
+
+def pack(header: dict[str, Any], arrays: Arrays) -> bytes:
+    text = json.dumps({"format": FORMAT, "version": VERSION, **header})
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+    return buffer.getvalue()
+
+
+def unpack(data: bytes) -> tuple[dict[str, Any], Arrays]:
+    if not zipfile.is_zipfile(io.BytesIO(data)):
+        raise ValueError("it is cut short, or another kind of file")
+    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+        header = json.loads(archive["header"].tobytes())
+        if header["format"] != FORMAT:
+            raise ValueError("it is another program's file")
+        if header["version"] > VERSION:
+            raise ValueError(f"it has format version {header['version']}; upgrade umoea-jax to read it")
+        return header, {name: archive[name] for name in archive.files if name != "header"}
+
+
+@contextmanager
+def reading(path: str | PathLike[str]) -> Iterator[tuple[dict[str, Any], Arrays]]:
+    """A file's header and arrays. Whatever proves wrong with them becomes a ValueError that names it."""
+    if Path(path).is_dir():
+        raise ValueError(f"{path} is a folder, not a umoea-jax file")
+    data = Path(path).read_bytes()
+    try:
+        yield unpack(data)
+    except (
+        KeyError,
+        IndexError,
+        TypeError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
+        raise ValueError(f"cannot read {path}: it is damaged, or not a umoea-jax file") from error
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from error
+
+
+def outcome_arrays(outcome: Outcome) -> Arrays:
+    fields = outcome._asdict()
+    return {f"history.{name}": value for name, value in fields.pop("history")._asdict().items()} | fields
+
+
+def outcome_from(arrays: Arrays) -> Outcome:
+    history = History(*(arrays[f"history.{name}"] for name in History._fields))
+    return Outcome(**{name: arrays[name] for name in Outcome._fields if name != "history"}, history=history)
+
+
+def variables_to_json(variables: Variables) -> dict[str, Any]:
+    """Dicts, lists and tuples keep their structure. Any other container comes back as a dict by name."""
+
+    def describe(node: Any) -> Any:
+        if type(node) in (dict, OrderedDict) and all(type(key) in (str, int) for key in node):
+            return {type(node).__name__: [[key, describe(value)] for key, value in node.items()]}
+        if type(node) in (list, tuple):
+            return {type(node).__name__: [describe(item) for item in node]}
+        if type(node) is not int:
+            raise TypeError(type(node))
+        return node
+
+    try:
+        structure = describe(variables.structure.unflatten([0] * len(variables.shapes)))
+    except (TypeError, ValueError, AttributeError):
+        structure = describe(OrderedDict.fromkeys(variables.labels, 0))
+    fields = {name: getattr(variables, name) for name in ("shapes", "labels", "integer", "choices")}
+    return {"structure": structure, **fields}
+
+
+def variables_from_json(stored: dict[str, Any]) -> Variables:
+    def build(node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        ((kind, items),) = node.items()
+        if kind in ("dict", "OrderedDict"):
+            return (dict if kind == "dict" else OrderedDict)((key, build(value)) for key, value in items)
+        return {"list": list, "tuple": tuple}[kind](map(build, items))
+
+    return Variables(
+        jax.tree.structure(build(stored["structure"])),
+        tuple(map(tuple, stored["shapes"])),
+        tuple(stored["labels"]),
+        tuple(stored["integer"]),
+        tuple((position, tuple(values)) for position, values in stored["choices"]),
+    )
