@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from umoea_jax.execution.job import Progress
-from umoea_jax.execution.options import cpu_compiler_options
+from umoea_jax.execution.options import compiler_options
 from umoea_jax.population import Population, select
 from umoea_jax.request import Request
 from umoea_jax.search.ledger import History, Outcome
@@ -111,7 +111,7 @@ class Dialogue:
 
 @lru_cache(maxsize=64)
 def _compiled(function: Any, machine: Machine) -> Any:
-    options = cpu_compiler_options() if jax.default_backend() == "cpu" else None
+    options = compiler_options()
     return jax.jit(partial(function, machine), compiler_options=options)
 
 

@@ -1,7 +1,35 @@
-"""XLA settings for this project's own compiled functions on a CPU. They change nothing global."""
+"""XLA settings for this project's own compiled functions. They change nothing global."""
 
+from functools import cache
 from typing import Any
 
+import jax
 
-def cpu_compiler_options() -> dict[str, Any]:
-    return {"xla_cpu_prefer_vector_width": 512}
+# A generation is many small kernels, and every core already has a run of its own.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast, to faster loops
+    "xla_cpu_prefer_vector_width": 512,
+    # The rest keep a run on its own thread.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
+@cache
+def compiler_options() -> dict[str, Any]:
+    """Those that the installed XLA knows: their names are not a stable interface."""
+    if jax.default_backend() != "cpu":
+        return {}
+    if _accepted(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+
+
+def _accepted(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -16,7 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from problems_jax import Problem
 from umoea_jax.execution import memory
 from umoea_jax.execution.job import Job, Progress
-from umoea_jax.execution.options import cpu_compiler_options
+from umoea_jax.execution.options import compiler_options
 from umoea_jax.model import Model
 from umoea_jax.search.compiled import advance
 from umoea_jax.search.machine import Inputs, Machine
@@ -149,7 +149,7 @@ def _compile(
     def function(leaves: list[Any], *arguments: Any) -> Any:
         return chunk(machine, structure.unflatten(leaves), *arguments)
 
-    options = cpu_compiler_options() if jax.default_backend() == "cpu" else None
+    options = compiler_options()
     if batched:
         # Each device loops on its own share of the batch; none waits for another within a chunk.
         spec = PartitionSpec("runs")
