@@ -49,9 +49,14 @@ def best_published_means() -> dict[Cell, float]:
     return best
 
 
+def reach_limit(published: float) -> float:
+    """The highest value that reaches a published one."""
+    return published + max(1e-6, 1e-3 * abs(published))
+
+
 def reaches(value: float, published: float) -> bool:
     """Whether value ≤ published + max(1e-6, 1e-3·|published|). Both must be finite."""
-    return bool(-math.inf < value <= published + max(1e-6, 1e-3 * abs(published)) < math.inf)
+    return bool(-math.inf < value <= reach_limit(published) < math.inf)
 
 
 def difference(a: float, b: float, atol: float = 0.0) -> float:

@@ -1,0 +1,75 @@
+"""`umoea compare`."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from umoea_jax.cli.environment import check_writable
+from umoea_jax.cli.options import Dim, Form, Json, TableName
+from umoea_jax.cli.output import Format, print_study
+
+
+def compare(
+    sources: Annotated[
+        list[str] | None,
+        Argument(help="Folders from `umoea bench`, CSV files or saved results. LABEL=PATH names one."),
+    ] = None,
+    published: Annotated[
+        bool | None, Option("--published/--no-published", help="Add the published CEC 2010 figures.")
+    ] = None,
+    alpha: Annotated[float, Option(help="The level of significance.")] = 0.05,
+    atol: Annotated[float, Option(help="Values this close are equal.")] = 0.0,
+    problem: Annotated[str | None, Option(help="For a CSV file without this column.")] = None,
+    dim: Dim = None,
+    decimal: Annotated[str | None, Option(help="The CSV files' decimal mark, if an error asks.")] = None,
+    encoding: Annotated[str | None, Option(help="The CSV files' encoding, if an error asks.")] = None,
+    out: Annotated[Path | None, Option(help="A folder for the tables and the figure.")] = None,
+    table: TableName = None,
+    form: Form = Format.text,
+    as_json: Json = False,
+) -> None:
+    """Test the first algorithm's results against the others'.
+
+    With no source, it works the UMOEAs paper's Table II out from the published figures.
+    """
+    from umoea_jax import studies
+
+    if out:
+        check_writable(out)
+    reading = {"problem": problem, "dim": dim, "decimal": decimal, "encoding": encoding}
+    results: dict[str, dict[Any, Any]] = {}
+    for source in sources or ():
+        label, _, place = ("", "", source) if Path(source).exists() else source.rpartition("=")
+        found = list(_read(Path(place), reading))
+        if label and len({name for name, _ in found}) > 1:
+            raise ValueError(f"{place} holds several algorithms, so one label cannot name them")
+        for name, cells in found:
+            # Under one name, other problems add to an algorithm's results, and the same ones are a rival's.
+            if results.get(name := label or name, {}).keys() & cells.keys():
+                name = f"{name} ({place})"
+            results.setdefault(name, {}).update(cells)
+    study = studies.compare(results or None, published=published, alpha=alpha, atol=atol)
+    print_study(study, Format.json if as_json else form, table)
+    if out:
+        study.save(out)
+
+
+def _read(path: Path, reading: dict[str, Any]) -> Iterator[tuple[str, Mapping[Any, Any]]]:
+    from umoea_jax import Result
+    from umoea_jax.studies import read_results
+    from umoea_jax.studies.results import problem_name
+    from umoea_jax.studies.selection import SUITES
+
+    if path.is_dir():
+        files = sorted(file for suite in SUITES for file in path.glob(f"{suite}-*-runs.csv"))
+        if not files:
+            raise ValueError(f"{path} holds no finished benchmark; name a CSV file or a saved result instead")
+        for file in files:
+            yield from read_results(file).items()
+    elif path.suffix.lower() == ".npz":
+        result = Result.load(path)
+        yield result.algorithm, {(problem_name(result.name or "problem"), result.population.shape[2]): result}
+    else:
+        yield from read_results(path, **reading).items()

@@ -1,0 +1,39 @@
+"""The options that several commands share."""
+
+from enum import StrEnum
+from typing import Annotated
+
+from typer import Option
+
+from umoea_jax.cli import parsing
+from umoea_jax.cli.output import Format
+
+
+class Gradients(StrEnum):
+    auto = "auto"
+    finite = "finite"
+    off = "off"
+
+
+AlgorithmName = Annotated[
+    str, Option("--algorithm", "-a", metavar="NAME", help="united, paper or file.py:name.")
+]
+Settings = Annotated[
+    list[str] | None,
+    Option(
+        "--set", metavar="PATH=VALUE", help="Change a parameter; `umoea list united` shows them. Repeatable."
+    ),
+]
+Budget = Annotated[
+    int | None, Option("--max-evals", parser=parsing.count, metavar="N", help="Evaluations for each run.")
+]
+Dim = Annotated[
+    int | None, Option("--dim", parser=parsing.count, metavar="D", help="The number of variables.")
+]
+Dims = Annotated[list[str] | None, Option("--dim", metavar="D,...", help="Dimensions of scalable problems.")]
+Progress = Annotated[
+    bool | None, Option("--progress/--no-progress", help="On stderr; by default, only on a terminal.")
+]
+Form = Annotated[Format, Option("--format", case_sensitive=False, help="How to print.")]
+Json = Annotated[bool, Option("--json", help="The same as --format json.")]
+TableName = Annotated[str | None, Option("--table", metavar="NAME", help="Print this table alone.")]

@@ -1,0 +1,224 @@
+"""`umoea bench` and `umoea study …`. Each has its own options, and those of `_run`."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from umoea_jax.cli import parsing, user_files
+from umoea_jax.cli.environment import check_writable, solving
+from umoea_jax.cli.options import (
+    AlgorithmName,
+    Budget,
+    Dim,
+    Dims,
+    Form,
+    Gradients,
+    Json,
+    Progress,
+    Settings,
+    TableName,
+)
+from umoea_jax.cli.output import INTERRUPTED, Format, print_study, print_tables, say
+
+Problems = Annotated[
+    list[str] | None,
+    Argument(help="Suites, problems such as cec2010/C07, or model.py:problem. By default, cec2010."),
+]
+
+
+class Overhead(StrEnum):
+    scaled = "scaled"
+    exact = "exact"
+    off = "off"
+
+
+def _run(
+    study: Callable[..., Any],
+    *,
+    algorithm: AlgorithmName = "united",
+    settings: Settings = None,
+    runs: Annotated[
+        int | None,
+        Option("--runs", "--seeds", parser=parsing.count, metavar="N", help="Runs of each problem."),
+    ] = None,
+    first_seed: Annotated[
+        int | None, Option(min=0, help="The seeds count up from this; by default 0.")
+    ] = None,
+    max_evals: Budget = None,
+    gradients: Annotated[
+        Gradients | None, Option(help="By default finite on CEC 2010, as its protocol asks, else auto.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="The folder for runs and tables; by default, under runs/.")
+    ] = None,
+    progress: Progress = None,
+    table: TableName = None,
+    form: Form = Format.text,
+    as_json: Json = False,
+) -> int:
+    from umoea_jax.studies.session import Interrupted, file_name
+
+    form = Format.json if as_json else form
+    given = {
+        "runs": runs,
+        "first_seed": first_seed,
+        "max_evals": max_evals,
+        "gradients": gradients and gradients.value,
+    }
+    options = {name: value for name, value in given.items() if value is not None}
+    try:
+        with solving():
+            chosen = parsing.algorithm(algorithm, settings)
+            # Each set of options has a folder of its own, so that trying another is never refused.
+            digest = hashlib.sha256(repr((chosen, options)).encode()).hexdigest()[:6]
+            folder = out or Path("runs", file_name(chosen.name) + f"-{digest}" * bool(options or settings))
+            check_writable(folder)
+            done = study(algorithm=chosen, out=folder, progress=progress, **options)
+    except Interrupted as interruption:
+        print_tables([interruption.table], form)
+        say(f"interrupted; the same command resumes from {folder}")
+        return INTERRUPTED
+    print_study(done, form, table)
+    if form == Format.text and not table:
+        print(f"\nAll tables and runs are in {folder}")
+    return 0
+
+
+def _command(study: Callable[..., Any]) -> Callable[..., int]:
+    """A command with `study`'s own options and `_run`'s, which reach it as its `**options`."""
+    *own, _ = inspect.signature(study, eval_str=True).parameters.values()
+    _, *shared = inspect.signature(_run, eval_str=True).parameters.values()
+
+    @functools.wraps(study)
+    def command(**given: Any) -> int:
+        return _run(functools.partial(study, **{p.name: given.pop(p.name) for p in own}), **given)
+
+    command.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    command.__annotations__ = {p.name: p.annotation for p in (*own, *shared)}
+    return command
+
+
+@_command
+def bench(
+    suite: Annotated[str, Argument(help="cec2010, cec2006 or engineering.")],
+    problems: Annotated[
+        list[str] | None, Option("--problems", metavar="NAME,...", help="Only these, such as C01,C07.")
+    ] = None,
+    dims: Dims = None,
+    overhead: Annotated[Overhead, Option(help="How CEC 2010's T2 is timed.")] = Overhead.scaled,
+    **options: Any,
+) -> Any:
+    """Run a suite by its protocol, beside the published figures."""
+    from umoea_jax.studies import benchmark
+
+    names, sizes = parsing.items(problems), parsing.dims(dims)
+    return benchmark(suite, problems=names, dims=sizes, overhead=overhead.value, **options)
+
+
+@_command
+def scaling(
+    problem: Annotated[
+        str, Argument(help="A scalable problem, or model.py:function of the dimension.")
+    ] = "cec2010/C07",
+    dims: Dims = None,
+    target: Annotated[float, Option(help="The value of f to reach.")] = 1e-4,
+    **options: Any,
+) -> Any:
+    """Evaluations to reach a target, against the dimension."""
+    from umoea_jax.studies import scaling_study
+
+    if sizes := parsing.dims(dims):
+        options["dims"] = sizes
+    return scaling_study(functools.partial(parsing.problem, problem), target=target, **options)
+
+
+@_command
+def parameters(problems: Problems = None, dims: Dims = None, **options: Any) -> Any:
+    """Rank the paper's cycle lengths and mixing stages."""
+    from umoea_jax.studies import parameter_study
+
+    return parameter_study(**_selection(problems, dims), **options)
+
+
+@_command
+def sweep(
+    path: Annotated[str, Argument(help="The parameter, such as cycle.length.")],
+    values: Annotated[str, Argument(help="Its values: 10,25,100. Put ; between values that are lists.")],
+    problems: Problems = None,
+    dims: Dims = None,
+    **options: Any,
+) -> Any:
+    """Rank the values of any parameter."""
+    from umoea_jax import studies
+
+    swept = [parsing.value(text) for text in values.split(";" if ";" in values else ",")]
+    return studies.sweep(path, swept, **_selection(problems, dims), **options)
+
+
+@_command
+def components(
+    problems: Problems = None,
+    dims: Dims = None,
+    only: Annotated[list[str] | None, Option(metavar="VARIANT,...", help="Only these variants.")] = None,
+    **options: Any,
+) -> Any:
+    """Take the algorithm's parts away, one at a time."""
+    from umoea_jax.studies import component_study
+
+    return component_study(**_selection(problems, dims), only=parsing.items(only), **options)
+
+
+@_command
+def algorithms(
+    problems: Problems = None,
+    dims: Dims = None,
+    against: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A rival of --algorithm; by default paper. Repeatable.")
+    ] = None,
+    **options: Any,
+) -> Any:
+    """Run several algorithms on the same problems, and rank them."""
+    from umoea_jax.studies import algorithm_study
+
+    first = options.pop("algorithm")
+    rivals = {spec: parsing.algorithm(spec) for spec in against or ["paper"]}
+    if first in rivals.values():
+        raise ValueError(f"--algorithm and --against are both {first.name}; change one")
+    label = f"{first.name} (changed)" if first.name in rivals else first.name
+    return algorithm_study({label: first} | rivals, **_selection(problems, dims), **options)
+
+
+@_command
+def tracking(
+    problem: Annotated[str, Argument(help="suite/name, or model.py:problem.")] = "cec2010/C07",
+    dim: Dim = None,
+    args: Annotated[
+        str | None, Option(metavar="LIST", help="The problem's args at each step: 0,0.5,1 or model.py:name.")
+    ] = None,
+    steps: Annotated[int, Option(min=2, help="Without --args: the steps of a random walk.")] = 10,
+    drift: Annotated[float, Option(help="Without --args: a step's size, as a share of the box.")] = 0.002,
+    **options: Any,
+) -> Any:
+    """Follow a moving optimum, beside starting afresh."""
+    from umoea_jax.studies import tracking_study
+
+    values = args and (user_files.find(args, "args") if user_files.is_file(args) else parsing.value(args))
+    if args is not None and (isinstance(values, str | dict) or not hasattr(values, "__len__")):
+        raise ValueError(f"--args takes a list with a value for each step, such as 0,0.5,1, not {args!r}")
+    return tracking_study(parsing.problem(problem, dim), values, steps=steps, drift=drift, **options)
+
+
+def _selection(problems: list[str] | None, dims: list[str] | None) -> dict[str, Any]:
+    sizes = parsing.dims(dims)
+    return {"problems": parsing.problems(problems, sizes), "dims": sizes}
+
+
+STUDIES = (scaling, parameters, sweep, components, algorithms, tracking)

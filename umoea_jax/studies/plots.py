@@ -1,0 +1,151 @@
+"""Plots of results. Each draws on the axes `ax`, or on a new figure, and returns the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from problems_jax import Problem
+from umoea_jax import Result
+from umoea_jax.studies import canvas, course
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["convergence", "landscape", "leaders", "operators", "success", "violation"]
+
+Labelled = Result | Mapping[str, Result]
+
+
+def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | None = None) -> Axes:
+    """The best feasible f against evaluations: the runs' median, in a band from 10% to 90%.
+
+    The line begins once half of the runs are feasible. With `optimum`, it shows how far above that f is.
+    """
+    labelled, ax = _labelled(results), canvas.axes(ax)
+    for label, result in labelled.items():
+        f = course.scores(result)
+        canvas.band(ax, _evals(result), f if optimum is None else np.maximum(f - optimum, 0), label)
+    if not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+        ax.text(0.5, 0.5, "most runs found no feasible point", ha="center", transform=ax.transAxes)
+    canvas.fit_scale(ax)
+    return _finished(ax, "best feasible f" + " − optimum" * (optimum is not None))
+
+
+def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
+    """The best point's violation against evaluations: the runs' median, in a band from 10% to 90%."""
+    labelled, ax = _labelled(results), canvas.axes(ax)
+    for label, result in labelled.items():
+        values = result.history.violation
+        canvas.band(ax, _evals(result), np.where(np.isnan(values), np.inf, values), label)
+    canvas.fit_scale(ax, floor=1e-6)
+    return _finished(ax, "violation")
+
+
+def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes:
+    """The share of runs that hold a feasible point with f ≤ target, against evaluations."""
+    labelled, ax = _labelled(results), canvas.axes(ax)
+    for label, result in labelled.items():
+        start = max(1, result.history.evals.min())
+        canvas.staircase(ax, course.arrivals(result, target), start, result.max_evals, label)
+    return _finished(ax, f"share of runs with f ≤ {target:.7g}")
+
+
+def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The share of the runs that each member leads, against evaluations."""
+    ax = canvas.axes(ax)
+    shares = [np.mean(result.history.leader == index, axis=0) for index in range(len(result.members))]
+    ax.stackplot(_evals(result), shares, labels=map(canvas.literal, result.members), step="pre", alpha=0.8)
+    ax.margins(0)
+    return _finished(ax, "share of runs led")
+
+
+def operators(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each operator's probability within its member, averaged over the runs, against evaluations."""
+    if not result.operators:
+        raise ValueError("this algorithm's members name no operators")
+    ax = canvas.axes(ax)
+    for name, chance in zip(result.operators, result.history.probabilities.mean(axis=0).T, strict=True):
+        ax.plot(_evals(result), chance, label=canvas.literal(name))
+    ax.set_ylim(-0.03, 1.03)
+    return _finished(ax, "probability")
+
+
+def landscape(
+    problem: Problem, result: Result | None = None, *, resolution: int = 200, ax: Axes | None = None
+) -> Axes:
+    """f over the box of a problem with two variables, with the best run's last population and best point.
+
+    The infeasible region is veiled, and equalities are red curves. It costs resolution² evaluations.
+    """
+    if problem.dim != 2 or (result is not None and result.population.shape[2] != 2):
+        raise ValueError("a landscape needs a problem, and a result, with 2 variables")
+    lower, upper = (np.asarray(problem.variables.flatten(b)) for b in (problem.lower, problem.upper))
+    if np.any(lower == upper) or resolution < 2:
+        raise ValueError("a landscape needs a box with some width in both variables, and a resolution from 2")
+    ax = canvas.axes(ax)
+    x, y = np.meshgrid(*np.linspace(lower, upper, resolution).T)
+    f, g, h = (v.reshape(*x.shape, v.size // x.size) for v in _values(problem, np.c_[x.ravel(), y.ravel()]))
+    _shade(ax, x, y, f[..., 0])
+    worst = np.nan_to_num(g.max(axis=-1, initial=-1e300), nan=1.0, posinf=1e300)
+    if (worst > 0).any():
+        ax.contourf(x, y, worst, [0, np.inf], colors="white", alpha=0.65)
+        ax.fill([], [], facecolor="0.92", edgecolor="black", linewidth=0.8, label="infeasible")
+    for values, colour in [(worst, "black"), *((h[..., k], "red") for k in range(h.shape[-1]))]:
+        if (values > 0).any() and (values < 0).any():
+            ax.contour(x, y, values, [0], colors=colour, linewidths=1)
+    if h.size:
+        ax.plot([], [], color="red", linewidth=1, label="equality")
+    if result is not None:
+        population = result.population[np.argmax(result.seeds == result.best.seed)]
+        ax.scatter(*population.T, s=14, c="orange", edgecolors="black", linewidths=0.4, label="population")
+        best = np.asarray(problem.variables.flatten(result.best.x))
+        ax.scatter(*best, s=130, marker="*", c="red", edgecolors="white", zorder=3, label="best")
+    names = [canvas.literal(name) for name in problem.variables.names]
+    ax.set(xlabel=names[0], ylabel=names[1], xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
+    ax.set_title(canvas.literal(problem.name or ""))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, f: np.ndarray) -> None:
+    """Bands of equal area, so that a pole in one corner does not flatten the rest."""
+    finite = f[np.isfinite(f)]
+    levels = np.unique(np.quantile(finite, np.linspace(0, 1, 17))) if finite.size else finite
+    if len(levels) > 1:
+        from matplotlib.colors import BoundaryNorm
+
+        bands = ax.contourf(x, y, np.ma.masked_invalid(f), levels, norm=BoundaryNorm(levels, 256))
+        ax.figure.colorbar(bands, ax=ax, label="f", format="%.3g")
+
+
+def _values(problem: Problem, points: np.ndarray) -> list[np.ndarray]:
+    if problem.calling:
+        rows = [problem.evaluate(problem.variables.unflatten(point)) for point in points]
+        return [np.array(column) for column in zip(*rows, strict=True)]
+    with jax.enable_x64(True):
+        return [np.asarray(values) for values in jax.jit(jax.vmap(problem.evaluate_flat))(points)]
+
+
+def _labelled(results: Labelled) -> Mapping[str, Result]:
+    if isinstance(results, Result):
+        return {results.algorithm: results}
+    if not (
+        isinstance(results, Mapping) and results and all(isinstance(r, Result) for r in results.values())
+    ):
+        raise TypeError("give a Result, or a dict of them by label")
+    return results
+
+
+def _evals(result: Result) -> np.ndarray:
+    return result.history.evals.max(axis=0)
+
+
+def _finished(ax: Axes, ylabel: str) -> Axes:
+    ax.set(xlabel="evaluations", ylabel=ylabel)
+    ax.legend()
+    return ax
