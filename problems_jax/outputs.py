@@ -24,10 +24,13 @@ def objective_value(xp: Any, f: Any, batch: tuple[int, ...]) -> Any:
 
 
 def constraint_values(xp: Any, returned: Any, batch: tuple[int, ...], what: str) -> Any:
-    """A scalar, an array, or nested lists or dicts of them, joined to shape (*batch, m)."""
+    """A scalar, an array, or nested lists or dicts of them, joined to shape (*batch, m).
+
+    For a batch, a list of arrays holds one constraint in each, and a list of scalars one point in each.
+    """
     if isinstance(returned, Mapping):
         returned = list(returned.values())
-    if isinstance(returned, list | tuple):
+    if isinstance(returned, list | tuple) and not (batch and returned and all(map(xp.isscalar, returned))):
         parts = [constraint_values(xp, part, batch, what) for part in returned]
         filled = [part for part in parts if part.shape[-1]]
         return xp.concatenate(filled, axis=-1) if filled else xp.zeros((*batch, 0))
@@ -36,7 +39,7 @@ def constraint_values(xp: Any, returned: Any, batch: tuple[int, ...], what: str)
         raise ValueError(f"{what} returned True or False; return a number, such as a - b for a <= b")
     if value.size and value.shape[: len(batch)] != batch:
         raise ValueError(
-            f"{what} must return one row for each of the {batch[0]} points, not shape {value.shape}"
+            f"{what} must return an array with a row for each of {batch[0]} points, not shape {value.shape}"
         )
     return value.reshape(*batch, value.size // math.prod(batch))
 
@@ -47,7 +50,8 @@ def _real_array(xp: Any, value: Any, what: str) -> Any:
     try:
         array = xp.asarray(value)
     except (TypeError, ValueError):
-        array = None
-    if array is None or array.dtype.kind in "cOSU":
-        raise ValueError(f"{what} must return real numbers, not {value!r}")
+        raise ValueError(f"{what} must return real numbers, not this {type(value).__name__}") from None
+    if array.dtype.kind in "cOSU":
+        kind = "complex ones" if array.dtype.kind == "c" else f"this {type(value).__name__}"
+        raise ValueError(f"{what} must return real numbers, not {kind}")
     return array

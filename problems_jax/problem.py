@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +30,7 @@ class BlackBox:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Static:
-    """A string or function among `args`, hidden from JAX's transformations."""
+    """A part of `args` that is hidden from JAX's transformations, such as a string or a function."""
 
     value: Any
 
@@ -123,11 +123,26 @@ class Problem:
         other._args = args if self.calling else _hide_static(args)
         return other
 
+    def readings(self) -> Iterator[Problem]:
+        """The ways to trace the Python integers in `args`, from the one that compiles least often.
+
+        As floats, 2 and 2.5 share compiled code. An index must stay an integer, and a size or a flag must
+        be known while tracing.
+        """
+        if any(isinstance(leaf, int) for leaf in jax.tree.leaves(self._args)):
+            yield self._with_integers(lambda n: n if isinstance(n, bool) or abs(n) > 2**24 else float(n))
+            yield self
+            yield self._with_integers(_Static)
+        else:
+            yield self
+
+    def _with_integers(self, read: Callable[[int], Any]) -> Problem:
+        return self.with_args(jax.tree.map(lambda a: read(a) if isinstance(a, int) else a, self._args))
+
     def check_bounds(self) -> None:
         """Raise a ValueError if the box is empty or infinite. Traced bounds cannot be checked."""
         if not is_traced((self.lower, self.upper)):
-            lower, upper = (np.asarray(self.variables.flatten(b)) for b in (self.lower, self.upper))
-            self.variables.check_bounds(lower, upper)
+            self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
 
     def evaluate(self, x: PyTree) -> tuple[Any, Any, Any]:
         """(f, g, h) at one point; g and h are 1-D and may be empty."""
@@ -138,13 +153,15 @@ class Problem:
             flat = jnp.asarray(flat)
             return self.evaluate_flat(flat.astype(jnp.result_type(flat, float)))
         flat = np.array(flat, np.float64)
-        if self.calling.vectorized:
-            f, g, h = self.evaluate_flat(flat[None])
-            return f[0], g[0], h[0]
-        return self.evaluate_flat(flat)
+        values = self.evaluate_flat(flat[None] if self.calling.vectorized else flat)
+        f, g, h = ((value[0] if self.calling.vectorized else value).astype(np.float64) for value in values)
+        return f[()], g, h
 
     def evaluate_flat(self, flat: Any) -> tuple[Any, Any, Any]:
-        """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box."""
+        """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box.
+
+        A black box's values keep the types that it gave them.
+        """
         xp: Any = np if self.calling else jnp
         extra = () if self._args is None else (self.args,)
 
@@ -161,6 +178,8 @@ class Problem:
         h = outputs.constraint_values(xp, h, batch, "eq")
         if isinstance(self.eq_tol, tuple) and len(self.eq_tol) != h.shape[-1]:
             raise ValueError(f"eq_tol has {len(self.eq_tol)} entries, but there are {h.shape[-1]} equalities")
+        if self.calling:
+            return f, g, h
         return f.astype(flat.dtype), g.astype(flat.dtype), h.astype(flat.dtype)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
@@ -178,14 +197,15 @@ class Problem:
 
 
 def _hide_static(args: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: _Static(leaf) if isinstance(leaf, str) or callable(leaf) else leaf, args)
+    numeric = int | float | complex | np.ndarray | np.number | np.bool_ | jax.Array
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, numeric) else _Static(leaf), args)
 
 
-def _functions(given: Constraints, what: str) -> tuple[Function, ...]:
+def _functions(given: Any, what: str) -> tuple[Function, ...]:
     functions = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(map(callable, functions)):
         raise TypeError(f"{what} must be a function or a list of functions, not {given!r}")
-    return functions  # type: ignore[return-value]
+    return functions
 
 
 def _tolerance(eq_tol: Any) -> float | tuple[float, ...]:

@@ -48,21 +48,19 @@ def _as_floats(tree: PyTree, what: str) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=_is_array)
 
 
-def _module(tree: PyTree) -> Any:
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)) else np
-
-
 def _is_scalar(tree: PyTree) -> bool:
     return getattr(tree, "shape", None) == ()
+
+
+def _spread(value: PyTree, like: PyTree) -> PyTree:
+    """A scalar fills all the arrays of `like`; anything else stays as it is."""
+    return jax.tree.map(lambda a: value + np.zeros(np.shape(a)), like) if _is_scalar(value) else value
 
 
 def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     """The two bounds with one structure and the same shapes."""
     lower, upper = _as_floats(lower, "lower"), _as_floats(upper, "upper")
-    if _is_scalar(lower):
-        lower = jax.tree.map(lambda _: lower, upper)
-    elif _is_scalar(upper):
-        upper = jax.tree.map(lambda _: upper, lower)
+    lower, upper = _spread(lower, upper), _spread(upper, lower)
     if jax.tree.structure(lower) != jax.tree.structure(upper):
         raise ValueError(
             "lower and upper must name the same variables, but they are "
@@ -74,7 +72,7 @@ def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
             raise ValueError(
                 f"the bounds of {_name(path)} have different shapes, {bound.shape} and {other.shape}"
             )
-        return bound if bound.ndim else bound + np.zeros(other.shape)
+        return _spread(bound, other)
 
     return jax.tree.map_with_path(widen, lower, upper), jax.tree.map_with_path(widen, upper, lower)
 
@@ -128,9 +126,13 @@ class Variables:
             parts = self.structure.flatten_up_to(x)
         except (ValueError, TypeError):
             raise ValueError(f"{what} must have the structure of the bounds, {self.structure}") from None
-        xp = _module(parts)
-        rows = []
-        for part, shape, label in zip(map(xp.asarray, parts), self.shapes, self.labels, strict=True):
+        xp: Any = jnp if is_traced(parts) else np
+        rows: list[Any] = []
+        for given, shape, label in zip(parts, self.shapes, self.labels, strict=True):
+            try:
+                part = xp.asarray(given)
+            except (ValueError, TypeError):
+                raise ValueError(f"{what} must give {label} as one array of numbers") from None
             batch = part.shape[: max(0, part.ndim - len(shape))]
             if part.shape != batch + shape or (rows and batch != rows[0].shape[:-1]):
                 raise ValueError(f"{what} gives {label} the shape {part.shape}, but its bounds have {shape}")
@@ -174,13 +176,12 @@ class Variables:
             return ()
         mask = _as_floats(integer, "integer")
         blank = self.unflatten(np.zeros(self.dim))
-        if _is_scalar(mask):
-            mask = self.unflatten(np.full(self.dim, mask))
-        elif isinstance(mask, dict) and isinstance(blank, dict):
-            # Variables that a dict leaves out are continuous, and one flag covers a whole array.
-            spread = {k: v + blank[k] if _is_scalar(v) and k in blank else v for k, v in mask.items()}
-            mask = blank | spread
-        flat = self.flatten(mask, "integer")
+        if isinstance(mask, dict) and isinstance(blank, dict):
+            if unknown := mask.keys() - blank.keys():
+                raise ValueError(f"integer names {unknown.pop()!r}, which is no variable's name")
+            # Variables that a dict leaves out are continuous, and one flag covers all that a name holds.
+            mask = blank | {k: _spread(v, blank[k]) for k, v in mask.items()}
+        flat = self.flatten(_spread(mask, blank), "integer")
         if flat.ndim != 1 or not np.isin(flat, (0, 1)).all():
             raise ValueError("integer must be a mask with one True or False for each variable")
         return tuple(np.flatnonzero(flat).tolist())

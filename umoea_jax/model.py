@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -12,19 +11,16 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from problems_jax import Problem
+from umoea_jax.precision import was_rounded
 from umoea_jax.search.compiled import jacobian, values
 
 _USE_BLACK_BOX = (
-    "Write the functions with jax.numpy (jnp.where for an if; sizes in a closure, not in args), or state the "
-    "problem with Problem.black_box(...), which takes NumPy, SciPy or any other code."
+    "Write the functions with jax.numpy (jnp.where for an if), or state the problem with "
+    "Problem.black_box(...), which takes NumPy, SciPy or any other code."
 )
-
-
-class PrecisionWarning(UserWarning):
-    """Data or arithmetic in float32 limits the accuracy of a float64 solve."""
 
 
 @dataclass(frozen=True)
@@ -40,39 +36,29 @@ class Model:
     n_ineq: int
     n_eq: int
     point: jax.ShapeDtypeStruct
-    rounded: bool = field(compare=False)
-    problem: Problem = field(compare=False)
+    uses_float32: bool = field(compare=False)
+    problem: Problem = field(compare=False)  # in the reading that could be traced
 
     @classmethod
     def of(cls, problem: Problem, dtype: Any) -> Model:
         if problem.calling:
             raise TypeError("a black box cannot run inside JAX; solve it with minimize or Optimizer")
         point = jax.ShapeDtypeStruct((problem.dim,), dtype)
-        try:
-            traced = jax.make_jaxpr(lambda p, x: p.evaluate_flat(x))(problem, point)
-        except Exception as error:
-            if _is_tracing_error(error):
-                reason = str(error).splitlines()[0]
-                raise TypeError(f"JAX cannot trace this problem ({reason}). {_USE_BLACK_BOX}") from error
-            raise
-        text, data = str(traced), list(_constants(traced))
+        problem, traced = _trace(problem, point)
+        text, parts = str(traced), list(_parts(traced))
+        equations = [part for part in parts if isinstance(part, JaxprEqn)]
+        data = [part for part in parts if isinstance(part, np.ndarray)]
         digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", text).encode())
         for array in data:
             digest.update(array.tobytes())
         callbacks = (problem.objective, problem.ineq, problem.eq) if "callback" in text else ()
-        data += [np.asarray(leaf) for leaf in jax.tree.leaves(problem._args) if _is_concrete(leaf)]
-        rounded = any(map(_was_rounded, data)) or bool(re.search(r"new_dtype=b?float(16|32)", text))
-        sizes = (aval.size for aval in traced.out_avals[1:])
-        return cls(digest.hexdigest(), callbacks, *sizes, point, rounded, problem)  # type: ignore[call-arg]
 
-    def warn_of_precision(self) -> None:
-        if self.rounded and self.point.dtype == np.float64:
-            warnings.warn(
-                "this problem's functions or args use float32, so the answer holds to about 7 digits at best. "
-                "jnp.array(...) makes float32 unless JAX's 64-bit mode is on: keep data in NumPy arrays.",
-                PrecisionWarning,
-                stacklevel=6,
-            )
+        read = {id(variable) for equation in traced.eqns for variable in equation.invars}
+        for leaf, variable in zip(jax.tree.leaves(problem), traced.jaxpr.invars, strict=False):
+            data += _numbers(leaf) if id(variable) in read else []
+        uses_float32 = any(map(was_rounded, data)) or any(map(_narrows, equations))
+        _, g, h = traced.out_avals
+        return cls(digest.hexdigest(), callbacks, g.size, h.size, point, uses_float32, problem)
 
     def gradient_mode(self, requested: str, remember: bool = True) -> str:
         """`remember` must be false under a JAX transformation, whose tracers the cache would keep."""
@@ -96,6 +82,19 @@ def _autodiff_mode(model: Model) -> str:
     return "finite"
 
 
+def _trace(problem: Problem, point: jax.ShapeDtypeStruct) -> tuple[Problem, ClosedJaxpr]:
+    for reading in problem.readings():
+        try:
+            return reading, jax.make_jaxpr(lambda p, x: p.evaluate_flat(x))(reading, point)
+        except Exception as error:
+            failure = error
+    reason = str(failure).partition("\n")[0]
+    if _is_tracing_error(failure):
+        raise TypeError(f"JAX cannot trace this problem ({reason}). {_USE_BLACK_BOX}") from failure
+    failure.add_note(f"JAX was tracing the problem. If it runs on plain NumPy arrays: {_USE_BLACK_BOX}")
+    raise failure
+
+
 def _is_tracing_error(error: BaseException | None) -> bool:
     while error is not None:
         if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
@@ -106,35 +105,39 @@ def _is_tracing_error(error: BaseException | None) -> bool:
     return False
 
 
-def _is_concrete(value: Any) -> bool:
-    return not isinstance(value, jax.core.Tracer) and not jax.dtypes.issubdtype(
-        getattr(value, "dtype", float), jax.dtypes.prng_key
-    )
-
-
-def _constants(item: Any) -> Iterator[np.ndarray]:
-    """All the numbers that a trace holds, at any depth."""
+def _parts(item: Any) -> Iterator[JaxprEqn | np.ndarray]:
+    """The equations of a trace and all the numbers that it holds, at any depth."""
     if isinstance(item, ClosedJaxpr):
-        yield from _constants([*map(_Value, item.consts), item.jaxpr])
+        for constant in item.consts:
+            yield from _numbers(constant)
+        yield from _parts(item.jaxpr)
     elif isinstance(item, Jaxpr):
-        for equation in item.eqns:
-            yield from _constants([*equation.invars, *equation.params.values()])
-        yield from _constants(item.outvars)
+        yield from _parts([*item.eqns, *item.outvars])
+    elif isinstance(item, JaxprEqn):
+        yield item
+        yield from _parts([*item.invars, *item.params.values()])
+    elif isinstance(item, Literal):
+        yield from _numbers(item.val)
     elif isinstance(item, list | tuple):
         for part in item:
-            yield from _constants(part)
-    elif isinstance(item, Literal | _Value) and not isinstance(item.val, jax.core.Tracer):
-        yield np.asarray(item.val if _is_concrete(item.val) else jax.random.key_data(item.val))
+            yield from _parts(part)
 
 
-@dataclass
-class _Value:
-    val: Any
+def _numbers(value: Any) -> list[np.ndarray]:
+    """A value as a NumPy array, or nothing if it is traced."""
+    if isinstance(value, jax.core.Tracer):
+        return []
+    return [np.asarray(jax.random.key_data(value) if is_key(value) else value)]
 
 
-def _was_rounded(array: np.ndarray) -> bool:
-    """Whether narrow floats hold numbers like 0.1, which lost digits, and not only ones like 2.5."""
-    if array.dtype not in (np.float16, np.float32):
+def is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _narrows(equation: JaxprEqn) -> bool:
+    """Whether it rounds a float64 array to fewer bits. Python's own numbers are weakly typed, and adapt."""
+    if equation.primitive.name != "convert_element_type":
         return False
-    sample = array.ravel()[:1000]
-    return not np.array_equal(sample.astype(str).astype(np.float64), sample, equal_nan=True)
+    source: Any = equation.invars[0].aval
+    narrow = equation.params["new_dtype"].name in ("float32", "float16", "bfloat16")
+    return narrow and source.dtype == np.float64 and not source.weak_type

@@ -42,8 +42,8 @@ class Optimizer:
         gradients: str = "finite",
     ) -> None:
         # The told values pose as a vectorised black box's, and so get the same checks.
-        options = {"integer": integer, "choices": choices, "eq_tol": eq_tol, "name": name}
-        self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"integer": integer, "choices": choices, "eq_tol": eq_tol, "name": name}
+        self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)
         request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64")
         check_memory(request.machine(0, 0), 1, 1)
         self._job = Job(request, [self._problem], as_seeds([seed]), request.starting_points(x0))
@@ -66,8 +66,13 @@ class Optimizer:
         if not self._asked:
             raise RuntimeError("ask for points before telling their values")
         told = tuple(None if values is None else np.asarray(values) for values in (f, g, h))
-        self._dialogue.answer(*self._problem.with_args(told).evaluate_flat(self._dialogue.points))
-        self._asked = False
+        values = self._problem.with_args(told).evaluate_flat(self._dialogue.points)
+        evals = self._dialogue.evals
+        try:
+            self._dialogue.answer(*values)
+        finally:
+            # Values that were refused, or cut off by Ctrl-C, can be told again; none is told twice.
+            self._asked = self._dialogue.evals == evals
 
     def result(self) -> Result:
         """The run so far."""

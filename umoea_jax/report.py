@@ -14,8 +14,12 @@ if TYPE_CHECKING:
     from umoea_jax.result import Setup
 
 _MOST_LISTED = 10
-_REASONS = {"budget": "spent the budget", "target": "reached the target", "time limit": "hit the time limit",
-            "interrupted": "interrupted", "error": "stopped by an error", "unfinished": "unfinished"}  # fmt: skip
+_REASONS = {
+    "budget": "spent the budget",
+    "target": "reached the target",
+    "time limit": "hit the time limit",
+    "error": "stopped by an error",
+}
 
 
 def summary(
@@ -24,11 +28,12 @@ def summary(
     run, count = jax.tree.map(lambda a: a[best], runs), len(status)
     lines = {}
     if feasible[best]:
-        agreeing = np.sum(feasible & np.isclose(runs.f, run.f, rtol=1e-6, atol=1e-8))
         lines["best f"] = f"{run.f:.10g} (seed {seeds[best]})"
-        lines["runs"] = (
-            f"{feasible.sum()} of {count} feasible; {agreeing} of {count} agree on the best value to 6 digits"
-        )
+        agreeing = np.sum(feasible & _agree(runs.f, run))
+        trust = f"{agreeing} of {count} agree on the best value to 6 digits"
+        if count == 1:
+            trust = "more seeds would show whether others agree"
+        lines["runs"] = f"{feasible.sum()} of {count} feasible; {trust}"
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = (
             f"no feasible point found; least violation {run.violation:.6g}, where f = {run.f:.10g}"
@@ -47,8 +52,15 @@ def summary(
     lines["stopped"] = f"{reasons}; {spent} evaluations a run"
     lines["violated"] = _listed(_violated(setup, run))
     lines["active"] = _listed(_active(setup, run)) or "no constraint or bound"
-    title = f"{setup.name or 'problem'}: {len(names)} variable{'s' * (len(names) > 1)}, {setup.algorithm} algorithm"
+    size = f"{len(names)} variable{'s' * (len(names) > 1)}"
+    title = f"{setup.name or 'problem'}: {size}, {setup.algorithm} algorithm"
     return "\n".join([title, *(f"  {label:<9}{text}" for label, text in lines.items() if text)])
+
+
+def _agree(f: np.ndarray, best: Outcome) -> np.ndarray:
+    """A value near zero has no digits of its own, so it is judged by the values that its run passed."""
+    passed = np.abs(best.history.f[np.isfinite(best.history.f)])
+    return np.isclose(f, best.f, rtol=1e-6, atol=1e-8 * min(1, passed.max(initial=0)))
 
 
 def _violated(setup: Setup, run: Outcome) -> list[str]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,20 +73,16 @@ class Request:
         if x0 is None:
             return None
         variables = self.problem.variables
-        several = (
-            isinstance(x0, list | tuple) and x0 and not jax.tree_util.treedef_is_leaf(variables.structure)
-        )
-        if several and isinstance(x0[0], type(self.problem.lower)):
+        # A list is several points if its items are the kind of container that the bounds are.
+        nested = not jax.tree_util.treedef_is_leaf(variables.structure)
+        if nested and isinstance(x0, list | tuple) and x0 and isinstance(x0[0], type(self.problem.lower)):
             flat = np.stack([variables.flatten(point, "x0") for point in x0])
-        elif variables.shapes == ((1,),) and isinstance(x0, numbers.Real):
-            flat = np.array([x0])
         else:
-            flat = np.asarray(variables.flatten(x0, "x0"))
-        try:
-            points = flat.astype(np.float64).reshape(-1, variables.dim)
-        except (TypeError, ValueError):
-            raise ValueError(f"x0 must hold numbers, not {x0!r}") from None
-        lower, upper = (np.asarray(variables.flatten(b)) for b in (self.problem.lower, self.problem.upper))
+            flat = variables.flatten([x0] if variables.shapes == ((1,),) and _is_number(x0) else x0, "x0")
+        if flat.dtype.kind not in "biuf":
+            raise ValueError(f"x0 must hold real numbers, not {x0!r}")
+        points = flat.astype(np.float64).reshape(-1, variables.dim)
+        lower, upper = map(variables.flatten, (self.problem.lower, self.problem.upper))
         inside = np.clip(points, lower, upper)
         # A bound and a point that agree but for float32's rounding are the same number.
         outside = ~(np.abs(points - inside) <= 2e-7 * np.abs(inside))
@@ -93,15 +90,17 @@ class Request:
             row, i = np.argwhere(outside)[0]
             where = f"[{lower[i]:g}, {upper[i]:g}]"
             raise ValueError(f"x0 has {variables.names[i]} = {points[row, i]:g}, outside its bounds {where}")
-        if len(points) > self.max_evals:
-            raise ValueError(f"x0 has {len(points)} points, more than max_evals = {self.max_evals}")
+        room = self.max_evals - self.max_evals % self.machine(0, 0).batch
+        if len(points) > room:
+            raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
         return inside
 
 
 def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
     """A count n, which means 0 … n−1, or a sequence of seeds."""
-    counted = is_whole(seeds) or (isinstance(seeds, np.ndarray | jax.Array) and seeds.ndim == 0)
-    listed = isinstance(seeds, Sequence | np.ndarray | jax.Array) and not isinstance(seeds, str | bytes)
+    seeds = _plain(seeds)
+    counted = is_whole(seeds)
+    listed = isinstance(seeds, Sequence) and not isinstance(seeds, str | bytes)
     count = int(seeds) if counted else len(seeds) if listed else 0
     if count < 1:
         raise ValueError(f"seeds must be a count of 1 or more, or a sequence of seeds, not {seeds!r}")
@@ -111,14 +110,24 @@ def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
         )
     if counted:
         return np.arange(count, dtype=np.int64)
-    values = seeds.tolist() if isinstance(seeds, np.ndarray | jax.Array) else list(seeds)
+    values = [_plain(seed) for seed in seeds]
     for seed in values:
         if not (is_whole(seed) and 0 <= seed < 2**63):
             raise ValueError(f"seeds must be whole numbers from 0 to 2**63 - 1, not {seed!r}")
     return np.array(values, np.int64)
 
 
+def _plain(value: Any) -> Any:
+    """An array as Python's own numbers."""
+    return value.tolist() if isinstance(value, np.ndarray | jax.Array) else value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(_plain(value), numbers.Real)
+
+
 def _budget(max_evals: Any, dim: int) -> int:
+    max_evals = _plain(max_evals)
     if max_evals is None:
         return EVALS_PER_VARIABLE * dim
     if not is_whole(max_evals) or max_evals < 1:
@@ -141,11 +150,7 @@ def _target(target: Any) -> float:
 
 
 def _dtype(dtype: Any) -> np.dtype:
-    for allowed in map(np.dtype, ("float64", "float32")):
-        if (
-            dtype in (allowed.name, allowed.type)
-            or dtype is allowed
-            or getattr(dtype, "dtype", "") is allowed
-        ):
-            return allowed
+    with suppress(TypeError):
+        if np.dtype(dtype) in (np.float64, np.float32):
+            return np.dtype(dtype)
     raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}")

@@ -6,9 +6,12 @@ import math
 import numbers
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from itertools import takewhile
+from operator import itemgetter
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -16,14 +19,18 @@ import numpy as np
 from problems_jax import Problem
 from umoea_jax.algorithm import Algorithm
 from umoea_jax.execution import hosts
-from umoea_jax.execution.black_box import BlackBoxRunner
+from umoea_jax.execution.black_box import BlackBoxRunner, attach
 from umoea_jax.execution.checkpoint import Checkpoint
+from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.progress_bar import progress_bar
 from umoea_jax.execution.scheduler import Runner, Scheduler
 from umoea_jax.execution.traced import TracedRunner
+from umoea_jax.model import is_key
 from umoea_jax.request import Request, as_seeds
 from umoea_jax.result import Result, Setup
+
+T = TypeVar("T")
 
 
 def minimize(
@@ -61,9 +68,8 @@ def minimize(
     through, with the point as its attribute `x` and the runs so far as `result`.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype)
-    (result,) = _solve(request, [problem], seeds, x0, checkpoint, progress, time_limit, execution)
-    assert result is not None
-    return result
+    job = _job(request, [problem], seeds, x0)
+    return _solve(job, itemgetter(0), checkpoint, progress, time_limit, execution)
 
 
 def minimize_batch(
@@ -88,74 +94,72 @@ def minimize_batch(
     other arguments are `minimize`'s. After Ctrl-C the list ends with the last instance that was begun.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype)
-    instances = [problem.with_args(value) for value in _instances(args)]
-    shapes = [jax.tree.map(np.shape, instance._args) for instance in instances] if not problem.calling else []
-    if any(shape != shapes[0] for shape in shapes):
-        raise ValueError("every instance in args must have the same structure and shapes")
-    results = _solve(
-        request, _common_dtypes(instances), seeds, x0, checkpoint, progress, time_limit, execution
-    )
-    begun = next((i for i, result in enumerate(results) if result is None), len(results))
-    return results[:begun]  # type: ignore[return-value]
+    job = _job(request, _instances(problem, args), seeds, x0)
+    return _solve(job, list, checkpoint, progress, time_limit, execution)
 
 
-def _solve(
-    request: Request,
-    instances: list[Problem],
-    seeds: Any,
-    x0: Any,
-    checkpoint: str | PathLike[str] | None,
-    progress: bool | None,
-    time_limit: float | None,
-    execution: str | None,
-) -> list[Result | None]:
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
-        raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
-    deadline = time.monotonic() + (time_limit or math.inf)
+def _job(request: Request, instances: list[Problem], seeds: Any, x0: Any) -> Job:
     if seeds is None:
         seeds = x0.seeds if isinstance(x0, Result) else 1 if request.problem.calling else 8
     seeds = as_seeds(seeds, len(instances))
     guesses = _continued(request, x0, len(seeds)) if isinstance(x0, Result) else request.starting_points(x0)
-    job = Job(request, instances, seeds, guesses)
-    runs, black_box = hosts.own_runs(job), request.problem.calling is not None
+    return Job(request, instances, seeds, guesses)
+
+
+def _solve(
+    job: Job,
+    present: Callable[[list[Result]], T],
+    checkpoint: str | PathLike[str] | None,
+    progress: bool | None,
+    time_limit: float | None,
+    execution: str | None,
+) -> T:
+    """`present` turns the results of the instances into what the caller gets."""
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
+        raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    if execution not in (None, "threads", "vmap"):
+        raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
+    deadline, request, runs = time.monotonic() + (time_limit or math.inf), job.request, hosts.own_runs(job)
+    black_box, interrupt, stopped = request.problem.calling is not None, Interrupt(), "time limit"
 
     # A black box's functions run in the caller's own JAX mode.
-    with jax.enable_x64(jax.enable_x64.value if black_box else request.dtype == np.float64):
-        runner: Runner = BlackBoxRunner(job) if black_box else TracedRunner(job, execution, len(runs))
+    with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
+        runner: Runner = (
+            BlackBoxRunner(job, interrupt) if black_box else TracedRunner(job, execution, len(runs))
+        )
         file = None if checkpoint is None else Checkpoint(checkpoint, job, runner.fingerprint)
-        known, stopped = file.load() if file else {}, "time limit"
+        known, save = (file.load(), file.save) if file else ({}, None)
         try:
-            with progress_bar(request.problem.name or "solving", progress) as report:
-                Scheduler(runner, known, deadline, report, file and file.save, request.max_evals).run(runs)
+            with interrupt, progress_bar(request.problem.name or "solving", progress) as report:
+                Scheduler(runner, known, deadline, report, save, request.max_evals, interrupt).run(runs)
+                interrupt.check()
         except KeyboardInterrupt:
             if not known:
                 raise
             stopped = "interrupted"
-            warnings.warn(
-                f"interrupted: the result holds the {len(known)} of {len(job)} runs begun", stacklevel=3
-            )
+            warnings.warn(f"interrupted: the result holds {len(known)} of {len(job)} runs", stacklevel=3)
         except Exception as error:
-            if known:
-                results = _results(job, known, "error")
-                error.result = results[0] if len(results) == 1 else results  # type: ignore[attr-defined]
-                error.add_note("The runs so far are in this exception's attribute `result`.")
+            if results := _results(job, known, "error"):
+                attach(error, "The runs so far are in this exception's `result`.", result=present(results))
             raise
     everything = hosts.gather(job, known)
-    if file and everything is not known:
-        file.save(everything)
-    return _results(job, everything, stopped)
+    if save and everything is not known:
+        save(everything)
+    return present(_results(job, everything, stopped))
 
 
-def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result | None]:
+def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result]:
+    """One for each instance, up to the first that no run has begun."""
     setup, count = Setup.of(job.request), len(job.seeds)
-    results: list[Result | None] = []
-    for index, problem in enumerate(job.instances):
-        begun = [k for k in range(count) if index * count + k in known]
-        outcomes = [known[index * count + k].outcome for k in begun]
-        results.append(
-            Result._of_runs(setup, job.seeds[begun], outcomes, stopped, problem) if begun else None
+    begun = (
+        [run for run in range(start, start + count) if run in known] for start in range(0, len(job), count)
+    )
+    return [
+        Result._of_runs(
+            setup, job.seeds[np.array(runs) % count], [known[run].outcome for run in runs], stopped, problem
         )
-    return results
+        for problem, runs in zip(job.instances, takewhile(len, begun), strict=False)
+    ]
 
 
 def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
@@ -164,32 +168,34 @@ def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
     if earlier.population.shape[::2] != (count, dim):
         raise ValueError(
             f"x0 is a result of {len(earlier)} runs with {earlier.population.shape[2]} variables, "
-            f"but this call has {count} runs with {dim}"
+            f"but this call has {count} runs with {dim}; x0=result.best.x starts any number from one point"
         )
     setup, batch = Setup.of(request), request.machine(0, 0).batch
     points = np.concatenate([earlier._outcome.x[:, None], earlier.population], axis=1)[:, :batch]
     return np.clip(points, setup.lower, setup.upper)
 
 
-def _instances(args: Any) -> list[Any]:
-    if not isinstance(args, list):
-        sizes = {
-            np.shape(leaf)[:1] for leaf in jax.tree.leaves(args, is_leaf=lambda node: isinstance(node, list))
-        }
-        if len(sizes) != 1 or sizes == {()}:
-            raise ValueError(
-                "args must be a list of instances, or arrays that share the length of their first axis"
-            )
-        arrays = jax.tree.map(np.asarray, args, is_leaf=lambda node: isinstance(node, list))
-        args = [jax.tree.map(lambda a, i=i: a[i], arrays) for i in range(sizes.pop()[0])]
-    if not args:
+def _instances(problem: Problem, args: Any) -> list[Problem]:
+    instances = [problem.with_args(value) for value in (args if isinstance(args, list) else _rows(args))]
+    if not instances:
         raise ValueError("args holds no instance")
-    return args
-
-
-def _common_dtypes(instances: list[Problem]) -> list[Problem]:
-    """A list such as [0, 0.5] mixes integers and floats; one compilation needs one type."""
-    if instances[0].calling:
+    if problem.calling:
         return instances
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *instances)
-    return [jax.tree.map(lambda a, i=i: a[i, ...], stacked) for i in range(len(instances))]
+    layouts = [(jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in instances]
+    if any(layout != layouts[0] for layout in layouts):
+        raise ValueError("every instance in args must have the same structure and shapes")
+    # A list such as [0, 0.5] mixes integers and floats; one compilation needs one type.
+    columns = [c if is_key(c[0]) else np.stack(c) for c in zip(*map(jax.tree.leaves, instances), strict=True)]
+    return [layouts[0][0].unflatten(leaves) for leaves in zip(*columns, strict=True)]
+
+
+def _rows(args: Any) -> list[Any]:
+    """The instances along the first axis of a pytree's arrays."""
+    columns, structure = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, list))
+    columns = [column if is_key(column) else np.asarray(column) for column in columns]
+    sizes = {column.shape[:1] for column in columns}
+    if len(sizes) != 1 or sizes == {()}:
+        raise ValueError(
+            "args must be a list of instances, or arrays that share the length of their first axis"
+        )
+    return [structure.unflatten(row) for row in zip(*columns, strict=True)]

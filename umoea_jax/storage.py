@@ -5,13 +5,12 @@ from __future__ import annotations
 import io
 import json
 import zipfile
-import zlib
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
@@ -30,15 +29,18 @@ def pack(header: dict[str, Any], arrays: Arrays) -> bytes:
     return buffer.getvalue()
 
 
-def unpack(data: bytes) -> tuple[dict[str, Any], Arrays]:
-    if not zipfile.is_zipfile(io.BytesIO(data)):
+def unpack(file: BinaryIO) -> tuple[dict[str, Any], Arrays]:
+    if not zipfile.is_zipfile(file):
         raise ValueError("it is cut short, or another kind of file")
-    with np.load(io.BytesIO(data), allow_pickle=False) as archive:
+    file.seek(0)
+    with np.load(file, allow_pickle=False) as archive:
         header = json.loads(archive["header"].tobytes())
         if header["format"] != FORMAT:
             raise ValueError("it is another program's file")
         if header["version"] > VERSION:
             raise ValueError(f"it has format version {header['version']}; upgrade umoea-jax to read it")
+        if archive.zip.testzip():
+            raise ValueError("it is damaged")
         return header, {name: archive[name] for name in archive.files if name != "header"}
 
 
@@ -47,22 +49,15 @@ def reading(path: str | PathLike[str]) -> Iterator[tuple[dict[str, Any], Arrays]
     """A file's header and arrays. Whatever proves wrong with them becomes a ValueError that names it."""
     if Path(path).is_dir():
         raise ValueError(f"{path} is a folder, not a umoea-jax file")
-    data = Path(path).read_bytes()
-    try:
-        yield unpack(data)
-    except (
-        KeyError,
-        IndexError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise ValueError(f"cannot read {path}: it is damaged, or not a umoea-jax file") from error
-    except ValueError as error:
-        raise ValueError(f"cannot read {path}: {error}") from error
+    with open(path, "rb") as file:
+        try:
+            yield unpack(file)
+        except ValueError as error:
+            raise ValueError(f"cannot read {path}: {error}") from error
+        except MemoryError:
+            raise
+        except Exception as error:  # a damaged archive fails in a dozen ways
+            raise ValueError(f"cannot read {path}: it is damaged, or not a umoea-jax file") from error
 
 
 def outcome_arrays(outcome: Outcome) -> Arrays:

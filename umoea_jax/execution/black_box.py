@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import hashlib
+import copy
 import traceback
-from collections.abc import Callable, Iterator
-from types import CodeType
-from typing import Any
+import warnings
+from collections.abc import Callable
 
 import joblib
 import numpy as np
@@ -14,6 +13,8 @@ import numpy as np
 from problems_jax import Problem
 from umoea_jax.execution import memory
 from umoea_jax.execution.dialogue import Dialogue
+from umoea_jax.execution.fingerprint import fingerprint
+from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job, Progress
 
 Values = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -24,30 +25,28 @@ class BlackBoxRunner:
 
     threads, group_size, least_chunk = 0, 1, 1
 
-    def __init__(self, job: Job) -> None:
-        self.job = job
+    def __init__(self, job: Job, interrupt: Interrupt) -> None:
+        self._job, self._interrupt = job, interrupt
         memory.check_memory(job.request.machine(0, 0), len(job), 1)
 
     @property
     def fingerprint(self) -> str:
-        """A hash of the functions' code and the numbers that they close over."""
-        problem, digest = self.job.request.problem, hashlib.sha256()
-        for function in (problem.objective, *problem.ineq, *problem.eq):
-            digest.update(b"".join(_identity(function)))
-        return digest.hexdigest()
+        problem = self._job.request.problem
+        return fingerprint(
+            [problem.objective, problem.ineq, problem.eq, [p.args for p in self._job.instances]]
+        )
 
     def prepare(self) -> None:
         """Nothing can be compiled before the first answer shows how many constraints there are."""
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Run:
-        return _Run(
-            runs, self.job.problem(runs[0]), Dialogue(self.job.request, self.job.inputs(runs[0]), saved[0])
-        )
+        dialogue = Dialogue(self._job.request, self._job.inputs(runs[0]), saved[0])
+        return _Run(runs, self._job.problem(runs[0]), dialogue, self._interrupt)
 
 
 class _Run:
-    def __init__(self, runs: list[int], problem: Problem, dialogue: Dialogue) -> None:
-        self.runs, self._problem, self._dialogue = runs, problem, dialogue
+    def __init__(self, runs: list[int], problem: Problem, dialogue: Dialogue, interrupt: Interrupt) -> None:
+        self.runs, self._problem, self._dialogue, self._interrupt = runs, problem, dialogue, interrupt
 
     @property
     def evals(self) -> np.ndarray:
@@ -64,7 +63,7 @@ class _Run:
         while not dialogue.finished:
             points = dialogue.points
             if calling.workers == 1:
-                dialogue.answer(*evaluate(self._problem, points if calling.vectorized else points[:1]))
+                dialogue.answer(*self._interrupt.during(evaluate, self._problem, points))
             else:
                 self._answer_in_parallel(points, calling.vectorized, calling.workers)
             if stop():
@@ -77,24 +76,34 @@ class _Run:
     def _answer_in_parallel(self, points: np.ndarray, vectorized: bool, workers: int) -> None:
         parts = min(len(points), joblib.effective_n_jobs(workers)) if vectorized else len(points)
         calls = (joblib.delayed(_attempt)(self._problem, part) for part in np.array_split(points, parts))
-        for answer in joblib.Parallel(workers, return_as="generator")(calls):
-            if isinstance(answer, Exception):
-                raise answer
-            self._dialogue.answer(*answer)
+        answers = joblib.Parallel(workers, return_as="generator")(calls)
+        try:
+            while (answer := self._interrupt.during(next, answers, None)) is not None:
+                if isinstance(answer, Exception):
+                    raise answer
+                self._dialogue.answer(*answer)
+        finally:
+            with warnings.catch_warnings(action="ignore"):  # of the calls that a failure cancels
+                answers.close()
 
 
 def evaluate(problem: Problem, points: np.ndarray) -> Values:
-    """The values at an (n, D) array, or at its one row unless the problem is vectorised."""
+    """The values at all rows of an (n, D) array if the problem is vectorised, else at the first."""
     assert problem.calling is not None
     given = np.asarray(points if problem.calling.vectorized else points[0], np.float64)
     try:
         f, g, h = problem.evaluate_flat(given)
     except Exception as error:
+        x = problem.variables.unflatten(given.copy())
         with np.printoptions(floatmode="unique"):
-            error.add_note(f"The black box was called at x = {problem.variables.unflatten(given)!r}")
-        error.x = problem.variables.unflatten(given.copy())  # type: ignore[attr-defined]
+            attach(error, f"The black box was called at x = {x!r}", x=x)
         raise
     return (f, g, h) if problem.calling.vectorized else (f[None], g[None], h[None])
+
+
+def attach(error: Exception, note: str, **attributes: object) -> None:
+    """Add to an exception of any class, even a frozen one."""
+    vars(error).update(attributes, __notes__=[*getattr(error, "__notes__", ()), note])
 
 
 def _attempt(problem: Problem, points: np.ndarray) -> Values | Exception:
@@ -102,28 +111,10 @@ def _attempt(problem: Problem, points: np.ndarray) -> Values | Exception:
     try:
         return evaluate(problem, points)
     except Exception as error:
-        error.add_note("In a worker process:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
-        return error
-
-
-def _identity(item: Any, depth: int = 0) -> Iterator[bytes]:
-    if isinstance(item, CodeType):
-        yield item.co_code + repr(item.co_names).encode()
-        parts = list(item.co_consts)
-    elif hasattr(item, "__code__") and depth < 4:
-        known = getattr(item, "__globals__", {})
-        parts = [
-            item.__code__,
-            *(item.__defaults__ or ()),
-            *(c.cell_contents for c in item.__closure__ or ()),
-        ]
-        parts += [known[name] for name in item.__code__.co_names if name in known]
-    elif isinstance(item, int | float | str | np.ndarray):
-        yield np.asarray(item).tobytes()
-        return
-    else:
-        # An object's state is out of sight. At the top, its id makes a checkpoint test the function instead.
-        yield b"" if depth else str(id(item)).encode()
-        return
-    for part in parts:
-        yield from _identity(part, depth + 1)
+        attach(error, "In a worker process:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
+        try:
+            return copy.copy(error)
+        except Exception:  # its class cannot be rebuilt from its arguments, as the parent would have to
+            stand_in = RuntimeError(f"{type(error).__name__}: {error}")
+            vars(stand_in).update(vars(error))
+            return stand_in

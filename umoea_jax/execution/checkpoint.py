@@ -15,8 +15,10 @@ import jax
 import numpy as np
 
 from umoea_jax import storage
+from umoea_jax.algorithm import Algorithm, paper, united
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.files import write_atomically
+from umoea_jax.model import is_key
 from umoea_jax.result import Result, Setup
 from umoea_jax.search.ledger import Outcome
 
@@ -54,11 +56,10 @@ class Checkpoint:
     def __init__(self, path: str | PathLike[str], job: Job, fingerprint: str) -> None:
         self._path, self._job, host = Path(path), job, jax.process_index()
         self._own = self._path.with_name(f"{self._path.name}.host{host}") if host else self._path
-        self._header = {
-            "identity": _identity(job),
-            "fingerprint": fingerprint,
-            "release": version("umoea-jax"),
-        }
+        self._identity = _identity(job)
+        # What gives a stored state its meaning. It changes with a release, and the runs' outcomes stay good.
+        engine = f"{version('umoea-jax')} {_digest(_describe(job.request.algorithm))}"
+        self._header = {"identity": self._identity, "fingerprint": fingerprint, "engine": engine}
 
     def load(self) -> dict[int, Progress]:
         """The furthest progress of each run. Raises a ValueError if a file is not this job's."""
@@ -80,46 +81,66 @@ class Checkpoint:
         with storage.reading(path) as (header, arrays):
             if header["kind"] != "checkpoint":
                 raise ValueError("it is a saved result, not a checkpoint; choose another path")
-            known, identity = unpack_progress(arrays), self._header["identity"]
-            differing = [name for name, value in identity.items() if header["identity"][name] != value]  # type: ignore[attr-defined]
-        if (
-            not differing
-            and header["fingerprint"] != self._header["fingerprint"]
-            and not self._same_values(known)
-        ):
+            known, stored = unpack_progress(arrays), header["identity"]
+            differing = [name for name, value in self._identity.items() if stored[name] != value]
+            recognised, resumable = (header[name] == self._header[name] for name in ("fingerprint", "engine"))
+        if not (differing or recognised or self._same_values(known)):
             differing = ["functions"]
         if differing:
             raise ValueError(
                 f"{path} is the checkpoint of another problem or call (different {', '.join(differing)}); "
                 "choose another path, or delete it to start afresh"
             )
-        if header["release"] != self._header["release"]:
-            # Another release's state may mean something else. Its unfinished runs start again from their seeds.
-            return {run: progress._replace(state=None) for run, progress in known.items()}
-        return known
+        if resumable:
+            return known
+        if not self._same_shapes(next(iter(known.values())).outcome):
+            raise ValueError(
+                f"{path} comes from a release with another algorithm; Result.load reads its runs, "
+                "and another path starts afresh"
+            )
+        return {run: progress._replace(state=None) for run, progress in known.items()}
 
     def _same_values(self, known: dict[int, Progress]) -> bool:
-        """Edited code, or another JAX, may still be the same problem: try it on two stored points."""
+        """Edited code, or another JAX, may still be the same problem: try it on stored points.
+
+        A black box is called twice, at a run's best point and at its first.
+        """
         run = max(known, key=lambda run: _stage(known[run]))
         problem, outcome = self._job.problem(run), known[run].outcome
-        first = outcome.history.x[0], outcome.history.f[0]
-        best, early = (problem.evaluate(problem.variables.unflatten(x)) for x in (outcome.x, first[0]))
-        tolerance = 1e3 * np.finfo(outcome.f.dtype).eps
-        pairs = [*zip(best, (outcome.f, outcome.g, outcome.h), strict=True), (early[0], first[1])]
-        return all(
-            np.shape(new) == np.shape(old) and np.allclose(new, old, tolerance, tolerance, equal_nan=True)
-            for new, old in pairs[: 4 if outcome.history.evals[0] else 3]
+        history, tolerance = outcome.history, 1e3 * np.finfo(outcome.f.dtype).eps
+        rows = np.flatnonzero(np.diff(history.f, prepend=np.nan) != 0)[: 1 if problem.calling else 10]
+
+        def agree(new: Any, old: Any, size: Any) -> bool:
+            same_shape = np.shape(new) == np.shape(old)
+            return same_shape and np.allclose(new, old, tolerance, tolerance * size, equal_nan=True)
+
+        (f, g, h), *earlier = (
+            problem.evaluate(problem.variables.unflatten(x)) for x in (outcome.x, *history.x[rows])
+        )
+        old = np.array([outcome.f, *history.f[rows]])
+        size = np.max(np.abs(old), initial=0, where=np.isfinite(old))
+        return (
+            agree([f, *(values[0] for values in earlier)], old, size)
+            and agree(g, outcome.g, np.maximum(outcome.g_sizes, 1))
+            and agree(h, outcome.h, 1)
         )
 
+    def _same_shapes(self, outcome: Outcome) -> bool:
+        """Whether a stored run can share a result with new ones."""
+        setup, machine = Setup.of(self._job.request), self._job.request.machine(0, 0)
+        history, marks = outcome.history, len(machine.marks)
+        stored = len(outcome.population), history.improvement.shape, history.probabilities.shape
+        return stored == (machine.batch, (marks, len(setup.members)), (marks, len(setup.operators)))
 
-def _stage(progress: Progress) -> tuple[bool, int]:
-    outcome: Outcome = progress.outcome
-    return bool(outcome.finished), int(outcome.evals)
+
+def _stage(progress: Progress) -> tuple[bool, int, bool]:
+    return bool(progress.outcome.finished), int(progress.outcome.evals), progress.state is not None
 
 
 def _identity(job: Job) -> dict[str, str]:
     """Everything but the functions that decides the runs, by the name that the user knows it under."""
     request, setup = job.request, Setup.of(job.request)
+    ready_made = request.algorithm in (paper(), united())
     return {
         "bounds": _digest(setup.lower, setup.upper),
         "variables": repr((setup.variables.labels, setup.variables.integer, setup.variables.choices)),
@@ -127,7 +148,7 @@ def _identity(job: Job) -> dict[str, str]:
         "args": _digest(*(leaf for problem in job.instances for leaf in jax.tree.leaves(problem.args))),
         "seeds": _digest(job.seeds),
         "x0": _digest(job.guesses),
-        "algorithm": repr(request.algorithm),
+        "algorithm": request.algorithm.name if ready_made else _describe(request.algorithm),
         "max_evals": str(request.max_evals),
         "gradients": request.gradients,
         "target": repr(request.target),
@@ -135,11 +156,15 @@ def _identity(job: Job) -> dict[str, str]:
     }
 
 
+def _describe(algorithm: Algorithm) -> str:
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(algorithm))
+
+
 def _digest(*values: Any) -> str:
-    """Of numbers and text; other objects count by their type alone."""
+    """Of numbers and text. Other objects are left to the fingerprint."""
     digest = hashlib.sha256()
     for value in values:
-        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        array = np.asarray(jax.random.key_data(value) if is_key else value)
-        digest.update(type(value).__name__.encode() if array.dtype == object else array.tobytes())
+        if isinstance(value, int | float | str | tuple | np.ndarray | np.generic | jax.Array):
+            array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+            digest.update(b"" if array.dtype == object else repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()

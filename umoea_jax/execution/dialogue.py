@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from umoea_jax.execution.job import Progress
+from umoea_jax.execution.job import Progress, fits
 from umoea_jax.execution.options import compiler_options
 from umoea_jax.population import Population, select
+from umoea_jax.precision import warn_of_float32, was_rounded
 from umoea_jax.request import Request
 from umoea_jax.search.ledger import History, Outcome
 from umoea_jax.search.machine import Inputs, Machine, Move, State
@@ -26,93 +28,105 @@ class Waiting(NamedTuple):
     x: Array  # in the search box
 
 
+class _Round(NamedTuple):
+    """One request and its answers so far. It is replaced in one step, so Ctrl-C never finds half of it."""
+
+    waiting: Waiting
+    asked: np.ndarray  # the problem's points; none once the run is over
+    values: np.ndarray  # f, g and h, a row for each of `waiting.x`
+    answered: int
+    evals: int
+    finished: bool
+
+
 class Dialogue:
     """`points` are the flat points wanted next; `answer` takes the values of the first few, or of all."""
 
     def __init__(self, request: Request, inputs: Inputs, saved: Progress | None = None) -> None:
         self._request, self._inputs = request, inputs
-        self._precision = partial(jax.enable_x64, request.dtype == np.float64)
-        self._machine: Machine | None = None
-        self.evals = self._answered = 0
-        self.finished = False
         if not (saved and self._restore(saved)):
-            # How many constraints there are shows only in the first answer; the first points don't depend on it.
-            with self._precision():
-                self._asked = np.asarray(_compiled(_open, request.machine(0, 0))(inputs)[1])[
-                    : request.machine(0, 0).batch
-                ]
+            # The first answer will show how many constraints there are. The first points don't depend on it.
+            self._begin(0, 0)
+
+    @property
+    def evals(self) -> int:
+        return self._round.evals
+
+    @property
+    def finished(self) -> bool:
+        self._move_on()
+        return self._round.finished
 
     @property
     def points(self) -> np.ndarray:
-        return self._asked[self._answered :]
+        self._move_on()
+        return self._round.asked[self._round.answered :]
 
     def answer(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
         """f is (n,), g is (n, inequalities) and h is (n, equalities)."""
-        if self._machine is None:
-            self._begin(self._request.machine(g.shape[1], h.shape[1]))
-        assert self._machine is not None
-        if (g.shape[1], h.shape[1]) != (self._machine.n_ineq, self._machine.n_eq):
+        counts, expected = (g.shape[1], h.shape[1]), (self._machine.n_ineq, self._machine.n_eq)
+        if not self.evals:
+            if self._request.dtype == np.float64 and any(map(was_rounded, (f, g, h))):
+                warn_of_float32("this problem's functions return float32")
+            self._begin(*counts)
+        elif counts != expected:
             raise ValueError(
-                f"there were {self._machine.n_ineq} inequalities and {self._machine.n_eq} equalities at first, "
-                f"but now {g.shape[1]} and {h.shape[1]}; their number must not change"
+                f"there were {expected[0]} inequalities and {expected[1]} equalities at first, "
+                f"but now {counts[0]} and {counts[1]}; their number must not change"
             )
-        rows = slice(self._answered, self._answered + len(f))
-        self._values[rows] = np.concatenate([f[:, None], g, h], axis=1)
-        self._answered, self.evals = rows.stop, self.evals + len(f)
-        if self._answered == len(self._asked):
-            with self._precision():
-                self._take(*_compiled(_exchange, self._machine)(self._waiting, self._values))
-        elif (f <= self._request.target).any():
-            self.finished = bool(self._outcome().reached_target)
+        now = self._round
+        answered = now.answered + len(f)
+        now.values[now.answered : answered] = np.concatenate([f[:, None], g, h], axis=1)
+        self._round = now._replace(answered=answered, evals=now.evals + len(f))
+        if answered < len(now.asked) and (f <= self._request.target).any():
+            self._round = self._round._replace(finished=bool(self._outcome().reached_target))
 
     def progress(self, with_state: bool = False) -> Progress | None:
         """None until the first answer."""
-        if self._machine is None:
+        if not self.evals:
             return None
-        held = (self._waiting, self._asked, self._values, self._answered)
-        state = [np.array(a) for a in jax.tree.leaves(held)] if with_state and not self.finished else None
+        resumable = not self.finished and with_state
+        state = [np.array(a) for a in jax.tree.leaves(self._round)] if resumable else None
         return Progress(self._outcome(), state)
 
-    def _begin(self, machine: Machine) -> None:
-        with self._precision():
-            self._waiting = _compiled(_open, machine)(self._inputs)[0]
-        self._machine, self._costs = machine, machine.costs
-        self._values = np.zeros((len(self._waiting.x), 1 + machine.n_ineq + machine.n_eq), machine.dtype)
+    def _begin(self, n_ineq: int, n_eq: int) -> None:
+        self._machine = self._request.machine(n_ineq, n_eq)
+        self._costs = self._machine.costs
+        self._take(*self._call(_open, self._inputs), evals=0)
 
-    def _take(self, waiting: Waiting, decoded: Array) -> None:
-        move = Move(int(waiting.state.move))
-        asked = np.asarray(decoded)[: self._costs.get(move, 0)]
-        # JAX may still hold the array that it was given, so the next answers get a new one.
-        self._waiting, self._asked, self._answered, self._values = (
-            waiting,
-            asked,
-            0,
-            np.empty_like(self._values),
-        )
-        self.finished = move == Move.DONE
+    def _move_on(self) -> None:
+        """Once a request is answered in full, get the next."""
+        now = self._round
+        if now.answered == len(now.asked) > 0:
+            self._take(*self._call(_exchange, now.waiting, now.values), evals=now.evals)
+
+    def _take(self, waiting: Waiting, decoded: Array, evals: int) -> None:
+        move, machine, points = Move(int(waiting.state.move)), self._machine, np.asarray(decoded)
+        values = np.zeros((len(points), 1 + machine.n_ineq + machine.n_eq), machine.dtype)
+        self._round = _Round(waiting, points[: self._costs.get(move, 0)], values, 0, evals, move == Move.DONE)
 
     def _outcome(self) -> Outcome:
-        with self._precision():
-            outcome = _compiled(_settle, self._machine)(self._waiting, self._values, np.int32(self._answered))
-        return jax.tree.map(np.array, outcome)
+        now = self._round
+        return jax.tree.map(np.array, self._call(_settle, now.waiting, now.values, np.int32(now.answered)))
 
     def _restore(self, saved: Progress) -> bool:
-        if saved.state is None:
+        self._begin(len(saved.outcome.g), len(saved.outcome.h))
+        arrays, structure = jax.tree.flatten(self._round.waiting)
+        if saved.state is None or not fits(saved.state[:-5], arrays):
             return False
-        self._begin(self._request.machine(len(saved.outcome.g), len(saved.outcome.h)))
-        expected, structure = jax.tree.flatten(self._waiting)
-        *arrays, asked, values, answered = saved.state
-        if [(a.shape, a.dtype) for a in arrays] != [(a.shape, a.dtype) for a in expected]:
-            return False
-        self._waiting, self._asked, self._values = structure.unflatten(arrays), asked, values.copy()
-        self._answered, self.evals = int(answered), int(saved.outcome.evals)
+        *arrays, asked, values, answered, evals, _ = saved.state
+        waiting = structure.unflatten(arrays)
+        self._round = _Round(waiting, asked, values.copy(), int(answered), int(evals), False)
         return True
 
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        with jax.enable_x64(self._request.dtype == np.float64):
+            return _compiled(function, self._machine)(*arguments)
 
-@lru_cache(maxsize=64)
-def _compiled(function: Any, machine: Machine) -> Any:
-    options = compiler_options()
-    return jax.jit(partial(function, machine), compiler_options=options)
+
+@lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], machine: Machine) -> Callable[..., Any]:
+    return jax.jit(partial(function, machine), compiler_options=compiler_options())
 
 
 def _open(machine: Machine, inputs: Inputs) -> tuple[Waiting, Array]:

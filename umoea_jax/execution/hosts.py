@@ -1,5 +1,6 @@
 """Several machines under `jax.distributed`: each takes its share of the runs, and all get every outcome."""
 
+import io
 import itertools
 
 import jax
@@ -40,7 +41,7 @@ def gather(job: Job, known: dict[int, Progress]) -> dict[int, Progress]:
     for host in set(range(jax.process_count())) - {me}:
         pieces = range(int(store.blocking_key_value_get(f"{call}/{host}/pieces", _WAIT_MS)))
         data = b"".join(store.blocking_key_value_get_bytes(f"{call}/{host}/{k}", _WAIT_MS) for k in pieces)
-        everything |= unpack_progress(storage.unpack(data)[1]) if data else {}
+        everything |= unpack_progress(storage.unpack(io.BytesIO(data))[1]) if data else {}
     store.wait_at_barrier(f"{call}/read", _WAIT_MS)
     store.key_value_delete(f"{call}/{me}")
     return everything

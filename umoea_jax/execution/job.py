@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,11 @@ class Progress(NamedTuple):
 
     outcome: Outcome
     state: list[np.ndarray] | None
+
+
+def fits(state: Sequence[Any], blank: Sequence[Any]) -> bool:
+    """Whether stored arrays have the layout of today's state. If not, their run restarts from its seed."""
+    return [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank]
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,10 @@ def check_memory(machine: Machine, runs: int, at_once: int) -> None:
     if working + kept > available:
         cure = "seeds" if kept > working else "the dimension, the number of constraints or the batch size"
         raise ValueError(
-            f"{runs:,} runs at dimension {machine.variables.dim:,} need about {(working + kept) / 2**30:,.1f} GiB "
-            f"of memory, but {available / 2**30:.1f} GiB is available; reduce {cure}"
+            f"{runs:,} runs at dimension {machine.variables.dim:,} need about {_gib(working + kept)} "
+            f"of memory, but {_gib(available)} is available; reduce {cure}"
         )
+
+
+def _gib(size: int) -> str:
+    return f"{size / 2**30:,.1f} GiB"

@@ -4,14 +4,15 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 
 _DELAY_SECONDS = 1.0
 
 
 @contextmanager
 def progress_bar(label: str, show: bool | None) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes the share done. With `show` None, only a terminal gets a bar, after a second."""
-    if not (show or (show is None and (sys.stderr.isatty() or _in_notebook()))):
+    """Yield a function that takes the share done. With `show` None, a bar appears after a second."""
+    if not (_is_watched() if show is None else show):
         yield lambda _: None
         return
     from rich import progress
@@ -23,7 +24,10 @@ def progress_bar(label: str, show: bool | None) -> Iterator[Callable[[float], No
     bar = progress.Progress(*columns, console=console, transient=not show, redirect_stdout=False)
     task = bar.add_task(label, total=1.0)
     timer = threading.Timer(_DELAY_SECONDS, bar.start)
-    bar.start() if show else timer.start()
+    if show:
+        bar.start()
+    else:
+        timer.start()
     try:
         yield lambda share: bar.update(task, completed=share)
     finally:
@@ -34,8 +38,8 @@ def progress_bar(label: str, show: bool | None) -> Iterator[Callable[[float], No
             bar.stop()
 
 
-def _in_notebook() -> bool:
-    """rich draws in a notebook through ipywidgets."""
-    from importlib.util import find_spec
-
-    return "ipykernel" in sys.modules and find_spec("ipywidgets") is not None
+def _is_watched() -> bool:
+    """In a terminal, or in a notebook that has the ipywidgets that rich draws with."""
+    if "ipykernel" in sys.modules:
+        return find_spec("ipywidgets") is not None
+    return sys.stderr is not None and sys.stderr.isatty()

@@ -11,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Progress
 
 _CHUNK_SECONDS = 0.3
@@ -27,7 +28,7 @@ class Group(Protocol):
     @property
     def finished(self) -> bool: ...
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
-        """Spend about `evals` evaluations on each run or, if it can look at the clock, go on until `stop()`."""
+        """Spend about `evals` evaluations on each run or, if it can watch the clock, go on until `stop()`."""
 
     def progress(self, with_state: bool) -> dict[int, Progress]: ...
 
@@ -54,7 +55,9 @@ class Scheduler:
         report: Callable[[float], None],
         save: Callable[[dict[int, Progress]], None] | None,
         max_evals: int,
+        interrupt: Interrupt,
     ) -> None:
+        self._interrupt = interrupt
         self.known, self._runner, self._deadline = known, runner, deadline
         self._report, self._save, self._max_evals = report, save, max_evals
         self._open: dict[Group, float] = {}  # with the time by which each must make way
@@ -67,10 +70,11 @@ class Scheduler:
         waiting = deque(todo[start : start + size] for start in range(0, len(todo), size))
         lanes, closed = max(1, runner.threads), len(runs) - len(todo)
         if waiting:
-            runner.prepare()
+            self._interrupt.during(runner.prepare)
         pool, busy = ThreadPoolExecutor(lanes), dict[Future[None], Group]()
         try:
             while waiting or self._open:
+                self._interrupt.check()
                 while waiting and len(self._open) < lanes:
                     # Under a time limit, the runs still to come each get an equal share of what is left.
                     share = (self._deadline - time.monotonic()) / math.ceil(len(waiting) / lanes)
@@ -110,9 +114,9 @@ class Scheduler:
         self._rate = float(np.max(group.evals - before)) / max(time.monotonic() - start, 1e-6)
 
     def _collect(self) -> None:
-        start = time.monotonic()
         for group in self._open:
             self.known.update(group.progress(self._save is not None))
+        start = time.monotonic()
         if self._save and self.known:
             self._save(self.known)
         # Saving takes about a twentieth of the time at most, and comes at least once a minute.

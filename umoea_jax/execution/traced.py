@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -15,9 +16,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from problems_jax import Problem
 from umoea_jax.execution import memory
-from umoea_jax.execution.job import Job, Progress
+from umoea_jax.execution.job import Job, Progress, fits
 from umoea_jax.execution.options import compiler_options
-from umoea_jax.model import Model
+from umoea_jax.model import Model, is_key
+from umoea_jax.precision import warn_of_float32
 from umoea_jax.search.compiled import advance
 from umoea_jax.search.machine import Inputs, Machine
 from umoea_jax.search.space import Box
@@ -29,11 +31,10 @@ class TracedRunner:
     """Advances groups of runs through one compiled function."""
 
     def __init__(self, job: Job, execution: str | None, local_runs: int) -> None:
-        if execution not in (None, "threads", "vmap"):
-            raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
         self.job, request = job, job.request
-        self.model = model = Model.of(_as_arrays(job.instances[0]), request.dtype)
-        model.warn_of_precision()
+        self.model = model = Model.of(job.instances[0], request.dtype)
+        if model.uses_float32 and request.dtype == np.float64:
+            warn_of_float32("this problem's functions or args use float32")
         self.machine = request.machine(model.n_ineq, model.n_eq, model.gradient_mode(request.gradients))
         self.least_chunk = max(self.machine.costs.values())
         self.batched = execution == "vmap" or (execution is None and jax.default_backend() != "cpu")
@@ -53,7 +54,7 @@ class TracedRunner:
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
         blank, structure = jax.tree.flatten(self._blank)
-        states = [progress.state if progress and _fits(progress.state, blank) else None for progress in saved]
+        states = [p.state if p and p.state and fits(p.state, blank) else None for p in saved]
         per_run = [
             (self.job.inputs(run), np.array(state is None), structure.unflatten(state or blank))
             for run, state in zip(runs, states, strict=True)
@@ -67,10 +68,11 @@ class TracedRunner:
         return _Group(self, runs, self._leaves(instances + instances[:1] * padding), *stacked)
 
     def _device_leaves(self, instances: tuple[int, ...]) -> list[Any]:
-        leaves = [jax.tree.leaves(_as_arrays(self.job.instances[i])) for i in instances]
+        # Only the first instance was traced, and may have been read anew; a batch holds arrays alone.
+        leaves = [_arrays(self.job.instances[i] if i else self.model.problem) for i in instances]
         with jax.enable_x64(self.machine.dtype == np.float64):
             if self.batched:
-                return jax.device_put([np.stack(column) for column in zip(*leaves, strict=True)], _sharding())
+                return jax.device_put([_stack(column) for column in zip(*leaves, strict=True)], _sharding())
             return jax.device_put(leaves[0])
 
 
@@ -83,12 +85,12 @@ class _Group:
         self.runs, self._runner, self._leaves, self._inputs = runs, runner, leaves, inputs
         self._fresh, self._latest = fresh, (state, None)
         self.evals = np.zeros(len(runs), np.int64) + np.ravel(state[0].ledger.evals)[: len(runs)]
-        self.finished = False
+        self._running, self.finished = np.ones(len(runs), bool), False
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
         machine = self._runner.machine
         with jax.enable_x64(machine.dtype == np.float64):
-            limit = np.minimum(self._slowest() + evals, machine.max_evals)
+            limit = min(int(self.evals[self._running].min()) + evals, machine.max_evals)
             until = np.full(np.shape(self._fresh), limit, np.int32)
             state, outcome = self._runner._chunk(
                 self._leaves, self._inputs, self._fresh, self._latest[0], until
@@ -103,15 +105,11 @@ class _Group:
         state, outcome = self._latest
         if outcome is None:
             return {}
-        arrays = jax.tree.map(
-            np.array, (outcome, jax.tree.leaves(state) if with_state and not self.finished else None)
-        )
+        resumable = with_state and not np.all(np.asarray(outcome.finished))
+        progress = jax.tree.map(np.array, Progress(outcome, jax.tree.leaves(state) if resumable else None))
         if not self._runner.batched:
-            return {self.runs[0]: Progress(*arrays)}
-        return {run: Progress(*jax.tree.map(lambda a, i=i: a[i], arrays)) for i, run in enumerate(self.runs)}
-
-    def _slowest(self) -> int:
-        return int(self.evals[getattr(self, "_running", slice(None))].min())
+            return {self.runs[0]: progress}
+        return {run: jax.tree.map(itemgetter(row), progress) for row, run in enumerate(self.runs)}
 
 
 def chunk(machine: Machine, problem: Problem, inputs: Inputs, fresh: Any, held: Any, until: Any) -> Any:
@@ -131,7 +129,7 @@ def _compile(
     machine: Machine, model: Model, guesses: tuple[int, ...], batched: bool, size: int
 ) -> tuple[Any, Any]:
     """The compiled chunk, and zeros in the shape of one run's state."""
-    leaves, structure = jax.tree.flatten(model.problem)
+    leaves, structure = _arrays(model.problem), jax.tree.structure(model.problem)
     array, vector = jax.ShapeDtypeStruct, model.point
     inputs = Inputs(
         array((2,), np.uint32), Box(vector, vector), array((), vector.dtype), array(guesses, vector.dtype)
@@ -177,10 +175,10 @@ def _group_size(machine: Machine, runs: int) -> int:
     return math.ceil(max(1, runs) / (groups * len(devices))) * len(devices)
 
 
-def _as_arrays(problem: Problem) -> Problem:
-    """Python numbers in `args` become arrays, so that their values never shape the compiled code."""
-    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf), problem)
+def _arrays(problem: Problem) -> list[Any]:
+    """Its leaves as NumPy arrays, so that neither their values nor their origin shape the compiled code."""
+    return [leaf if is_key(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(problem)]
 
 
-def _fits(state: list[np.ndarray] | None, blank: list[np.ndarray]) -> bool:
-    return state is not None and [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank]
+def _stack(arrays: Sequence[Any]) -> Any:
+    return jnp.stack(arrays) if is_key(arrays[0]) else np.stack(arrays)

@@ -1,0 +1,93 @@
+"""Fixtures for all tests. Compiling is most of their cost, so a session shares compiled code."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import textwrap
+from functools import partial
+
+import jax
+import pytest
+
+from umoea_jax import Problem, minimize
+
+
+def pytest_configure(config):
+    """A cache that lasts for the session. Subprocesses and xdist's workers find it in the environment."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="umoea-jax-tests-")
+        jax.config.update("jax_compilation_cache_dir", folder)
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever JAX needs compiled code, even if the disk cache supplies it."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def start_python(tmp_path):
+    """Start a script in a process of its own, in `tmp_path`. It is killed if it outlives the test."""
+    started = []
+
+    def start(script, *arguments, **environment):
+        command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+        started.append(subprocess.Popen(command, cwd=tmp_path, env=os.environ | environment, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+        process.stdout.close()
+
+
+@pytest.fixture
+def assert_same_runs():
+    """Compare results bit for bit. `rows` picks the runs of the second that the first must equal."""
+
+    def compare(result, other, rows=slice(None)):
+        fields = ("seeds", "x", "f", "g", "h", "violation", "evals", "status", "population", "history")
+        for name in fields:
+            ours, theirs = (jax.tree.leaves(getattr(r, name)) for r in (result, other))
+            for a, b in zip(ours, theirs, strict=True):
+                assert a.shape == b[rows].shape, name
+                assert a.tobytes() == b[rows].astype(a.dtype).tobytes(), name
+
+    return compare
+
+
+def _distance(x, centre):
+    return ((x - centre) ** 2).sum(-1)
+
+
+def _half_plane(x, _):
+    return x.sum(-1) - 2
+
+
+@pytest.fixture
+def corner():
+    """The point nearest (p, p) with x + y ≤ 2: (1, 1) for p ≥ 1. Tests that use it share compiled code."""
+
+    def make(p=2.0, kind=Problem, objective=_distance, lower=(-4, -4), **options):
+        return kind(objective, lower, 4, **{"ineq": _half_plane, "args": p} | options)
+
+    return make
+
+
+@pytest.fixture
+def quick():
+    """`minimize` with the algorithm that compiles fastest, where quality is not the point."""
+    return partial(minimize, algorithm="paper", max_evals=2000)

@@ -1,0 +1,33 @@
+"""Noticing float32 inside a float64 solve."""
+
+import inspect
+import warnings
+
+import numpy as np
+
+
+class PrecisionWarning(UserWarning):
+    """Data or arithmetic in float32 limits the accuracy of a float64 solve."""
+
+
+def was_rounded(array: np.ndarray) -> bool:
+    """Whether narrow floats hold numbers like 0.1, which lost digits, not only ones like 2.5 or 2**-20."""
+    if array.dtype not in (np.float16, np.float32):
+        return False
+    sample = array[np.isfinite(array)]
+    digits = np.ldexp(np.frexp(sample)[0].astype(np.float64), np.finfo(array.dtype).nmant - 4)
+    long = sample[digits % 1 != 0][:1000]
+    return bool(np.any(long.astype(str).astype(np.float64) != long))
+
+
+def warn_of_float32(cause: str) -> None:
+    """Warn at the line of the user's own call."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("umoea_jax."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(
+        f"{cause}, so the answer holds to about 7 digits at best. Keep data in float64 NumPy arrays: "
+        "jnp.array(...) makes float32 unless JAX's 64-bit mode is on.",
+        PrecisionWarning,
+        stacklevel=level,
+    )
