@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -16,9 +17,12 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax import report, storage
 from umoea_jax.files import write_atomically
+from umoea_jax.gradients.optimality import Multipliers, Optimality, optimality
 from umoea_jax.request import Request
 from umoea_jax.search.ledger import History, Outcome
 from umoea_jax.table import Table
+
+_SAVES_MULTIPLIERS_UP_TO = 1000  # variables and constraints; past that, only if they were asked for
 
 
 @dataclass(frozen=True)
@@ -66,11 +70,31 @@ class Best:
     evals: int
     status: str
     history: History = field(repr=False)
+    _variables: Variables = field(repr=False)
+    _find_optimality: Callable[[], Optimality | None] = field(repr=False)
 
     @property
     def seeds(self) -> int:
         """`seed`, under the name that it has in a `Result`."""
         return self.seed
+
+    @property
+    def multipliers(self) -> Multipliers | None:
+        """What each constraint and bound costs; see `Multipliers`. None unless `kkt_residual` ≤ 0.01."""
+        return None if self._optimality is None else self._optimality.named(self._variables, len(self.g))
+
+    @property
+    def kkt_residual(self) -> float | None:
+        """The share of f's gradient that the constraints do not balance: near 0 at a smooth optimum.
+
+        It is worked out on first use, by autodiff. None for a black box, an infeasible point, or functions
+        with no slopes.
+        """
+        return None if self._optimality is None else float(self._optimality.kkt_residual)
+
+    @cached_property
+    def _optimality(self) -> Optimality | None:
+        return self._find_optimality()
 
 
 class Result:
@@ -94,6 +118,7 @@ class Result:
         self, setup: Setup, seeds: Any, outcome: Outcome, status: Any, problem: Problem | None = None
     ):
         self._setup, self._outcome, self._problem = setup, outcome, problem
+        self._stored_optimality: Optimality | None = None
         self.seeds, self.status = np.asarray(seeds, np.int64), np.asarray(status, str)
         self.x: PyTree = setup.variables.unflatten(outcome.x)
         self.f: np.ndarray = outcome.f
@@ -130,7 +155,8 @@ class Result:
         i = self._best_index
         x, history = jax.tree.map(lambda a: a[i], (self.x, self.history))
         values = (self.f[i], self.g[i], self.h[i], self.violation[i], bool(self.feasible[i]))
-        return Best(int(self.seeds[i]), x, *values, int(self.evals[i]), str(self.status[i]), history)
+        course = (int(self.evals[i]), str(self.status[i]), history)
+        return Best(int(self.seeds[i]), x, *values, *course, self._setup.variables, self._find_optimality)
 
     def table(self) -> Table:
         """One row a run, with a column for each variable. `.to_pandas()` or `.save("runs.csv")` takes it on."""
@@ -144,6 +170,11 @@ class Result:
     def save(self, path: str | PathLike[str]) -> None:
         """Write one versioned file, atomically and with no pickle."""
         arrays = storage.outcome_arrays(self._outcome) | {"seeds": self.seeds, "status": self.status}
+        best = self.best
+        size = self._setup.variables.dim + len(best.g) + len(best.h)
+        if size <= _SAVES_MULTIPLIERS_UP_TO or "_optimality" in vars(best) or self._problem is None:
+            with contextlib.suppress(Exception):  # the user's functions run here, and must not cost the runs
+                arrays |= best._optimality._asdict() if best._optimality else {}
         write_atomically(path, storage.pack({"kind": "result", "setup": self._setup.to_json()}, arrays))
 
     @classmethod
@@ -152,12 +183,15 @@ class Result:
         with storage.reading(path) as (header, arrays):
             if header.get("instances", 1) > 1:
                 raise ValueError("it is a checkpoint of many instances; pass it to minimize_batch")
-            return cls(
+            result = cls(
                 Setup.from_json(header["setup"]),
                 arrays["seeds"],
                 storage.outcome_from(arrays),
                 arrays["status"],
             )
+            if "multipliers" in arrays:
+                result._stored_optimality = Optimality(*(arrays[name] for name in Optimality._fields))
+            return result
 
     def __repr__(self) -> str:
         return report.summary(
@@ -166,6 +200,12 @@ class Result:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def _find_optimality(self) -> Optimality | None:
+        i = self._best_index
+        if self._problem is None or not self.feasible[i]:
+            return self._stored_optimality
+        return optimality(self._problem, self._outcome.x[i], float(self.f[i]))
 
     @property
     def _best_index(self) -> int:

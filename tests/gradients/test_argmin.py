@@ -1,0 +1,245 @@
+"""`argmin` against closed forms. Cases share one problem through `args`, so that they share compiled code."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from umoea_jax import Problem, argmin, paper
+from umoea_jax.members import DE
+
+KEY = jax.random.key(0)
+QUICK = {"algorithm": paper(members=[DE()], batch_size=30), "max_evals": 9000}  # compiles fastest
+
+
+@pytest.fixture(autouse=True)
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+def functions(v, args):
+    """A weighted distance to a centre, with a disc, two half-planes and an equality, and optional vices."""
+    (x, y, z), p, s = v / args["settings"]["unit"], args["data"], args["settings"]
+    f = jnp.sum(s["weights"] * (jnp.array([x, y, z]) - p["centre"]) ** 2) + dot(s["tilt"], x, y)
+    f += s["kink"] * jnp.maximum(x - y, y - x) + s["hinge"] * jnp.maximum(x, 0) ** 2
+    f += s["quartic"] * ((x - y) ** 4 - p["centre"][0] * (x - y)) + s["trough"] * (x + y) ** 2
+    f += s["ring"] * (x**2 + y**2 - 1) ** 2 + jnp.where(x > p["centre"][1], s["step"], 0)
+    g = [x**2 + y**2 - p["radius"] ** 2, *(dot(s["normals"], x, y) - dot(s["mix"], *p["limits"]))]
+    return s["f"] * f + s["offset"], s["c"] * jnp.array(g), s["c"][0] * (z - p["level"] - s["slant"] * x)
+
+
+def dot(weights, first, second):
+    return weights[..., 0] * first + weights[..., 1] * second
+
+
+DATA = {
+    "centre": [1, 2, 0],
+    "radius": 20,
+    "limits": [30, 40],
+    "level": 0.5,
+    "lower": [-5] * 3,
+    "upper": [5] * 3,
+}
+SETTINGS = {"unit": [1] * 3, "weights": [1] * 3, "tilt": [0, 0], "normals": np.eye(2), "mix": np.eye(2)}
+SETTINGS |= {"f": 1, "c": [1] * 3} | dict.fromkeys(
+    ["offset", "slant", "kink", "hinge", "quartic", "trough", "ring", "step"], 0
+)
+
+
+def optimum(data, settings):
+    bounds = (data[name] * settings["unit"] for name in ("lower", "upper"))
+    args = {"data": data, "settings": settings}
+    return argmin(Problem(functions, *bounds, args=args), KEY, max_evals=6000) / settings["unit"]
+
+
+def case(**changes):
+    assert set(changes) <= {*DATA, *SETTINGS}
+    return [{k: jnp.array(changes.get(k, v), float) for k, v in part.items()} for part in (DATA, SETTINGS)]
+
+
+def free(p):
+    return jnp.append(p["centre"][:2], p["level"])
+
+
+def on_disc(p):
+    return jnp.append(p["radius"] * p["centre"][:2] / jnp.linalg.norm(p["centre"][:2]), p["level"])
+
+
+def on_slant(p):
+    x = (p["centre"][0] + 2 * (p["centre"][2] - p["level"])) / 5
+    return jnp.array([x, p["centre"][1], p["level"] + 2 * x])
+
+
+def on_disc_and_bound(p):
+    return jnp.array([p["upper"][0], jnp.sqrt(p["radius"] ** 2 - p["upper"][0] ** 2), p["level"]])
+
+
+def on_limit(p):
+    return free(p).at[0].set(p["limits"][0])
+
+
+LINEAR = {"weights": [0, 0, 0], "tilt": [-3, -4]}
+SMOOTH = {
+    "inactive": ({}, free),
+    "at the origin": ({"centre": [0, 0, 0], "level": 0}, free),
+    "disc": ({"radius": 1.5}, on_disc),
+    "equality": ({"slant": 2}, on_slant),
+    "bounds": ({"centre": [-7, 9, 0]}, lambda p: jnp.array([p["lower"][0], p["upper"][1], p["level"]])),
+    "disc and bound": ({"centre": [4, 2, 0], "radius": 2, "upper": [1, 5, 5]}, on_disc_and_bound),
+    "vertex": (LINEAR | {"limits": [1, 2]}, lambda p: jnp.append(p["limits"], p["level"])),
+    "linear on disc": (
+        LINEAR | {"radius": 2},
+        lambda p: jnp.array([0.6 * p["radius"], 0.8 * p["radius"], p["level"]]),
+    ),
+    "barely active": ({"limits": [1 - 1e-7, 40]}, on_limit),
+    "barely inactive": ({"limits": [1 + 1e-7, 40]}, free),
+    "repeated constraint": (
+        {"limits": [0.5, 0], "normals": [[1, 0], [3, 0]], "mix": [[1, 0], [3, 0]]},
+        on_limit,
+    ),
+    "odd units": ({"radius": 1.5, "unit": [1e-6, 1e5, 1e2], "f": 1e-9, "c": [1e4, 1e-7, 1]}, on_disc),
+    "large offset": ({"radius": 1.5, "f": 1e6, "offset": 1e12}, on_disc),
+    "wide box": ({"radius": 1.5, "lower": [-1e4, -5, -1e3], "upper": [1e4, 5, 1e3]}, on_disc),
+    "ill conditioned": ({"weights": [1e-5, 1e4, 1]}, free),
+}
+WITHOUT_DERIVATIVE = {
+    "weakly active constraint": ({"limits": [1, 40]}, [1, 2]),
+    "weakly active disc": ({"centre": [0.6, 0.8, 0], "radius": 1}, [0.6, 0.8]),
+    "weakly active bound": ({"upper": [5, 2, 5]}, [1, 2]),
+    "weakly active bound at zero": ({"centre": [0, 2, 0], "lower": [0, -5, -5]}, [0, 2]),
+    "two limits that meet": ({"limits": [0.5, 0.5], "normals": [[1, 0], [1, 0]]}, [0.5, 2]),
+    "limit that meets a bound": ({"limits": [0.5, 40], "upper": [0.5, 5, 5]}, [0.5, 2]),
+    "three through a vertex": (LINEAR | {"limits": [3, 4], "radius": 5}, [3, 4]),
+    "kink": ({"kink": 4}, [1.5, 1.5]),
+    "kink with a zero gradient": ({"kink": 4, "centre": [1, 1, 0]}, [1, 1]),
+    "jump in curvature": ({"hinge": 1, "centre": [0, 2, 0]}, [0, 2]),
+    "step": ({"step": 9, "centre": [3, 2, 0]}, [2, 2]),
+    "quartic floor": ({"weights": [0, 0, 1], "centre": [0, 0, 0], "quartic": 1, "trough": 1}, [0, 0]),
+    "unused variable": ({"weights": [1, 0, 1]}, None),
+    "straight valley": ({"weights": [0, 0, 1], "trough": 1}, None),
+    "curved valley": ({"weights": [0, 0, 1], "ring": 1}, None),
+    "flat edge": (LINEAR | {"normals": [[3, 4], [0, 1]], "limits": [1, 40]}, None),
+}
+
+
+def both_modes(arguments):
+    return [mode(optimum)(*arguments) for mode in (jax.jacfwd, jax.jacrev)]
+
+
+def assert_close(actual, expected, tolerance):
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=tolerance, equal_nan=False), actual, expected)
+
+
+@pytest.mark.parametrize("name", SMOOTH)
+def test_value_and_derivatives_match_the_closed_form(name):
+    changes, closed_form = SMOOTH[name]
+    arguments = case(**changes)
+    assert_close(optimum(*arguments), closed_form(arguments[0]), 1e-10)
+    assert_close(both_modes(arguments), [jax.jit(jax.jacfwd(closed_form))(arguments[0])] * 2, 1e-8)
+
+
+@pytest.mark.parametrize("name", WITHOUT_DERIVATIVE)
+def test_where_there_is_no_derivative_every_entry_is_nan_and_the_point_is_still_given(name):
+    changes, expected = WITHOUT_DERIVATIVE[name]
+    arguments = case(**changes)
+    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(both_modes(arguments)))
+    x = optimum(*arguments)
+    assert x[2] == pytest.approx(0.5, abs=1.01e-4)
+    if expected:
+        assert_allclose(x[:2], expected, atol=0.02)
+
+
+@pytest.mark.parametrize("changes", [{"limits": [-6, 40]}, {"level": 7}, {"offset": np.nan}])
+def test_with_no_feasible_point_all_is_nan(changes):
+    arguments = case(**changes)
+    assert all(np.isnan(a).all() for a in jax.tree.leaves([optimum(*arguments), both_modes(arguments)]))
+
+
+def test_second_derivatives():
+    data, settings = case(radius=1.5)
+
+    def of_centre(function):
+        return jax.hessian(lambda centre: function(data | {"centre": centre}))(data["centre"])
+
+    assert_close(of_centre(lambda p: optimum(p, settings)), of_centre(on_disc), 1e-8)
+
+
+def test_jit_and_vmap_with_named_integer_and_pinned_variables_and_closed_over_values():
+    def solve(args, pin, shift):
+        def objective(v, args):
+            weight = args["weights"][args["row"]]
+            return (
+                (v["x"] - weight * v["n"] - v["pin"] ** 2 - shift) ** 2
+                + (v["n"] - 2.2) ** 2
+                + v["root"] ** 0.5
+            )
+
+        lower, upper = {"x": -20, "n": 0, "pin": pin, "root": 0}, {"x": 20, "n": 5, "pin": pin, "root": 1}
+        problem = Problem(objective, lower, upper, args=args | {"label": "text"}, integer={"n": True})
+        x = argmin(problem, KEY, **QUICK)
+        return x["x"] + x["n"] + x["root"], x
+
+    args = {"weights": jnp.array([[0.5, 1.5]] * 3), "row": jnp.array([0, 1, 0])}
+    pins, shifts = jnp.array([1.0, -2.0, 1.0]), jnp.array([0.25, 0.5, jnp.nan])
+    slope = jax.grad(solve, argnums=(0, 1, 2), has_aux=True, allow_int=True)
+    (by_args, by_pin, by_shift), x = jax.jit(jax.vmap(slope))(args, pins, shifts)
+    nan = np.nan  # the third instance has no answer, which must not reach the others
+    assert_allclose(x["x"], [2.25, 7.5, nan], atol=1e-10)
+    assert_allclose([x["n"], x["root"]], [[2, 2, nan], [0, 0, nan]])
+    assert_allclose(by_args["weights"], [[2, 0], [0, 2], [nan, nan]], atol=1e-9)
+    assert_allclose([by_pin, by_shift], [[2, -4, nan], [1, 1, nan]], atol=1e-9)
+
+
+def test_float32_in_a_curved_valley():
+    def solve(a):
+        problem = Problem(lambda x: (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, [-2, -2], [2, 2])
+        return argmin(problem, KEY, **QUICK)
+
+    with jax.enable_x64(False):
+        for a, x, slope in [
+            (0.7, [0.7, 0.49], [1, 1.4]),
+            (0.0, [0, 0], [1, 0]),
+            (-1.2, [-1.2, 1.44], [1, -2.4]),
+        ]:
+            found = jax.jvp(solve, (jnp.float32(a),), (jnp.float32(1),))
+            assert found[0].dtype == np.float32
+            assert_allclose(found, [x, slope], atol=1e-3)
+
+
+def test_curves_that_only_touch_are_not_redundant():
+    def solve(a, bend):
+        def ineq(x):
+            return jnp.array([x[0] ** 2 - x[1], bend * x[0] ** 2 - x[1]])
+
+        return argmin(Problem(lambda x: x[1] - a * x[0], [-1, -1], [1, 1], ineq=ineq), KEY, **QUICK)[0]
+
+    slope = jax.jacfwd(solve)
+    assert slope(jnp.array(0.0), jnp.array(1.0)) == pytest.approx(0.5)
+    assert slope(jnp.array(0.5), jnp.array(2.0)) == pytest.approx(0.25)
+    touching = slope(jnp.array(0.0), jnp.array(2.0))
+    assert np.isnan(touching) or touching == pytest.approx(0.25)
+
+
+def test_a_search_that_is_far_from_converged_gives_nan():
+    def solve(a):
+        # Newton's method gains only about one unit a step on this slope.
+        problem = Problem(lambda x: jnp.sum(jnp.cosh(x - a)), [-300] * 8, [300] * 8)
+        return argmin(problem, KEY, **QUICK | {"max_evals": 400})
+
+    x, slope = jax.jvp(solve, (1.0,), (1.0,))
+    assert np.abs(x - 1).max() > 1
+    assert np.isnan(slope).all()
+
+
+def test_what_cannot_work_is_refused_with_its_cause():
+    def outside(x):
+        return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
+
+    with pytest.raises(TypeError, match="second derivatives"):
+        argmin(Problem(outside, [0], [1]), KEY)
+    with pytest.raises(TypeError, match="black box"):
+        argmin(Problem.black_box(np.sum, [0], [1]), KEY)
+    with pytest.raises(ValueError, match="max_evals is 50"):
+        argmin(Problem(jnp.sum, [0], [1]), KEY, max_evals=50)
