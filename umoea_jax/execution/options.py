@@ -9,8 +9,9 @@ import jax
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast, to faster loops
     "xla_cpu_prefer_vector_width": 512,
-    # The rest keep a run on its own thread.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # The first pass drops optimization barriers before fusion, which then repeats work in every kernel.
+    # The second, and the options below, would spread a run over threads.
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
@@ -29,7 +30,7 @@ def compiler_options() -> dict[str, Any]:
 
 def _accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+        jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

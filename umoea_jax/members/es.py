@@ -65,7 +65,7 @@ class MatrixAdaptationES(Member):
     def propose(
         self, key: PRNGKey, population: Population, memory: Memory, context: Context
     ) -> tuple[Array, Memory]:
-        noise = jax.lax.optimization_barrier(draws.normal(key, memory.noise.shape, jnp.float32))
+        noise = draws.normal(key, memory.noise.shape, jnp.float32)
         u = memory.mean + memory.step_size * _stretch(memory.matrix, noise.astype(memory.mean.dtype))
         return _fold(u, context), memory._replace(noise=noise)
 

@@ -38,7 +38,9 @@ def binomial_crossover(key: PRNGKey, parents: Array, mutants: Array, rate: Array
     """Eq 2: each gene comes from the mutant with its row's probability `rate`, and one always does."""
     n, dim = parents.shape
     gene_key, forced_key = jax.random.split(key)
-    forced = draws.integers(forced_key, (n, 1), 0, dim) == jnp.arange(dim, dtype=jnp.int32)
+    forced = draws.flat(lambda n: draws.integers(forced_key, n, 0, dim), (n, 1)) == jnp.arange(
+        dim, dtype=jnp.int32
+    )
     return jnp.where(draws.chance(gene_key, rate[:, None], (n, dim)) | forced, mutants, parents)
 
 

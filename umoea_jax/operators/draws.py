@@ -7,6 +7,7 @@ counter-based: word i of a stream is Austin Appleby's MurmurHash3 (x86, 32 bits)
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -84,8 +85,11 @@ def uniform(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
 
 
 def chance(key: PRNGKey, probability: Numeric, shape: Shape) -> jax.Array:
-    """True with the given probability."""
-    return uniform(key, shape, jnp.float32) < jnp.asarray(probability, jnp.float32)
+    """True with the given probability, to 16 bits."""
+    size = math.prod(shape)
+    words = flat(lambda n: jax.random.bits(key, n, jnp.uint32), (-(-size // 2),))
+    halves = lax.bitcast_convert_type(words, jnp.uint16).ravel()[:size].reshape(shape)
+    return halves < lax.optimization_barrier(jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32))
 
 
 def integers(key: PRNGKey, shape: Shape, low: Numeric, high: Numeric) -> jax.Array:
@@ -95,8 +99,25 @@ def integers(key: PRNGKey, shape: Shape, low: Numeric, high: Numeric) -> jax.Arr
 
 
 def normal(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
-    """Standard normal, worked out in float32: a random step needs no more digits."""
-    return (math.sqrt(2) * lax.erf_inv(2 * uniform(key, shape, jnp.float32) - 1)).astype(dtype)
+    """Standard normal, to within 5e-4: a random step needs no more, and XLA cannot vectorise `erf_inv`.
+
+    The quantile function is formula 26.2.23 of Abramowitz and Stegun.
+    """
+
+    def draw(n: Shape) -> jax.Array:
+        u = uniform(key, n, jnp.float32)
+        t = jnp.sqrt(-2 * jnp.log(jnp.minimum(u, 1 - u)))
+        size = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (
+            1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
+        )
+        return jnp.where(u < 0.5, -size, size)
+
+    return flat(draw, shape).astype(dtype)
+
+
+def flat(draw: Callable[[Shape], jax.Array], shape: Shape) -> jax.Array:
+    """`draw` in a kernel of its own, as one long row. Short rows would waste most of a CPU's vector lanes."""
+    return lax.optimization_barrier(draw((math.prod(shape),))).reshape(shape)
 
 
 def rows(x: Array, index: Array) -> jax.Array:

@@ -28,7 +28,7 @@ def multi_parent_crossover(key: PRNGKey, parents: Array, mean: float = 0.7, spre
 def archive_diversity(key: PRNGKey, x: Array, archive: Array, rate: float = 0.2) -> Array:
     """Each gene is replaced, with probability `rate`, by that gene of a random archive point."""
     chance_key, donor_key = jax.random.split(key)
-    donors = draws.integers(donor_key, x.shape, 0, len(archive))
+    donors = draws.flat(lambda n: draws.integers(donor_key, n, 0, len(archive)), x.shape)
     genes = draws.rows(archive.ravel(), donors * x.shape[1] + jnp.arange(x.shape[1], dtype=jnp.int32))
     return jnp.where(draws.chance(chance_key, rate, x.shape), genes, x)
 
@@ -45,8 +45,13 @@ def non_uniform_mutation(
 ) -> Array:
     """Eqs 9–10: with probability `rate` a gene moves toward a bound, less far as `progress` (t/T) nears 1."""
     choice_key, step_key = jax.random.split(key)
-    choice = draws.uniform(choice_key, x.shape, jnp.float32)
     exponent = jax.lax.optimization_barrier(jnp.asarray(jnp.maximum(1 - progress, 0) ** b, jnp.float32))
-    reach = -jnp.expm1(exponent * jnp.log(draws.uniform(step_key, x.shape, jnp.float32)))
-    bound = jnp.where(choice < rate / 2, upper, lower)
-    return jnp.where(choice < rate, x + (bound - x) * reach.astype(x.dtype), x)
+
+    def signed_reach(shape: draws.Shape) -> Array:
+        """The share of the way to go: positive toward the upper bound, and zero for most genes."""
+        choice = draws.uniform(choice_key, shape, jnp.float32)
+        reach = -jnp.expm1(exponent * jnp.log(draws.uniform(step_key, shape, jnp.float32)))
+        return jnp.where(choice < rate / 2, reach, jnp.where(choice < rate, -reach, 0))
+
+    reach = draws.flat(signed_reach, x.shape).astype(x.dtype)
+    return x + reach * jnp.where(reach > 0, upper - x, x - lower)

@@ -22,5 +22,5 @@ def mean_and_spread(x: Array, as_printed: bool = False) -> tuple[Array, Array]:
 
 def bounce_back(x: Array, parents: Array, lower: Array, upper: Array) -> Array:
     """A gene outside the box goes halfway from its parent's to the bound that it crossed."""
-    inside = jnp.clip(x, lower, upper)
+    inside = jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
     return jnp.where(inside == x, x, parents + (inside - parents) / 2)

@@ -142,29 +142,33 @@ class Arena:
     def propose(self, key: PRNGKey, state: CycleState, context: Context) -> tuple[Array, CycleState]:
         """The next generation's points, from the one member whose turn it is."""
 
-        def by(index: int, memories: tuple[Any, ...]) -> tuple[Array, tuple[Any, ...]]:
-            x, memory = self.members[index].propose(key, state.populations[index], memories[index], context)
-            if jnp.shape(x) != (context.batch, len(context.lower)):
+        def by(index: int, held: tuple[Array, Any]) -> tuple[Array, Any]:
+            member = self.members[index]
+            x, memory = member.propose(key, state.populations[index], held[1], context)
+            if jnp.shape(x) != held[0].shape:
                 raise ValueError(
-                    f"{self.members[index].name} proposed shape {jnp.shape(x)}; a proposal must have "
-                    f"(context.batch, D) = {(context.batch, len(context.lower))}"
+                    f"{member.name} proposed shape {jnp.shape(x)}, not (batch, D) = {held[0].shape}"
                 )
-            return x.astype(context.lower.dtype), _with(memories, index, memory)
+            return x.astype(held[0].dtype), memory
 
-        x, memories = self._switch(state, by, state.memories)
-        return x, state._replace(memories=memories)
+        x, memories = (
+            jnp.zeros((context.batch, len(context.lower)), context.lower.dtype),
+            list(state.memories),
+        )
+        for index, memory in enumerate(memories):
+            x, memories[index] = self._on_turn(state, index, by, (x, memory))
+        return x, state._replace(memories=tuple(memories))
 
     def update(self, state: CycleState, trials: Population, context: Context) -> CycleState:
         """Tell that member the values; in a contest, score each generation once all have had theirs."""
 
-        def by(index: int, held: tuple[Any, Any]) -> tuple[Any, Any]:
-            populations, memories = held
-            population, memory = self.members[index].update(
-                populations[index], memories[index], trials, context
-            )
-            return _with(populations, index, population), _with(memories, index, memory)
+        def by(index: int, held: tuple[Population, Any]) -> tuple[Population, Any]:
+            return self.members[index].update(*held, trials, context)
 
-        populations, memories = self._switch(state, by, (state.populations, state.memories))
+        members = enumerate(zip(state.populations, state.memories, strict=True))
+        populations, memories = zip(
+            *(self._on_turn(state, index, by, held) for index, held in members), strict=True
+        )
         state = state._replace(populations=populations, memories=memories, step=state.step + 1)
         if len(self.members) == 1:
             return state
@@ -241,10 +245,17 @@ class Arena:
         ]
         return jnp.concatenate(chances, dtype=jnp.float32)
 
-    def _switch(self, state: CycleState, by: Any, operand: Any) -> Any:
+    def _on_turn(self, state: CycleState, index: int, step: Any, held: Any) -> Any:
+        """`step(index, held)` if it is that member's turn, else `held`.
+
+        A loop of one pass or none works in place, where `lax.cond` would copy every idle population. And
+        under `vmap` it skips a member that no run needs.
+        """
         count = len(self.members)
-        running = jnp.where(state.phase == CONTEST, state.step % count, state.leader)
-        return lax.switch(running, [partial(by, index) for index in range(count)], operand)
+        if count == 1:
+            return step(index, held)
+        due = jnp.where(state.phase == CONTEST, state.step % count, state.leader) == index
+        return lax.while_loop(lambda s: s[0], lambda s: (jnp.array(False), step(index, s[1])), (due, held))[1]
 
     def _score(self, state: CycleState, context: Context) -> tuple[Array, Population]:
         champions, summaries = self._champions(state, context), []
@@ -278,7 +289,3 @@ class Arena:
         owners = self._batches[0]
         index = np.arange(len(owners), dtype=np.int32)
         return jnp.min(jnp.where(members[owners] & (index >= start), index, len(owners)))
-
-
-def _with(items: tuple[Any, ...], index: int, item: Any) -> tuple[Any, ...]:
-    return (*items[:index], item, *items[index + 1 :])
