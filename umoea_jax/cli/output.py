@@ -53,7 +53,9 @@ def explain(error: Exception) -> str:
         return error.format_message()
     if isinstance(error, SyntaxError) and error.filename:
         return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}"
-    message = "; ".join([str(error), *(note for note in getattr(error, "__notes__", ()) if "x =" in note)])
+    point = f" at x = {error.x}" if hasattr(error, "x") else ""
+    advice = [note for note in getattr(error, "__notes__", ()) if "black_box" in note]
+    message = ". ".join([f"{error}{point}", *advice])
     own = [
         f"{frame.f_code.co_filename}, line {line}: "
         for frame, line in traceback.walk_tb(error.__traceback__)

@@ -34,6 +34,10 @@ Problems = Annotated[
 ]
 
 
+_TABLES = ("results", "summary", "stages", "overhead", "fit", "ranking", "cycle.length", "cycle.mixing_share",
+           "tests", "statistics", "runs")  # fmt: skip
+
+
 class Overhead(StrEnum):
     scaled = "scaled"
     exact = "exact"
@@ -67,6 +71,8 @@ def _run(
     from umoea_jax.studies.session import Interrupted, file_name
 
     form = Format.json if as_json else form
+    if table not in (None, *_TABLES):
+        raise ValueError(f"there is no table {table!r}; studies have {', '.join(_TABLES)}")
     given = {
         "runs": runs,
         "first_seed": first_seed,

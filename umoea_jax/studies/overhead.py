@@ -10,7 +10,7 @@ import numpy as np
 from problems_jax import Problem
 from umoea_jax import minimize
 from umoea_jax.files import write_atomically
-from umoea_jax.studies.session import Session
+from umoea_jax.studies.session import Session, compile_for
 from umoea_jax.table import Table
 
 EVALS, _BATCH = 10_000, 100
@@ -23,7 +23,7 @@ METHODS = {
 
 def timings(session: Session, problem: Problem, method: str) -> tuple[float, float]:
     """T1 and T2 in seconds, measured once and then kept beside the problem's runs."""
-    file = session.beside(problem, f".{method}-timing.json")
+    file = session.file(problem, f".{method}-timing.json")
     if file and file.exists():
         bare, whole = json.loads(file.read_bytes())
         return bare, whole
@@ -57,7 +57,7 @@ def _run_seconds(session: Session, problem: Problem, method: str) -> float:
     arguments = session.arguments(problem) | {"seeds": session.seeds[:1], "progress": False}
     if method == "exact":
         arguments["max_evals"] = EVALS
-    warm = minimize(problem, time_limit=1e-9, **arguments)  # compiles, if the study found its runs on disk
+    warm = compile_for(problem, arguments)  # in case the study found its runs on disk
     start = time.perf_counter()
     result = minimize(problem, **arguments)
     seconds = time.perf_counter() - start

@@ -47,8 +47,8 @@ def benchmark(
     cells = select(suite if problems is None else [f"{suite}/{name}" for name in short], dims, (10, 30))
     session = Session(suite, len(cells), **options)
     times: dict[int, list[tuple[float, float]]] = {}
-    for problem in cells.values():
-        session.solve(problem)
+    solving = session.solve_each([(problem, None, None) for problem in cells.values()])
+    for problem, _ in zip(cells.values(), solving, strict=True):
         if suite == "cec2010" and overhead != "off":
             with session.interruptible():
                 times.setdefault(problem.dim, []).append(timings(session, problem, overhead))

@@ -6,7 +6,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypedDict
@@ -140,9 +141,21 @@ class Session:
         self._announce(problem)
         return result
 
-    def beside(self, problem: Problem, suffix: str) -> Path | None:
+    def solve_each(self, tasks: Sequence[tuple[Problem, str | None, Algorithm | None]]) -> Iterator[Result]:
+        """`solve` each in turn. Compiling uses one core, so the next task compiles while this one runs."""
+        for index, task in enumerate(tasks):
+            with self.interruptible(), ThreadPoolExecutor(1) as background:
+                for problem, _, algorithm in tasks[index + 1 : index + 2]:
+                    path = self.file(problem, ".npz", algorithm)
+                    if not (problem.calling or (path and path.exists())):
+                        # An error in there is dropped, and comes again in the task's own turn.
+                        background.submit(compile_for, problem, self.arguments(problem, algorithm))
+                result = self.solve(*task)
+            yield result
+
+    def file(self, problem: Problem, suffix: str, algorithm: Algorithm | None = None) -> Path | None:
         """A file that belongs with this problem's runs."""
-        key = _key(problem, cell_of(problem), self.arguments(problem) | {"target": None}, False)
+        key = _key(problem, cell_of(problem), self.arguments(problem, algorithm) | {"target": None}, False)
         return self.out and self.out / "checkpoints" / f"{key}{suffix}"
 
     @contextmanager
@@ -187,6 +200,11 @@ class Session:
                 f"{self.out} holds {self.name} with other settings (different {', '.join(differing)}); "
                 f"use those in {self._settings_file.name}, or choose another folder"
             )
+
+
+def compile_for(problem: Problem, arguments: dict[str, Any]) -> Result:
+    """Begin one run and stop it at once, which leaves its code compiled."""
+    return minimize(problem, **arguments | {"seeds": 1, "progress": False, "time_limit": 1e-9})
 
 
 def whole(name: str, value: Any, least: int) -> int:

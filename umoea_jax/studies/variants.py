@@ -73,7 +73,9 @@ def sweep(
     **options: Unpack[Options],
 ) -> Study:
     """Rank the values of one parameter, named by its path as in `with_setting`."""
-    return _ranked(f"sweep-{path}", {path: _swept(options, path, values)}, select(problems, dims), options)
+    return _ranked(
+        f"sweep-{path}", {"ranking": _swept(options, path, values)}, select(problems, dims), options
+    )
 
 
 def component_study(
@@ -105,11 +107,11 @@ def _swept(options: Options, path: str, values: Sequence[Any]) -> Variants:
 
 
 def _ranked(study: str, groups: dict[str, Variants], cells: dict[Cell, Problem], options: Options) -> Study:
-    session = Session(study, len(cells) * sum(map(len, groups.values())), **options)
-    runs: dict[str, dict[Cell, Runs]] = {}
-    for variants in groups.values():
-        for label, algorithm in variants.items():
-            runs[label] = {cell: Runs.of(session.solve(p, label, algorithm)) for cell, p in cells.items()}
+    algorithms = {label: algorithm for variants in groups.values() for label, algorithm in variants.items()}
+    tasks = [(problem, *variant) for variant in algorithms.items() for problem in cells.values()]
+    session = Session(study, len(tasks), **options)
+    finals = map(Runs.of, session.solve_each(tasks))
+    runs = {label: {cell: next(finals) for cell in cells} for label in algorithms}
     tables, tests = {}, []
     for name, variants in groups.items():
         group = {label: runs[label] for label in variants}
