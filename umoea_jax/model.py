@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from problems_jax import Problem
+from problems_jax.variables import is_traced
 from umoea_jax.precision import was_rounded
 from umoea_jax.search.compiled import jacobian, values
 
@@ -38,6 +39,7 @@ class Model:
     point: jax.ShapeDtypeStruct
     uses_float32: bool = field(compare=False)
     problem: Problem = field(compare=False)  # in the reading that could be traced
+    closed_over: list[Any] = field(compare=False)
 
     @classmethod
     def of(cls, problem: Problem, dtype: Any) -> Model:
@@ -58,7 +60,7 @@ class Model:
             data += _numbers(leaf) if id(variable) in read else []
         uses_float32 = any(map(was_rounded, data)) or any(map(_narrows, equations))
         _, g, h = traced.out_avals
-        return cls(digest.hexdigest(), callbacks, g.size, h.size, point, uses_float32, problem)
+        return cls(digest.hexdigest(), callbacks, g.size, h.size, point, uses_float32, problem, traced.consts)
 
     def gradient_mode(self, requested: str, remember: bool = True) -> str:
         """`remember` must be false under a JAX transformation, whose tracers the cache would keep."""
@@ -82,8 +84,13 @@ def _autodiff_mode(model: Model) -> str:
     return "finite"
 
 
+def _as_arrays(problem: Problem) -> Problem:
+    """With NumPy arrays as leaves, so that 2.0, np.float64(2) and jnp.array(2.0) make the same trace."""
+    return jax.tree.map(lambda a: a if is_traced(a) or is_key(a) else np.asarray(a), problem)
+
+
 def _trace(problem: Problem, point: jax.ShapeDtypeStruct) -> tuple[Problem, ClosedJaxpr]:
-    for reading in problem.readings():
+    for reading in map(_as_arrays, problem.readings()):
         try:
             return reading, jax.make_jaxpr(lambda p, x: p.evaluate_flat(x))(reading, point)
         except Exception as error:
@@ -125,7 +132,7 @@ def _parts(item: Any) -> Iterator[JaxprEqn | np.ndarray]:
 
 def _numbers(value: Any) -> list[np.ndarray]:
     """A value as a NumPy array, or nothing if it is traced."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         return []
     return [np.asarray(jax.random.key_data(value) if is_key(value) else value)]
 

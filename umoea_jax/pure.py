@@ -44,13 +44,15 @@ def run(
     The search has no derivative, and asking for one is a TypeError; `argmin` gives that of the optimum.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, jnp.result_type(float))
-    model = Model.of(_refusing_derivatives(problem), request.dtype)
+    model = Model.of(problem, request.dtype)
+    for value in filter(is_traced, jax.tree.leaves((problem, model.closed_over))):
+        _refuse_derivative(value)
     mode = model.gradient_mode(request.gradients, remember=False)
     machine = request.machine(model.n_ineq, model.n_eq, mode)
     state = machine.init(request.inputs(_key_data(key)))
-    held = advance(machine, model.problem, state, machine.blank_history(state), request.max_evals)
-    # Once more at the end, for what the functions close over.
-    end = _refusing_derivatives(machine.outcome(*held))
+    on_device = jax.tree.map(jnp.asarray, model.problem)  # a NumPy array cannot be indexed by a traced value
+    held = advance(machine, on_device, state, machine.blank_history(state), request.max_evals)
+    end = machine.outcome(*held)
     x, feasible = problem.variables.unflatten(end.x), (end.violation == 0) & jnp.isfinite(end.f)
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 
@@ -64,16 +66,13 @@ def _key_data(key: PRNGKey) -> Array:
     return fast_key_data(key)
 
 
-def _refusing_derivatives(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: _identity(leaf) if is_traced(leaf) else leaf, tree)
-
-
 @jax.custom_jvp
-def _identity(value: Array) -> Array:
+def _refuse_derivative(value: Array) -> Array:
+    """Does nothing, unless JAX differentiates it."""
     return value
 
 
-@_identity.defjvp
+@_refuse_derivative.defjvp
 def _refuse(*_: object) -> NoReturn:
     raise TypeError(
         "umoea_jax.run cannot be differentiated. Use umoea_jax.argmin for the derivative of the optimum, "

@@ -102,8 +102,8 @@ def evaluate(problem: Problem, points: np.ndarray) -> Values:
 
 
 def attach(error: Exception, note: str, **attributes: object) -> None:
-    """Add to an exception of any class, even a frozen one."""
-    vars(error).update(attributes, __notes__=[*getattr(error, "__notes__", ()), note])
+    error.add_note(note)
+    vars(error).update(attributes)
 
 
 def _attempt(problem: Problem, points: np.ndarray) -> Values | Exception:

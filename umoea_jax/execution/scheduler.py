@@ -16,6 +16,7 @@ from umoea_jax.execution.job import Progress
 
 _CHUNK_SECONDS = 0.3
 _SAVE_SECONDS = 1.0
+_WORK_PER_SAVE = 20  # seconds of work for each that saving takes, up to a minute
 
 
 class Group(Protocol):
@@ -119,5 +120,5 @@ class Scheduler:
         start = time.monotonic()
         if self._save and self.known:
             self._save(self.known)
-        # Saving takes about a twentieth of the time at most, and comes at least once a minute.
-        self._next_save = time.monotonic() + max(_SAVE_SECONDS, min(60, 20 * (time.monotonic() - start)))
+        end = time.monotonic()
+        self._next_save = end + max(_SAVE_SECONDS, min(60, _WORK_PER_SAVE * (end - start)))

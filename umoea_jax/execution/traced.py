@@ -69,7 +69,7 @@ class TracedRunner:
 
     def _device_leaves(self, instances: tuple[int, ...]) -> list[Any]:
         # Only the first instance was traced, and may have been read anew; a batch holds arrays alone.
-        leaves = [_arrays(self.job.instances[i] if i else self.model.problem) for i in instances]
+        leaves = [jax.tree.leaves(self.job.instances[i] if i else self.model.problem) for i in instances]
         with jax.enable_x64(self.machine.dtype == np.float64):
             if self.batched:
                 return jax.device_put([_stack(column) for column in zip(*leaves, strict=True)], _sharding())
@@ -124,12 +124,12 @@ def _start(machine: Machine, inputs: Inputs) -> Any:
     return state, machine.blank_history(state)
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=12)  # each holds about 50 MB
 def _compile(
     machine: Machine, model: Model, guesses: tuple[int, ...], batched: bool, size: int
 ) -> tuple[Any, Any]:
     """The compiled chunk, and zeros in the shape of one run's state."""
-    leaves, structure = _arrays(model.problem), jax.tree.structure(model.problem)
+    leaves, structure = jax.tree.flatten(model.problem)
     array, vector = jax.ShapeDtypeStruct, model.point
     inputs = Inputs(
         array((2,), np.uint32), Box(vector, vector), array((), vector.dtype), array(guesses, vector.dtype)
@@ -173,11 +173,6 @@ def _group_size(machine: Machine, runs: int) -> int:
     per_device = int(np.clip(room // memory.working_bytes(machine), 1, _MAX_RUNS_PER_DEVICE))
     groups = math.ceil(max(1, runs) / (per_device * len(devices)))
     return math.ceil(max(1, runs) / (groups * len(devices))) * len(devices)
-
-
-def _arrays(problem: Problem) -> list[Any]:
-    """Its leaves as NumPy arrays, so that neither their values nor their origin shape the compiled code."""
-    return [leaf if is_key(leaf) else np.asarray(leaf) for leaf in jax.tree.leaves(problem)]
 
 
 def _stack(arrays: Sequence[Any]) -> Any:

@@ -1,0 +1,212 @@
+"""Saved results and checkpoints: what is kept, and what is refused and left as it was."""
+
+import io
+import json
+import pickle
+import shutil
+from collections import namedtuple
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from umoea_jax import Problem, Result, minimize, minimize_batch, paper
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "runs.npz"
+
+
+def rewrite(path, drop=None, **changes):
+    with np.load(path) as archive:
+        arrays = {name: archive[name] for name in archive.files if name != drop}
+    header = json.loads(arrays["header"].tobytes()) | changes
+    np.savez(path, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
+
+
+def test_a_result_comes_back_whole(corner, quick, tmp_path, assert_same_runs):
+    result, path = quick(corner(name="Träger"), seeds=[2**60, 1]), tmp_path / "new" / "folder" / "result"
+    result.save(path)
+    loaded = Result.load(str(path))
+    assert_same_runs(loaded, result)
+    assert str(loaded) == str(result)
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("lower", "names"), [({"b": 0, "a": 0}, ["a", "b"]), (namedtuple("Point", "y x")(0, 0), ["y", "x"])]
+)
+def test_named_variables_come_back_by_name(quick, path, lower, names):
+    result = quick(Problem.black_box(lambda x: 1.0, lower, 1), max_evals=4)
+    result.save(path)
+    x = Result.load(path).best.x
+    assert list(x) == names
+    assert list(x.values()) == result.history.x[0, -1].tolist()
+
+
+def npz(**arrays):
+    buffer = io.BytesIO()
+    np.savez(buffer, **arrays)
+    return buffer.getvalue()
+
+
+DAMAGE = {
+    "empty": lambda data: b"",
+    "half": lambda data: data[: len(data) // 2],
+    "last byte": lambda data: data[:-1],
+    "flipped bit": lambda data: data[:4000] + bytes([data[4000] ^ 1]) + data[4001:],
+    "text": lambda data: b"seed,f\n0,1\n",
+    "pickle": lambda data: pickle.dumps({"x": 1}),
+    "other arrays": lambda data: npz(x=np.zeros(3)),
+    "other header": lambda data: npz(header=np.frombuffer(b'{"format": "other"}', np.uint8)),
+    "pickled header": lambda data: npz(header=np.array([{}])),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_or_foreign_file_is_named_and_kept(corner, quick, path, damage):
+    quick(corner(), checkpoint=path)
+    path.write_bytes(data := DAMAGE[damage](path.read_bytes()))
+    for read in (Result.load, lambda path: quick(corner(), checkpoint=path)):
+        with pytest.raises(ValueError, match=r"cannot read .*runs\.npz"):
+            read(path)
+    assert path.read_bytes() == data
+
+
+def test_a_newer_format_asks_for_an_upgrade(corner, quick, path):
+    quick(corner()).save(path)
+    rewrite(path, version=2)
+    with pytest.raises(ValueError, match=r"runs\.npz.*version 2; upgrade"):
+        Result.load(path)
+
+
+def test_a_saved_result_is_no_checkpoint(corner, quick, path):
+    quick(corner()).save(path)
+    with pytest.raises(ValueError, match=r"runs\.npz.*saved result"):
+        quick(corner(), checkpoint=path)
+
+
+@pytest.mark.parametrize("kind", [Problem, Problem.black_box])
+@pytest.mark.parametrize(
+    ("problem", "call", "what"),
+    [
+        ({"p": 2.5}, {}, "args"),
+        ({"lower": [-4, -3]}, {}, "bounds"),
+        ({"integer": [True, False]}, {}, "variables"),
+        ({"objective": lambda x, p: abs(x - p).sum()}, {}, "functions"),
+        ({"objective": lambda x, p: ((x - p) ** 2).sum() + 1e-6}, {}, "functions"),
+        ({"ineq": lambda x, _: x.sum() - 1}, {}, "functions"),
+        ({"ineq": None}, {}, "functions"),
+        ({}, {"seeds": 3}, "seeds"),
+        ({}, {"max_evals": 2100}, "max_evals"),
+        ({}, {"algorithm": paper(batch_size=50)}, "algorithm"),
+        ({}, {"x0": [0, 0]}, "x0"),
+        ({}, {"target": 0}, "target"),
+        ({}, {"dtype": "float32"}, "dtype"),
+    ],
+)
+def test_the_checkpoint_of_another_call_is_named_and_kept(corner, quick, path, kind, problem, call, what):
+    quick(corner(kind=kind), checkpoint=path)
+    data = path.read_bytes()
+    with pytest.raises(ValueError, match=rf"runs\.npz is the checkpoint of another.*different {what}\)"):
+        quick(corner(kind=kind, **problem), checkpoint=path, **call)
+    assert path.read_bytes() == data
+
+
+class Plant:
+    def __init__(self, settings):
+        self.settings = settings
+
+    def __call__(self, x, _):
+        return ((x - self.settings["centre"]) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda settings: lambda x, _: ((x - settings["centre"]) ** 2).sum(),
+        lambda settings: partial(lambda s, x, _: ((x - s["centre"]) ** 2).sum(), settings),
+        Plant,
+        lambda settings: Plant(settings).__call__,
+    ],
+)
+def test_data_that_a_black_box_holds_is_part_of_the_problem(corner, quick, path, wrap):
+    def solve(centre):
+        return quick(corner(kind=Problem.black_box, objective=wrap({"centre": centre})), checkpoint=path)
+
+    assert solve(2).best.f == solve(2).best.f
+    with pytest.raises(ValueError, match="different functions"):
+        solve(3)
+
+
+def test_a_finished_checkpoint_calls_nothing(corner, quick, path, capsys, assert_same_runs):
+    problem = corner(kind=Problem.black_box, objective=lambda x, p: print(end=".") or ((x - p) ** 2).sum())
+    first = quick(problem, checkpoint=path)
+    assert_same_runs(quick(problem, checkpoint=path), first)
+    assert_same_runs(Result.load(path), first)
+    assert len(capsys.readouterr().out) == 2000
+
+
+def test_code_that_was_only_reworded_keeps_its_checkpoint(corner, quick, path, assert_same_runs):
+    first = quick(corner(), checkpoint=path)
+    reworded = corner(objective=lambda x, p: (x - p) @ (x - p))
+    assert_same_runs(quick(reworded, checkpoint=path), first)
+
+
+@pytest.mark.parametrize("kind", [Problem, Problem.black_box])
+def test_each_call_under_a_time_limit_goes_on_from_the_last(corner, quick, path, assert_same_runs, kind):
+    solve = partial(quick, corner(kind=kind), seeds=2)
+    spent = [solve(checkpoint=path, time_limit=1e-9).evals for _ in range(3)]
+    assert (np.diff(spent, axis=0) > 0).all()
+    assert_same_runs(solve(checkpoint=path), solve())
+
+
+@pytest.mark.parametrize("kind", [Problem, Problem.black_box])
+@pytest.mark.parametrize("change", [{"drop": "state.0.9"}, {"engine": "another release"}])
+def test_a_state_that_does_not_fit_restarts_its_run(corner, quick, path, assert_same_runs, kind, change):
+    solve = partial(quick, corner(kind=kind), seeds=1)
+    once, twice = (solve(checkpoint=path, time_limit=1e-9).best.evals for _ in range(2))
+    rewrite(path, **change)
+    assert solve(checkpoint=path, time_limit=1e-9).best.evals == once < twice
+    assert_same_runs(solve(checkpoint=path), solve())
+
+
+def test_a_batch_resumes(corner, path, assert_same_runs):
+    solve = partial(minimize_batch, corner(), [0.5, 3.0], seeds=2, algorithm="paper", max_evals=2000)
+    assert solve(checkpoint=path, time_limit=1e-9)[1].best.status == "time limit"
+    for resumed, unbroken in zip(solve(checkpoint=path), solve(), strict=True):
+        assert_same_runs(resumed, unbroken)
+    with pytest.raises(ValueError, match="minimize_batch"):
+        Result.load(path)
+
+
+def test_the_sample_result_of_version_1_opens_whole():
+    result = Result.load(SAMPLES / "result-v1.npz")
+    assert (result.name, result.algorithm, result.max_evals) == ("sample", "paper", 40)
+    assert result.seeds.tolist() == [7, 3]
+    assert result.status.tolist() == ["budget"] * 2
+    n, (a, b) = result.x["n"], result.x["size"].T
+    assert result.f.tolist() == (n + a * b).tolist()
+    assert result.g[:, 0].tolist() == (1 - a).tolist()
+    assert result.h[:, 0].tolist() == (a - b).tolist()
+    assert result.history.f[:, -1].tolist() == result.f.tolist()
+    assert set(n) <= {1, 2, 3}
+    assert "size[1] = " in str(result)
+
+
+def test_the_sample_checkpoint_of_version_1_opens_and_resumes(corner, path):
+    """Its first run has finished, and its second was cut off after 250 evaluations."""
+    shutil.copy(SAMPLES / "checkpoint-v1.npz", path)
+    stored = Result.load(path)
+    assert stored.status.tolist() == ["budget", "unfinished"]
+    assert stored.evals.tolist() == [2000, 250]
+    problem = corner(kind=Problem.black_box)
+    resumed = minimize(problem, seeds=2, algorithm="paper", max_evals=2000, checkpoint=path)
+    assert resumed.status.tolist() == ["budget", "budget"]
+    assert resumed.history.x[0].tolist() == stored.history.x[0].tolist()
+    assert resumed.f.tolist() == ((resumed.x - 2) ** 2).sum(1).tolist()
+    np.testing.assert_allclose(resumed.f, 2, atol=0.1)

@@ -1,0 +1,176 @@
+"""`scipy_method`, called as SciPy calls it. The constrained cases all have their optimum at (1, 1)."""
+
+import numpy as np
+import pytest
+from scipy import optimize, sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, OptimizeWarning
+
+from umoea_jax import scipy_method
+
+HALF_PLANE = LinearConstraint([1, 1], ub=2)
+
+
+def distance(x, centre=2.0):
+    return ((x - centre) ** 2).sum()
+
+
+def solve(fun=distance, x0=(0, 0), options=(), **arguments):
+    arguments = {"bounds": [(-4, 4)] * 2, "constraints": HALF_PLANE} | arguments
+    options = {"algorithm": "paper", "maxfev": 2000} | dict(options)
+    return optimize.minimize(fun, x0, method=scipy_method, options=options, **arguments)
+
+
+def test_the_answer_is_that_of_slsqp():
+    arguments = {
+        "args": (np.array([3.0, 1.0, -1.0]),),
+        "bounds": Bounds(-2, [2, 2, 2]),
+        "constraints": [
+            NonlinearConstraint(lambda x: [x @ x, x[0] - x[1], x[2]], [1, 0.5, -np.inf], [3, 0.5, np.inf]),
+            {"type": "ineq", "fun": lambda x, a, b: x[2] + a * b, "args": (0.1, 2)},
+        ],
+        "tol": 1e-10,
+    }
+    ours = optimize.minimize(distance, [0, 0, 0], method=scipy_method, options={"maxfev": 3000}, **arguments)
+    with pytest.warns(OptimizeWarning):  # of mixing equalities and inequalities
+        theirs = optimize.minimize(distance, [1, 0, 0], method="SLSQP", **arguments)
+    assert isinstance(ours, OptimizeResult)
+    assert (ours.success, ours.status) == (True, 0)
+    assert ours.maxcv <= 1e-10
+    assert ours.fun == pytest.approx(theirs.fun, abs=1e-7)
+    np.testing.assert_allclose(ours.x, theirs.x, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"constraints": {"type": "ineq", "fun": lambda x: 2 - x.sum()}},
+        {"constraints": ({"type": "INEQ", "fun": lambda x, a: [a - x.sum()], "args": [2], "jac": None},)},
+        {"constraints": [LinearConstraint(sparse.csr_array([[1.0, 1.0]]), -np.inf, 2)]},
+        {"constraints": LinearConstraint(sparse.csr_matrix([[-1.0, -1.0]]), lb=-2)},
+        {"constraints": NonlinearConstraint(np.sum, -np.inf, 2)},
+        {"constraints": NonlinearConstraint(lambda x: [x[0], x.sum()], -np.inf, [np.inf, 2])},
+        {"bounds": Bounds(-4, 4, keep_feasible=True)},
+        {"bounds": np.array([[-4, 4], [-4, 4]])},
+        {"fun": lambda x: (distance(x), 2 * (x - 2)), "jac": True},
+        {"fun": lambda x: np.array([distance(x)]), "jac": pytest.fail, "hess": pytest.fail},
+        {"fun": lambda x, centre: distance(x, centre), "args": 2.0},
+        {"options": {"maxfev": None, "max_evals": 2000, "rng": 0}},
+        {"options": {"maxfev": None, "maxiter": 20, "seed": 0}},
+    ],
+)
+def test_every_form_of_one_problem_gives_the_same_run(arguments):
+    result, expected = solve(**arguments), solve()
+    assert result.x.tolist() == expected.x.tolist()
+    assert (result.nfev, result.nit) == (2000, 20)
+    np.testing.assert_allclose(result.x, 1, atol=0.1)
+
+
+def test_x0_is_clipped_and_evaluated_first_and_calls_are_counted():
+    calls = []
+    result = solve(lambda x: calls.append(x) or distance(x), x0=[9, -9], bounds=[(-4, 4), (0.5, 0.5)])
+    assert calls[0].tolist() == [4, 0.5]
+    assert {x[1] for x in calls} == {0.5}
+    assert len(calls) == result.nfev
+
+
+def test_seeds_and_generators_repeat():
+    seeds = [1, 2, np.random.default_rng(1), np.random.default_rng(1), np.random.RandomState(1)]
+    values = [solve(options={"seed": seed}).fun for seed in seeds]
+    assert values[2] == values[3]
+    assert len(set(values)) == 4
+
+
+def test_both_kinds_of_callback():
+    points, results = [], []
+    solve(callback=points.append)
+    final = solve(callback=lambda intermediate_result: results.append(intermediate_result))
+    assert [result.nit for result in results] == list(range(1, 21))
+    assert [distance(x) for x in points] == [result.fun for result in results]
+    assert results[-1].fun == final.fun
+
+
+def test_a_callback_stops_the_run_as_it_does_scipys_own():
+    def stop(x):
+        raise StopIteration
+
+    ours, theirs = solve(callback=stop), optimize.minimize(distance, [0, 0], callback=stop)
+    assert (ours.nit, ours.nfev) == (1, 100)
+    assert (ours.success, ours.status, ours.message) == (theirs.success, theirs.status, theirs.message)
+
+
+def test_no_feasible_point_is_no_success(capsys):
+    result = solve(constraints=LinearConstraint([1, 1], lb=9), options={"disp": True})
+    assert (result.success, result.status) == (False, 1)
+    assert result.maxcv == pytest.approx(9 - result.x.sum())
+    assert "no feasible point" in capsys.readouterr().out
+
+
+def test_integrality_with_no_constraints():
+    options = {"integrality": [1, 1], "algorithm": None, "maxfev": 3000}
+    assert solve(args=(2.4,), constraints=None, options=options).x.tolist() == [2, 2]
+
+
+def test_ctrl_c_and_errors_keep_the_progress():
+    def failing(error):
+        calls = iter(range(999))
+
+        def function(x):
+            if next(calls) == 150:
+                raise error
+            return distance(x)
+
+        return function
+
+    interrupted = solve(failing(KeyboardInterrupt))
+    assert (interrupted.status, interrupted.nfev) == (2, 150)
+    with pytest.raises(OSError) as caught:
+        solve(failing(OSError))
+    assert caught.value.result.best.f == interrupted.fun
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"options": {"popsize": 9}}, "Unknown solver options: popsize"),
+        ({"constraints": LinearConstraint([1, 1], ub=2, keep_feasible=True)}, "keep_feasible"),
+    ],
+)
+def test_what_is_ignored_is_warned_of(arguments, words):
+    with pytest.warns(OptimizeWarning, match=words) as heard:
+        solve(**arguments)
+    assert heard[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"bounds": None}, "finite bounds"),
+        ({"bounds": [(0, 1), (0, None)]}, r"x\[1\].*finite"),
+        ({"bounds": Bounds(0, np.inf)}, r"x\[0\].*finite"),
+        ({"bounds": [(0, 1)] * 3}, "x0 has 2 entries"),
+        ({"bounds": [0, 1]}, "pairs"),
+        ({"constraints": {"type": "less", "fun": np.sum}}, "'eq' or 'ineq'"),
+        ({"constraints": {"type": "eq"}}, "'fun'"),
+        ({"constraints": np.sum}, "must be a dict"),
+        ({"constraints": NonlinearConstraint(np.sum, 2, 1)}, "no number lies between"),
+        ({"constraints": NonlinearConstraint(np.sin, 0, [1, 1, 1])}, "2 values"),
+        ({"options": {"maxiter": 0}}, "maxiter"),
+        ({"options": {"seed": -1}}, "seed"),
+    ],
+)
+def test_bad_input_is_refused(arguments, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        solve(**arguments)
+
+
+def test_importing_the_package_is_light_and_changes_no_setting(start_python):
+    process = start_python("""
+        import sys, jax
+        before = dict(jax.config.values)
+        import umoea_jax
+        assert before.items() <= jax.config.values.items()
+        assert not {"scipy.optimize", "scipy.stats", "matplotlib", "pandas"} & sys.modules.keys()
+        assert not jax._src.xla_bridge.backends_are_initialized()  # jax.distributed must come first
+    """)
+    output = process.communicate()[0]
+    assert process.returncode == 0, output
