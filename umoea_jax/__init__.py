@@ -14,6 +14,7 @@ from umoea_jax.scipy_interface import scipy_method
 from umoea_jax.search.cycle import Cycle
 from umoea_jax.search.episodes import Episode, Restarts
 from umoea_jax.solve import minimize, minimize_batch
+from umoea_jax.table import Table
 
 __all__ = [
     "Algorithm",
@@ -26,6 +27,7 @@ __all__ = [
     "Relaxation",
     "Restarts",
     "Result",
+    "Table",
     "argmin",
     "members",
     "minimize",

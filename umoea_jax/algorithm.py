@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from umoea_jax.checks import freeze, is_count, require
@@ -39,12 +40,10 @@ class Algorithm:
 
     def __post_init__(self) -> None:
         freeze(self, "members", "episodes")
-        for field, kind in (("members", Member), ("episodes", Episode)):
-            items = getattr(self, field)
-            valid = isinstance(items, tuple) and items and all(isinstance(item, kind) for item in items)
-            require(self, f"a list of one or more {kind.__name__} objects", lambda _, ok=valid: ok, field)  # type: ignore[misc]
+        require(self, "a list of one or more Member objects", partial(_all_of, Member), "members")
+        require(self, "a list of one or more Episode objects", partial(_all_of, Episode), "episodes")
         require(
-            self, "None, or a whole number from 4 up", lambda n: n is None or is_count(n - 3), "batch_size"
+            self, "None, or a whole number from 4 up", lambda n: n is None or is_count(n, 4), "batch_size"
         )
         require(self, "a Cycle", lambda value: isinstance(value, Cycle), "cycle")
         require(self, "None or Restarts", lambda value: isinstance(value, Restarts | None), "restarts")
@@ -93,3 +92,7 @@ def as_algorithm(algorithm: Algorithm | str | None) -> Algorithm:
     if algorithm not in (None, "united", "paper"):
         raise ValueError(f"unknown algorithm {algorithm!r}; use 'united', 'paper' or an Algorithm object")
     return paper() if algorithm == "paper" else united()
+
+
+def _all_of(kind: type, items: Any) -> bool:
+    return isinstance(items, tuple) and len(items) > 0 and all(isinstance(item, kind) for item in items)

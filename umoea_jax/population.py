@@ -78,9 +78,9 @@ class Fitness(NamedTuple):
         """The indices of the points, best first; ties keep their order.
 
         XLA sorts one array of integers ten times faster than several keys. So each point becomes one
-        integer: whether it is infeasible, then its violation or its distance from the best f, then its index. The
-        index takes the distance's last bits: of 100 points, two tie if their distances agree to 13 digits
-        (5 in float32).
+        integer: whether it is infeasible, then its violation or its distance from the best f, then its
+        index. The index takes the last bits of that number: of 100 points, two tie if theirs agree to 13
+        digits (5 in float32). Selection and the best point go by `beats`, which is exact.
         """
         n, info = len(self.f), jnp.finfo(self.f.dtype)
         index_bits = (n - 1).bit_length()

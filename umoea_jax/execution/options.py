@@ -9,9 +9,13 @@ import jax
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast, to faster loops
     "xla_cpu_prefer_vector_width": 512,
-    # The first pass drops optimization barriers before fusion, which then repeats work in every kernel.
-    # The second, and the options below, would spread a run over threads.
-    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": ",".join(
+        [
+            "cse_barrier_expander",  # drops our barriers, and fusion then repeats work in each kernel
+            "small-while-loop-hoisting",  # cannot take a loop that holds a barrier
+            "cpu-parallel-task-assigner",  # this and the options below would spread a run over threads
+        ]
+    ),
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,

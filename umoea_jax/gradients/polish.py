@@ -44,7 +44,7 @@ class Polish:
     repair_steps: int = 3
 
     def __post_init__(self) -> None:
-        require(self, "a whole number from 0 up", lambda n: is_count(n + 1), "iterations", "repair_steps")
+        require(self, "a whole number from 0 up", lambda n: is_count(n, 0), "iterations", "repair_steps")
 
 
 class Line(NamedTuple):
@@ -145,7 +145,7 @@ class Local(NamedTuple):
         sound = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(taught)))) & (taught.diagonal() > 0).all()
         lessons = jnp.maximum(state.lessons, 0) + sound
         return state._replace(
-            next=PLAN, slopes=slopes, curvature=select(sound, taught, curvature), lessons=lessons
+            next=jnp.asarray(PLAN), slopes=slopes, curvature=select(sound, taught, curvature), lessons=lessons
         )
 
     def plan(self, state: LocalState) -> LocalState:
@@ -185,7 +185,7 @@ class Local(NamedTuple):
         converged = (idle > 1) & self._feasible(state, point.c)
         stuck = ~jnp.isfinite(expected) | (idle > _MAX_IDLE_STEPS)
         planned = planned._replace(next=jnp.where(converged | stuck, FINISHED, PROBE), idle=idle)
-        return select(correcting, state._replace(next=PROBE, line=corrected), planned)
+        return select(correcting, state._replace(next=jnp.asarray(PROBE), line=corrected), planned)
 
     def probe(self, state: LocalState) -> Array:
         x, line = state.point.x, state.line

@@ -88,10 +88,7 @@ class MatrixAdaptationES(Member):
         # M ← M (I + ½ Σ rate·(v vᵀ − I)), over the path and the chosen draws.
         v = jnp.concatenate([path[None], z])
         rates = np.concatenate([[one_rate], many_rate * weights]).astype(matrix.dtype) / 2
-        if matrix.ndim == 2:
-            pull = _dot(matrix, _dot(v.T * rates, v))
-        else:
-            pull = matrix * _dot(rates, v**2)
+        pull = _dot(matrix, _dot(v.T * rates, v)) if matrix.ndim == 2 else matrix * _dot(rates, v**2)
         matrix = (1 - rates.sum()) * matrix + pull
 
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.

@@ -40,7 +40,7 @@ class Episode:
     radius: float | None = None
 
     def __post_init__(self) -> None:
-        require(self, "None or a member's index", lambda m: m is None or is_count(m + 1), "member")
+        require(self, "None or a member's index", lambda m: m is None or is_count(m, 0), "member")
         require(self, "between 0 and 1", lambda share: 0 <= share <= 1, "share")
         require(self, "a positive whole number", is_count, "min_generations")
         require(self, "a Relaxation", lambda value: isinstance(value, Relaxation), "relaxation")
@@ -51,8 +51,8 @@ class Episode:
 class Restarts:
     """When an episode ends early, and which comes next.
 
-    The algorithm's episodes run in order, then in a random order that favours those that improved the best
-    point. The last one listed is kept for the end of the budget.
+    The algorithm's episodes run in order, then in a random order that favours short ones and those that have
+    improved the best point. The last one listed is kept for the end of the budget.
 
     Attributes:
         patience: an episode has stalled after this share of its length without progress.
@@ -115,7 +115,7 @@ class Schedule:
         )
         index, last = jnp.int32(0), len(self.episodes) - 1
         if self.restarts and last:
-            odds = jnp.cumsum(1 + credit[:last])
+            odds = jnp.cumsum((1 + credit[:last]) / np.sqrt(lengths[:last], dtype=np.float32))
             drawn = jnp.sum(odds < draws.uniform(key, (), odds.dtype) * odds[-1], dtype=jnp.int32)
             kept = min(int(lengths[last]), self.max_evals // 5)
             closing = (usable < 1.5 * kept) & (state.count > 0)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from problems_jax.variables import Variables
 from umoea_jax.algorithm import Algorithm
 from umoea_jax.constraints import Limits
 from umoea_jax.gradients import polish
-from umoea_jax.gradients.polish import Local, LocalState
+from umoea_jax.gradients.polish import Local, LocalState, Polish
 from umoea_jax.members import Context
 from umoea_jax.operators import draws
 from umoea_jax.population import Population, select
@@ -58,7 +58,7 @@ class State(NamedTuple):
     ledger: Ledger
     episode: EpisodeState
     cycle: CycleState
-    local: LocalState | None
+    local: LocalState  # None in a machine that uses no gradients
 
 
 @dataclass(frozen=True)
@@ -101,9 +101,8 @@ class Machine:
         blank = Population(middle, nan, jnp.full(self.n_ineq + self.n_eq, nan))
         ledger = Ledger(zero, blank, nan)
         context = Context(*inputs.box, self.limits, nan, self.batch)
-        state = State(
-            inputs, zero, ledger, self._schedule.init(ledger), self._arena.init(blank, context), None
-        )
+        episode, cycle = self._schedule.init(ledger), self._arena.init(blank, context)
+        state = State(inputs, zero, ledger, episode, cycle, cast(LocalState, None))
         if self._polishes:
             idle = self._local(state).start(blank, jnp.asarray(self.limits.allowance), jnp.array(False), zero)
             state = state._replace(local=idle)
@@ -117,7 +116,6 @@ class Machine:
             x, cycle = self._arena.propose(self._key(state), state.cycle, self._context(state))
             state = state._replace(cycle=cycle)
         else:
-            assert state.local is not None
             local = self._local(state)
             x = local.neighbours(state.local) if move == Move.DERIVE else local.probe(state.local)
         return state.inputs.box.clip(x), state
@@ -130,7 +128,6 @@ class Machine:
             return self._go_on(state._replace(cycle=self._arena.admit(state.cycle, points, context, more)))
         if move == Move.BREED:
             return self._go_on(state._replace(cycle=self._arena.update(state.cycle, points, context)))
-        assert state.local is not None
         local = self._local(state)
         if move == Move.DERIVE:
             return self._follow(state, local.learn(state.local, local.differences(state.local, points)))
@@ -138,20 +135,14 @@ class Machine:
 
     def differentiate(self, state: State, jacobian_at: Any) -> State:
         """DERIVE by autodiff, in place of `ask` and `tell`."""
-        assert state.local is not None
         local = self._local(state)
-        state = state._replace(
-            ledger=state.ledger._replace(evals=state.ledger.evals + self.costs[Move.DERIVE])
-        )
-        assert state.local is not None
-        return self._follow(
-            state, local.learn(state.local, jacobian_at(self.decode(state, local.inside(state.local))))
-        )
+        jacobian = jacobian_at(self.decode(state, local.inside(state.local)))
+        ledger = state.ledger._replace(evals=state.ledger.evals + self.costs[Move.DERIVE])
+        return self._follow(state._replace(ledger=ledger), local.learn(state.local, jacobian))
 
     def think(self, move: Move, state: State) -> State:
         """Make a move that costs no evaluation."""
         if move == Move.PLAN:
-            assert state.local is not None
             return self._follow(state, self._local(state).plan(state.local))
         return self._turn(state) if move == Move.TURN else self._resume(state)
 
@@ -161,34 +152,21 @@ class Machine:
     def snapshot(self, state: State) -> History:
         """One entry of the history."""
         ledger, cycle = state.ledger, state.cycle
-        x, chances = self.decode(state, ledger.best.x), self._arena.probabilities(cycle)
-        return History(
-            ledger.evals,
-            x,
-            ledger.best.f,
-            ledger.violation,
-            cycle.leader,
-            cycle.sums,
-            chances,
-            state.episode.index,
-        )
+        best = self.decode(state, ledger.best.x), ledger.best.f, ledger.violation
+        members = cycle.leader, cycle.sums, self._arena.probabilities(cycle)
+        return History(ledger.evals, *best, *members, state.episode.index)
 
     def blank_history(self, state: State) -> History:
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(self.marks), *a.shape)), self.snapshot(state))
 
     def outcome(self, state: State, history: History) -> Outcome:
         ledger = state.ledger
-        x, g, h = (
-            self.decode(state, ledger.best.x),
-            ledger.best.c[: self.n_ineq],
-            ledger.best.c[self.n_ineq :],
-        )
-        population = self.decode(state, self._arena.leading_points(state.cycle, self._context(state), 1.0))
+        g, h = jnp.split(ledger.best.c, [self.n_ineq])
+        best = self.decode(state, ledger.best.x), ledger.best.f, g, h, ledger.violation
         ended = state.move == Move.DONE, ledger.reached(state.inputs.target)
+        population = self.decode(state, self._arena.leading_points(state.cycle, self._context(state), 1.0))
         sizes = state.episode.first_sizes[: self.n_ineq]
-        return Outcome(
-            x, ledger.best.f, g, h, ledger.violation, ledger.evals, *ended, sizes, population, history
-        )
+        return Outcome(*best, ledger.evals, *ended, sizes, population, history)
 
     def _seeds(self, state: State) -> Array:
         ledger, guesses = state.ledger, state.inputs.guesses
@@ -199,8 +177,9 @@ class Machine:
     def _turn(self, state: State) -> State:
         """Between two phases of the cycle: go on, repair the best point first, or end the episode."""
         ledger, cycle, box = state.ledger, state.cycle, state.inputs.box
+        first_turn = (state.episode.count == 1) & ~cycle.keeps_best
         episode = lax.cond(
-            (state.episode.count == 1) & ~cycle.keeps_best,
+            first_turn,
             lambda: self._schedule.calibrate(
                 state.episode, jnp.concatenate([p.c for p in cycle.populations]), ledger, self.limits
             ),
@@ -221,8 +200,7 @@ class Machine:
         )
         if not self._polishes:
             return state
-        assert self.algorithm.polish is not None
-        steps = jnp.where(over, self._polish_iterations, self.algorithm.polish.repair_steps)
+        steps = jnp.where(over, self._polish_iterations, cast(Polish, self.algorithm.polish).repair_steps)
         allowance = jnp.where(over & shrinking, self.limits.allowance, context.limits.allowance)
         started = self._follow(state, self._local(state).start(best, allowance, ~over, steps))
         return started._replace(
@@ -232,7 +210,7 @@ class Machine:
     def _resume(self, state: State) -> State:
         """After a repair, the cycle goes on. After an episode and its polish, the next one starts."""
         restarted = self._restart(state) if self.algorithm.restarts else self._to(state, Move.DONE)
-        if state.local is None:
+        if not self._polishes:
             return restarted
         local, cycle = state.local, self._arena.adopt(state.cycle, state.local.point, self._context(state))
         spent = state.ledger.evals + self.batch > state.episode.end
@@ -252,20 +230,21 @@ class Machine:
         return self._to(state._replace(episode=episode, cycle=cycle), jnp.where(room, Move.SEED, Move.DONE))
 
     def _go_on(self, state: State) -> State:
+        """Repeat the move until its phase or episode is over. A user's starting points all get evaluated."""
         evals, seeding = state.ledger.evals, state.cycle.phase == SEEDING
         end = jnp.where(seeding & (evals < len(state.inputs.guesses)), self.max_evals, state.episode.end)
         over = self._arena.phase_is_over(state.cycle, self._context(state)) | (evals + self.batch > end)
         return self._to(state, jnp.where(over, Move.TURN, state.move))
 
     def _follow(self, state: State, local: LocalState) -> State:
+        """Make the move that the local search wants next, if the budget can pay for it and a probe."""
         cost = jnp.where(local.next == polish.DERIVE, self.costs[Move.DERIVE] + 1, 1)
         move = jnp.where(state.ledger.evals + cost <= self.max_evals, Move.DERIVE + local.next, Move.RESUME)
-        return self._to(state._replace(local=local._replace(next=jnp.asarray(local.next))), move)
+        return self._to(state._replace(local=local), move)
 
     def _to(self, state: State, move: Any) -> State:
-        return state._replace(
-            move=jnp.where(state.ledger.reached(state.inputs.target), Move.DONE, move).astype(jnp.int32)
-        )
+        arrived = state.ledger.reached(state.inputs.target)
+        return state._replace(move=jnp.where(arrived, Move.DONE, move).astype(jnp.int32))
 
     def _key(self, state: State) -> PRNGKey:
         return jax.random.fold_in(draws.fast_key(state.inputs.key), state.ledger.evals)
@@ -301,8 +280,7 @@ class Machine:
 
     @property
     def _polish_iterations(self) -> int:
-        assert self.algorithm.polish is not None
-        return self.algorithm.polish.iterations * (self.variables.dim + 5)
+        return cast(Polish, self.algorithm.polish).iterations * (self.variables.dim + 5)
 
 
 def _cycle_move(cycle: CycleState) -> Array:
