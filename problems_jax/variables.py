@@ -61,10 +61,10 @@ def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     """The two bounds with one structure and the same shapes."""
     lower, upper = _as_floats(lower, "lower"), _as_floats(upper, "upper")
     lower, upper = _spread(lower, upper), _spread(upper, lower)
-    if jax.tree.structure(lower) != jax.tree.structure(upper):
+    structures: list[Any] = [jax.tree.structure(bound) for bound in (lower, upper)]
+    if structures[0] != structures[1]:
         raise ValueError(
-            "lower and upper must name the same variables, but they are "
-            f"{jax.tree.structure(lower)} and {jax.tree.structure(upper)}"
+            f"lower and upper must name the same variables, but they are {structures[0]} and {structures[1]}"
         )
 
     def widen(path: Any, bound: Any, other: Any) -> Any:
@@ -191,7 +191,7 @@ class Variables:
             return ()
         if not isinstance(choices, Mapping):
             raise ValueError("choices must map a variable's name or index to its values, as in {0: [1, 2.5]}")
-        lists = {}
+        lists: dict[int, tuple[float, ...]] = {}
         names = self.names
         for key, allowed in choices.items():
             positions = [i for i, name in enumerate(names) if key in (i, name, name.split("[")[0])]

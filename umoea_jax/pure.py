@@ -4,7 +4,6 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from chex import PRNGKey
 from jax import Array
 
 from problems_jax import Problem
@@ -32,7 +31,7 @@ class Run(NamedTuple):
 
 def run(
     problem: Problem,
-    key: PRNGKey,
+    key: Array,
     *,
     max_evals: int | None = None,
     algorithm: Algorithm | str | None = None,
@@ -57,7 +56,7 @@ def run(
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 
 
-def _key_data(key: PRNGKey) -> Array:
+def _key_data(key: Array) -> Array:
     is_legacy = getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1
     if not (is_legacy or (is_key(key) and key.ndim == 0)):
         raise TypeError(f"key must be one key, such as jax.random.key(0), not {key!r}; jax.vmap runs many")

@@ -130,7 +130,11 @@ def _solve(
         file = None if checkpoint is None else Checkpoint(checkpoint, job, runner.fingerprint)
         known, save = (file.load(), file.save) if file else ({}, None)
         try:
-            with interrupt, progress_bar(request.problem.name or "solving", progress) as report:
+            with (
+                interrupt,
+                runner.setting(),
+                progress_bar(request.problem.name or "solving", progress) as report,
+            ):
                 Scheduler(runner, known, deadline, report, save, request.max_evals, interrupt).run(runs)
                 interrupt.check()
         except KeyboardInterrupt:
@@ -186,7 +190,7 @@ def _instances(problem: Problem, args: Any) -> list[Problem]:
         raise ValueError("every instance in args must have the same structure and shapes")
     # A list such as [0, 0.5] mixes integers and floats; one compilation needs one type.
     columns = [c if is_key(c[0]) else np.stack(c) for c in zip(*map(jax.tree.leaves, instances), strict=True)]
-    return [layouts[0][0].unflatten(leaves) for leaves in zip(*columns, strict=True)]
+    return [jax.tree.unflatten(layouts[0][0], leaves) for leaves in zip(*columns, strict=True)]
 
 
 def _rows(args: Any) -> list[Any]:
@@ -198,4 +202,4 @@ def _rows(args: Any) -> list[Any]:
         raise ValueError(
             "args must be a list of instances, or arrays that share the length of their first axis"
         )
-    return [structure.unflatten(row) for row in zip(*columns, strict=True)]
+    return [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]

@@ -6,6 +6,7 @@ import copy
 import traceback
 import warnings
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 
 import joblib
 import numpy as np
@@ -35,6 +36,9 @@ class BlackBoxRunner:
         return fingerprint(
             [problem.objective, problem.ineq, problem.eq, [p.args for p in self._job.instances]]
         )
+
+    def setting(self) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def prepare(self) -> None:
         """Nothing can be compiled before the first answer shows how many constraints there are."""

@@ -164,7 +164,8 @@ def _digest(*values: Any) -> str:
     """Of numbers and text. Other objects are left to the fingerprint."""
     digest = hashlib.sha256()
     for value in values:
+        value = jax.random.key_data(value) if is_key(value) else value
         if isinstance(value, int | float | str | tuple | np.ndarray | np.generic | jax.Array):
-            array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+            array = np.asarray(value)
             digest.update(b"" if array.dtype == object else repr(array.shape).encode() + array.tobytes())
     return digest.hexdigest()

@@ -42,6 +42,8 @@ class _Round(NamedTuple):
 class Dialogue:
     """`points` are the flat points wanted next; `answer` takes the values of the first few, or of all."""
 
+    _round: _Round
+
     def __init__(self, request: Request, inputs: Inputs, saved: Progress | None = None) -> None:
         self._request, self._inputs = request, inputs
         if not (saved and self._restore(saved)):
@@ -92,15 +94,15 @@ class Dialogue:
     def _begin(self, n_ineq: int, n_eq: int) -> None:
         self._machine = self._request.machine(n_ineq, n_eq)
         self._costs = self._machine.costs
-        self._take(*self._call(_open, self._inputs), evals=0)
+        self._take(0, *self._call(_open, self._inputs))
 
     def _move_on(self) -> None:
         """Once a request is answered in full, get the next."""
         now = self._round
         if now.answered == len(now.asked) > 0:
-            self._take(*self._call(_exchange, now.waiting, now.values), evals=now.evals)
+            self._take(now.evals, *self._call(_exchange, now.waiting, now.values))
 
-    def _take(self, waiting: Waiting, decoded: Array, evals: int) -> None:
+    def _take(self, evals: int, waiting: Waiting, decoded: Array) -> None:
         move, machine, points = Move(int(waiting.state.move)), self._machine, np.asarray(decoded)
         values = np.zeros((len(points), 1 + machine.n_ineq + machine.n_eq), machine.dtype)
         self._round = _Round(waiting, points[: self._costs.get(move, 0)], values, 0, evals, move == Move.DONE)
@@ -115,7 +117,7 @@ class Dialogue:
         if saved.state is None or not fits(saved.state[:-5], arrays):
             return False
         *arrays, asked, values, answered, evals, _ = saved.state
-        waiting = structure.unflatten(arrays)
+        waiting = jax.tree.unflatten(structure, arrays)
         self._round = _Round(waiting, asked, values.copy(), int(answered), int(evals), False)
         return True
 

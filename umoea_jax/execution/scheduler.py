@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import numpy as np
@@ -41,6 +42,9 @@ class Runner(Protocol):
 
     @property
     def fingerprint(self) -> str: ...
+    def setting(self) -> AbstractContextManager[None]:
+        """What must hold for as long as its runs are under way."""
+
     def prepare(self) -> None: ...
     def open(self, runs: list[int], saved: list[Progress | None]) -> Group: ...
 

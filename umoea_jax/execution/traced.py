@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any
@@ -47,6 +48,18 @@ class TracedRunner:
     def fingerprint(self) -> str:
         return self.model.fingerprint
 
+    @contextmanager
+    def setting(self) -> Iterator[None]:
+        """Callbacks to Python run on XLA's threads, which see only the global precision and would round."""
+        switch = self.model.callbacks and self.machine.dtype == np.float64 and not jax.enable_x64.get_global()
+        if switch:
+            jax.config.update("jax_enable_x64", True)
+        try:
+            yield
+        finally:
+            if switch:
+                jax.config.update("jax_enable_x64", False)
+
     def prepare(self) -> None:
         """Compile."""
         guesses = self.job.inputs(0).guesses.shape
@@ -56,7 +69,7 @@ class TracedRunner:
         blank, structure = jax.tree.flatten(self._blank)
         states = [p.state if p and p.state and fits(p.state, blank) else None for p in saved]
         per_run = [
-            (self.job.inputs(run), np.array(state is None), structure.unflatten(state or blank))
+            (self.job.inputs(run), np.array(state is None), jax.tree.unflatten(structure, state or blank))
             for run, state in zip(runs, states, strict=True)
         ]
         instances = tuple(run // len(self.job.seeds) for run in runs)
@@ -114,8 +127,8 @@ class _Group:
 
 def chunk(machine: Machine, problem: Problem, inputs: Inputs, fresh: Any, held: Any, until: Any) -> Any:
     """Start a run, or continue it from `held`, up to `until` evaluations."""
-    held = jax.lax.cond(fresh, partial(_start, machine, inputs), lambda: held)
-    held = advance(machine, problem, *held, until)
+    state, history = jax.lax.cond(fresh, partial(_start, machine, inputs), lambda: held)
+    held = advance(machine, problem, state, history, until)
     return held, machine.outcome(*held)
 
 
@@ -145,7 +158,7 @@ def _compile(
     )
 
     def function(leaves: list[Any], *arguments: Any) -> Any:
-        return chunk(machine, structure.unflatten(leaves), *arguments)
+        return chunk(machine, jax.tree.unflatten(structure, leaves), *arguments)
 
     options = compiler_options()
     if batched:
