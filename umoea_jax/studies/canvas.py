@@ -30,7 +30,8 @@ def literal(name: object) -> str:
 
 def band(ax: Axes, x: np.ndarray, values: np.ndarray, label: str, **style: Any) -> None:
     """The median over the runs, which are the rows, in a band from 10% to 90%. +∞ is off the top."""
-    low, median, high = np.quantile(values, [0.1, 0.5, 0.9], axis=0, method="inverted_cdf")
+    low, high = np.quantile(values, [0.1, 0.9], axis=0, method="inverted_cdf")  # never between 1 and ∞
+    median = np.median(values, axis=0)
     (line,) = ax.plot(x, np.where(np.isfinite(median), median, np.nan), label=literal(label), **style)
     shown = np.isfinite(low)
     top = np.concatenate([low, median, high])
@@ -40,17 +41,16 @@ def band(ax: Axes, x: np.ndarray, values: np.ndarray, label: str, **style: Any) 
 
 
 def fit_scale(ax: Axes, floor: float = 1e-10) -> None:
-    """A logarithmic y axis if the lines span orders of magnitude. It is linear below `floor`, to show 0."""
-    y = np.concatenate([np.asarray(line.get_ydata(), float) for line in ax.lines])
-    y = y[np.isfinite(y)]
-    if not y.size or y.min() < -floor or y.max() <= 100 * max(y.min(), floor):
+    """A logarithmic y axis if the data span orders of magnitude. It is linear below `floor`, to show 0."""
+    low, high = ax.dataLim.intervaly
+    if not (low >= -floor and high > 100 * max(low, floor)):
         return
-    if ax.dataLim.ymin > floor:
+    if low > floor:
         ax.set_yscale("log")
     else:
         ax.set_yscale("symlog", linthresh=floor)
         ax.yaxis.get_major_locator().set_params(numticks=8)  # type: ignore[call-arg]
-        ax.set_ylim(-floor / 2, 3 * ax.dataLim.ymax)
+        ax.set_ylim(-floor / 2, 3 * high)
 
 
 def staircase(ax: Axes, arrivals: np.ndarray, start: float, end: float, label: str) -> None:

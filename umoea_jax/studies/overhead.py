@@ -3,6 +3,7 @@
 import json
 import time
 import timeit
+from typing import Any
 
 import jax
 import numpy as np
@@ -54,7 +55,7 @@ def _bare_seconds(problem: Problem) -> float:
 
 def _run_seconds(session: Session, problem: Problem, method: str) -> float:
     """A budget is part of the compiled code, so only the study's own comes without a new compilation."""
-    arguments = session.arguments(problem) | {"seeds": session.seeds[:1], "progress": False}
+    arguments: dict[str, Any] = session.arguments(problem) | {"seeds": session.seeds[:1], "progress": False}
     if method == "exact":
         arguments["max_evals"] = EVALS
     warm = compile_for(problem, arguments)  # in case the study found its runs on disk

@@ -23,7 +23,7 @@ Labelled = Result | Mapping[str, Result]
 def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """The best feasible f against evaluations: the runs' median, in a band from 10% to 90%.
 
-    The line begins once half of the runs are feasible. With `optimum`, it shows how far above that f is.
+    The line begins once most of the runs are feasible. With `optimum`, it shows how far above that f is.
     """
     labelled, ax = _labelled(results), canvas.axes(ax)
     for label, result in labelled.items():
@@ -55,7 +55,7 @@ def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes
 
 
 def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The share of the runs that each member leads, against evaluations."""
+    """The share of the runs that each member leads. Until a contest is decided, that is the first member."""
     ax = canvas.axes(ax)
     shares = [np.mean(result.history.leader == index, axis=0) for index in range(len(result.members))]
     ax.stackplot(_evals(result), shares, labels=map(canvas.literal, result.members), step="pre", alpha=0.8)
@@ -100,10 +100,10 @@ def landscape(
     if h.size:
         ax.plot([], [], color="red", linewidth=1, label="equality")
     if result is not None:
-        population = result.population[np.argmax(result.seeds == result.best.seed)]
-        ax.scatter(*population.T, s=14, c="orange", edgecolors="black", linewidths=0.4, label="population")
+        last = result.population[np.argmax(result.seeds == result.best.seed)].T
+        ax.scatter(last[0], last[1], s=14, c="orange", edgecolors="black", linewidths=0.4, label="population")
         best = np.asarray(problem.variables.flatten(result.best.x))
-        ax.scatter(*best, s=130, marker="*", c="red", edgecolors="white", zorder=3, label="best")
+        ax.scatter(best[0], best[1], s=130, marker="*", c="red", edgecolors="white", zorder=3, label="best")
     names = [canvas.literal(name) for name in problem.variables.names]
     ax.set(xlabel=names[0], ylabel=names[1], xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
     ax.set_title(canvas.literal(problem.name or ""))
@@ -147,5 +147,8 @@ def _evals(result: Result) -> np.ndarray:
 
 def _finished(ax: Axes, ylabel: str) -> Axes:
     ax.set(xlabel="evaluations", ylabel=ylabel)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.legend()
     return ax

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PAPER_CASE = ("cec2010/C07", 1e-4)
-_PAPER_FIT = ("the paper", 139.2, 7820.0, -2017.0, 0.9968)
+_PAPER_FIT: tuple[Any, ...] = ("published", 139.2, 7820.0, -2017.0, 0.9968)
 
 
 def scaling_study(
@@ -46,7 +46,7 @@ def scaling_study(
     (name, _), first = next(iter(cells.items()))
     options.setdefault("runs", 50)
     session = Session(f"scaling-{name}", len(cells), **options)
-    rows = []
+    rows: list[list[Any]] = []
     for (_, dim), sized in cells.items():
         result = session.solve(sized, target=float(target))
         arrived = result.status == "target"

@@ -121,7 +121,7 @@ class Session:
     ) -> Result:
         """`cell` tells apart the problems that share a name."""
         label, cell = self.algorithm.name if label is None else label, cell or cell_of(problem)
-        arguments = self.arguments(problem, algorithm) | {"target": target}
+        arguments: dict[str, Any] = self.arguments(problem, algorithm) | {"target": target}
         key = _key(problem, cell, arguments, x0 is not None)
         path = self.out and self.out / "checkpoints" / f"{key}.npz"
         bar = False if self._progress is False else None  # one that was asked for would stay between the rows
@@ -204,7 +204,8 @@ class Session:
 
 def compile_for(problem: Problem, arguments: dict[str, Any]) -> Result:
     """Begin one run and stop it at once, which leaves its code compiled."""
-    return minimize(problem, **arguments | {"seeds": 1, "progress": False, "time_limit": 1e-9})
+    arguments = arguments | {"seeds": 1, "progress": False, "time_limit": 1e-9}
+    return minimize(problem, **arguments)
 
 
 def whole(name: str, value: Any, least: int) -> int:
