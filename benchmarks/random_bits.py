@@ -16,7 +16,7 @@ from umoea_jax.execution.options import compiler_options
 from umoea_jax.operators import draws
 from umoea_jax.table import Table
 
-SHAPE, STEPS = (100, 30), 1000
+SHAPE, STEPS = (100, 30), 100
 GENERATORS = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32", "rbg")
 
 
@@ -29,7 +29,7 @@ def draw(key: jax.Array) -> jax.Array:
 
 def nanoseconds(key: jax.Array, options: dict) -> float:
     compiled = partial(jax.jit(draw, compiler_options=options), key)
-    seconds = min(timeit.repeat(lambda: compiled().block_until_ready(), number=1, repeat=8))
+    seconds = min(timeit.repeat(lambda: compiled().block_until_ready(), number=1, repeat=50))
     return round(1e9 * seconds / (STEPS * SHAPE[0] * SHAPE[1]), 2)
 
 
@@ -38,7 +38,7 @@ def main() -> None:
     keys |= {name: jax.random.key(0, impl=name) for name in GENERATORS}
     rows = [(name, nanoseconds(key, compiler_options()), nanoseconds(key, {})) for name, key in keys.items()]
     title = f"Nanoseconds for 32 random bits on {jax.devices()[0].device_kind}, JAX {jax.__version__}"
-    note = "The best of 8 repeats. threefry2x32 is JAX's default; rbg's streams change under vmap."
+    note = "The best of 50 repeats. threefry2x32 is JAX's default; rbg's streams change under vmap."
     print(Table(["generator", "our compiler options", "XLA's defaults"], rows, title, note).to_markdown())
 
 

@@ -60,7 +60,9 @@ def test_step_and_multipliers_solve_random_problems(kind, guess):
         normals = np.r_[rows, np.eye(DIM)]
         assert_allclose(gradient + matrix @ step + multipliers @ normals, 0, atol=1e-3)
         pressed = multipliers != 0
-        assert_allclose((normals @ step)[pressed], np.where(multipliers > 0, high, low)[pressed], atol=ACCURACY)
+        assert_allclose(
+            (normals @ step)[pressed], np.where(multipliers > 0, high, low)[pressed], atol=ACCURACY
+        )
 
 
 def test_the_units_of_objective_and_rows_do_not_matter():

@@ -38,7 +38,7 @@ def argmin(
 ) -> PyTree:
     """The best x of one `run`, polished onto the exact constraints, in JAX's current precision.
 
-    It is differentiable, forward and reverse and to any order, in `args`, the bounds, and values that the
+    It is differentiable, forward and reverse and twice, in `args`, the bounds, and values that the
     functions close over. Where the optimum has no derivative or was not found, the derivative is NaN; with
     no feasible point, so is x. `max_evals` covers the polish, and `gradients` applies to the search.
     """
@@ -105,8 +105,8 @@ def _separate(problem: Problem, dtype: Any) -> tuple[Program, Data]:
         return Problem.tree_unflatten(static, (*box, args)).evaluate_flat(x)
 
     traced = jax.make_jaxpr(evaluate)(args, model.point)
-    bounds = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
-    data = Data(*bounds, [jnp.asarray(leaf) for leaf in (*traced.consts, *jax.tree.leaves(args))])  # type: ignore[call-arg]
+    lower, upper = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
+    data = Data(lower, upper, [jnp.asarray(leaf) for leaf in (*traced.consts, *jax.tree.leaves(args))])
     identity = (model.fingerprint, model.callbacks)
     return Program(identity, problem.variables, problem.eq_tol, jax.jacrev, traced.jaxpr), data
 
@@ -170,7 +170,9 @@ def _solution_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Pair, 
     moving = {index: leaves[index] for index in changes}
 
     def conditions(moving: dict[int, Array]) -> Conditions:
-        return program.conditions(structure.unflatten([moving.get(i, a) for i, a in enumerate(leaves)]))
+        return program.conditions(
+            jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
+        )
 
     point = _solution_of(program, data, solution)
     respond = partial(_response, conditions, solution, point, moving)
@@ -222,4 +224,4 @@ def _stays_tight(
         size = jnp.abs(shift) + jnp.concatenate([dot(jnp.abs(solution.rows), reach), reach, reach])
         return jnp.all(~solution.tight | (jnp.abs(gap) <= eps**0.4 * size))
 
-    return jax.vmap(holds)(np.array([False, True])).all()
+    return jax.vmap(holds)(jnp.array([False, True])).all()

@@ -233,7 +233,7 @@ class Conditions:
             local = jnp.abs(size) * error.x <= self.upper - self.lower
             return jnp.all((jnp.abs(miss) <= allowed + self._grain(probe.x)) & local)
 
-        passed = jax.vmap(returns)(np.concatenate([sizes, -sizes])).reshape(2, -1).all(0)
+        passed = jax.vmap(returns)(jnp.concatenate([sizes, -sizes])).reshape(2, -1).all(0)
         return passed.any(), jnp.asarray(sizes)[jnp.argmax(passed)] / 4
 
     def _spans(self, x: Array, rows: Array, firm: Array, tight: Array) -> Array:
