@@ -8,7 +8,7 @@ demo: .venv/base
 	$(BIN)/umoea solve cec2010/C06 --dim 10 --seeds 100
 
 test: .venv/test
-	$(BIN)/pytest -n auto --dist loadfile
+	$(BIN)/pytest -n auto --dist worksteal
 
 lint: .venv/test
 	$(BIN)/ruff check .

@@ -13,6 +13,10 @@ import pytest
 
 from umoea_jax import Problem, minimize
 
+# Tests run little and compile a lot, and unoptimised code compiles in half the time. The notebooks' tests
+# drop this, as does `XLA_FLAGS= pytest`.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+
 
 def pytest_configure(config):
     """A cache that lasts for the session. Subprocesses and xdist's workers find it in the environment."""
