@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -21,6 +20,7 @@ from umoea_jax.algorithm import Algorithm
 from umoea_jax.execution import hosts
 from umoea_jax.execution.black_box import BlackBoxRunner, attach
 from umoea_jax.execution.checkpoint import Checkpoint
+from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.progress_bar import progress_bar
@@ -60,7 +60,7 @@ def minimize(
         gradients: "auto" (autodiff where JAX can, else finite differences), "finite" or "off".
         checkpoint: a file that keeps the progress. The same call again continues from it.
         progress: whether to show a bar; by default, in a terminal and for long work.
-        time_limit: seconds for the whole call, shared among the runs. Compiling counts, but is never cut.
+        time_limit: seconds of search for the whole call, shared among the runs. Compiling does not count.
         dtype: "float64" or "float32". JAX's global setting is left as it is.
         execution: "threads" (the default on a CPU) or "vmap" (the default on accelerators).
 
@@ -119,14 +119,17 @@ def _solve(
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     if execution not in (None, "threads", "vmap"):
         raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
-    deadline, request, runs = time.monotonic() + (time_limit or math.inf), job.request, hosts.own_runs(job)
+    clock, deadline, request, runs = Clock(), time_limit or math.inf, job.request, hosts.own_runs(job)
     black_box, interrupt, stopped = request.problem.calling is not None, Interrupt(), "time limit"
 
     # A black box's functions run in the caller's own JAX mode.
     with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
-        runner: Runner = (
-            BlackBoxRunner(job, interrupt) if black_box else TracedRunner(job, execution, len(runs))
-        )
+        with clock.stopped():
+            runner: Runner = (
+                BlackBoxRunner(job, interrupt, clock)
+                if black_box
+                else TracedRunner(job, execution, len(runs))
+            )
         file = None if checkpoint is None else Checkpoint(checkpoint, job, runner.fingerprint)
         known, save = (file.load(), file.save) if file else ({}, None)
         try:
@@ -135,7 +138,9 @@ def _solve(
                 runner.setting(),
                 progress_bar(request.problem.name or "solving", progress) as report,
             ):
-                Scheduler(runner, known, deadline, report, save, request.max_evals, interrupt).run(runs)
+                Scheduler(runner, known, clock, deadline, report, save, request.max_evals, interrupt).run(
+                    runs
+                )
                 interrupt.check()
         except KeyboardInterrupt:
             if not known:

@@ -56,7 +56,8 @@ def test_runs_are_sharded_over_devices(corner, quick, start_python, tmp_path, as
     finish(start_python(PRELUDE + DEVICES, JAX_PLATFORMS="cpu"))
     saved = {path.name: Result.load(path) for path in tmp_path.iterdir()}
     five = saved["five"]
-    np.testing.assert_allclose(five.x, quick(corner(), seeds=5).x, rtol=1e-9)
+    # Random steps are worked out in float32, and another program may round them another way.
+    np.testing.assert_allclose(five.x, quick(corner(), seeds=5).x, rtol=1e-6)
     assert (saved["begun"].evals < saved["further"].evals).all()
     assert_same_runs(saved["resumed"], five)
     assert_same_runs(five, saved["eleven"], slice(5))

@@ -13,6 +13,7 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.execution import memory
+from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.fingerprint import fingerprint
 from umoea_jax.execution.interrupt import Interrupt
@@ -26,8 +27,8 @@ class BlackBoxRunner:
 
     threads, group_size, least_chunk = 0, 1, 1
 
-    def __init__(self, job: Job, interrupt: Interrupt) -> None:
-        self._job, self._interrupt = job, interrupt
+    def __init__(self, job: Job, interrupt: Interrupt, clock: Clock) -> None:
+        self._job, self._interrupt, self._clock = job, interrupt, clock
         memory.check_memory(job.request.machine(0, 0), len(job), 1)
 
     @property
@@ -44,7 +45,7 @@ class BlackBoxRunner:
         """Nothing can be compiled before the first answer shows how many constraints there are."""
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Run:
-        dialogue = Dialogue(self._job.request, self._job.inputs(runs[0]), saved[0])
+        dialogue = Dialogue(self._job.request, self._job.inputs(runs[0]), saved[0], self._clock)
         return _Run(runs, self._job.problem(runs[0]), dialogue, self._interrupt)
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import Progress, fits
 from umoea_jax.execution.options import compiler_options
 from umoea_jax.population import Population, select
@@ -44,8 +45,10 @@ class Dialogue:
 
     _round: _Round
 
-    def __init__(self, request: Request, inputs: Inputs, saved: Progress | None = None) -> None:
-        self._request, self._inputs = request, inputs
+    def __init__(
+        self, request: Request, inputs: Inputs, saved: Progress | None = None, clock: Clock | None = None
+    ) -> None:
+        self._request, self._inputs, self._clock = request, inputs, clock or Clock()
         if not (saved and self._restore(saved)):
             # The first answer will show how many constraints there are. The first points don't depend on it.
             self._begin(0, 0)
@@ -94,6 +97,7 @@ class Dialogue:
     def _begin(self, n_ineq: int, n_eq: int) -> None:
         self._machine = self._request.machine(n_ineq, n_eq)
         self._costs = self._machine.costs
+        self._programs: dict[Callable[..., Any], Callable[..., Any]] = {}
         self._take(0, *self._call(_open, self._inputs))
 
     def _move_on(self) -> None:
@@ -123,7 +127,11 @@ class Dialogue:
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(self._request.dtype == np.float64):
-            return _compiled(function, self._machine)(*arguments)
+            if function in self._programs:
+                return self._programs[function](*arguments)
+            with self._clock.stopped():  # a first call may compile
+                self._programs[function] = _compiled(function, self._machine)
+                return self._programs[function](*arguments)
 
 
 @lru_cache(maxsize=256)

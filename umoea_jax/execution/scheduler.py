@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -12,6 +11,7 @@ from typing import Protocol
 
 import numpy as np
 
+from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Progress
 
@@ -56,13 +56,14 @@ class Scheduler:
         self,
         runner: Runner,
         known: dict[int, Progress],
+        clock: Clock,
         deadline: float,
         report: Callable[[float], None],
         save: Callable[[dict[int, Progress]], None] | None,
         max_evals: int,
         interrupt: Interrupt,
     ) -> None:
-        self._interrupt = interrupt
+        self._interrupt, self._clock = interrupt, clock
         self.known, self._runner, self._deadline = known, runner, deadline
         self._report, self._save, self._max_evals = report, save, max_evals
         self._open: dict[Group, float] = {}  # with the time by which each must make way
@@ -75,24 +76,25 @@ class Scheduler:
         waiting = deque(todo[start : start + size] for start in range(0, len(todo), size))
         lanes, closed = max(1, runner.threads), len(runs) - len(todo)
         if waiting:
-            self._interrupt.during(runner.prepare)
+            with self._clock.stopped():
+                self._interrupt.during(runner.prepare)
         pool, busy = ThreadPoolExecutor(lanes), dict[Future[None], Group]()
         try:
             while waiting or self._open:
                 self._interrupt.check()
                 while waiting and len(self._open) < lanes:
                     # Under a time limit, the runs still to come each get an equal share of what is left.
-                    share = (self._deadline - time.monotonic()) / math.ceil(len(waiting) / lanes)
+                    share = (self._deadline - self._clock.now()) / math.ceil(len(waiting) / lanes)
                     members = waiting.popleft()
                     group = runner.open(members, [self.known.get(run) for run in members])
-                    self._open[group] = time.monotonic() + share
+                    self._open[group] = self._clock.now() + share
                 for group in self._advance(pool, busy):
-                    if group.finished or time.monotonic() >= self._open[group]:
+                    if group.finished or self._clock.now() >= self._open[group]:
                         self.known.update(group.progress(self._save is not None))
                         closed += len(group.runs)
                         del self._open[group]
                 self._report((closed + sum(g.evals.sum() for g in self._open) / self._max_evals) / len(runs))
-                if self._save and time.monotonic() >= self._next_save:
+                if self._save and self._clock.now() >= self._next_save:
                     self._collect()
         finally:
             pool.shutdown(cancel_futures=True)
@@ -111,18 +113,18 @@ class Scheduler:
         return [busy.pop(future) for future in ended]
 
     def _chunk(self, group: Group) -> None:
-        start, before = time.monotonic(), group.evals
+        start, before = self._clock.now(), group.evals
         end = min(start + _CHUNK_SECONDS, self._open[group])
         group.advance(
-            max(self._runner.least_chunk, int(self._rate * (end - start))), lambda: time.monotonic() >= end
+            max(self._runner.least_chunk, int(self._rate * (end - start))), lambda: self._clock.now() >= end
         )
-        self._rate = float(np.max(group.evals - before)) / max(time.monotonic() - start, 1e-6)
+        self._rate = float(np.max(group.evals - before)) / max(self._clock.now() - start, 1e-6)
 
     def _collect(self) -> None:
         for group in self._open:
             self.known.update(group.progress(self._save is not None))
-        start = time.monotonic()
+        start = self._clock.now()
         if self._save and self.known:
             self._save(self.known)
-        end = time.monotonic()
+        end = self._clock.now()
         self._next_save = end + max(_SAVE_SECONDS, min(60, _WORK_PER_SAVE * (end - start)))
