@@ -22,7 +22,7 @@ class Optimizer:
             x = optimizer.ask()
             optimizer.tell(f(x), g(x))
 
-    It makes the same run as `minimize` does on a black box with the same seed.
+    It makes the same run as `minimize` does on a point-by-point black box with the same seed.
     """
 
     def __init__(

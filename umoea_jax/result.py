@@ -159,7 +159,7 @@ class Result:
         return Best(int(self.seeds[i]), x, *values, *course, self._setup.variables, self._find_optimality)
 
     def table(self) -> Table:
-        """One row a run, with a column for each variable. `.to_pandas()` or `.save("runs.csv")` takes it on."""
+        """One row a run, with a column for each variable. It has `.to_pandas()` and `.save(path)`."""
         fields = ("f", "violation", "feasible", "evals", "status")
         names = [f"x.{name}" if name in ("seed", *fields) else name for name in self._setup.variables.names]
         columns = [self.seeds, *(getattr(self, name) for name in fields), *self._outcome.x.T]

@@ -7,6 +7,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from itertools import takewhile
 from operator import itemgetter
 from os import PathLike
@@ -99,11 +100,21 @@ def minimize_batch(
 
 
 def _job(request: Request, instances: list[Problem], seeds: Any, x0: Any) -> Job:
+    if request.problem.calling and request.problem.calling.vectorized:
+        request = _in_wide_batches(request)
     if seeds is None:
         seeds = x0.seeds if isinstance(x0, Result) else 1 if request.problem.calling else 8
     seeds = as_seeds(seeds, len(instances))
     guesses = _continued(request, x0, len(seeds)) if isinstance(x0, Result) else request.starting_points(x0)
     return Job(request, instances, seeds, guesses)
+
+
+def _in_wide_batches(request: Request) -> Request:
+    """A generation costs the host the same whatever its size, so a large budget is spent in large ones."""
+    algorithm, wide = request.algorithm, min(128, request.max_evals // 250)
+    if algorithm.batch_size or wide <= request.machine(0, 0).batch:
+        return request
+    return replace(request, algorithm=replace(algorithm, batch_size=wide))
 
 
 def _solve(

@@ -150,8 +150,8 @@ def optimizer():
 
 
 def test_ask_and_tell_make_the_run_of_minimize(box, assert_same_runs):
-    result = tell_all(Optimizer([-4, -4], 4, seed=5, x0=[3, 3]))
-    assert_same_runs(result, minimize(box(vectorized=True), seeds=[5], x0=[3, 3]))
+    result = tell_all(Optimizer([-4, -4], 4, seed=5, x0=[3, 3], max_evals=6000))
+    assert_same_runs(result, minimize(box(), seeds=[5], x0=[3, 3], max_evals=6000))
     assert result.best.f == pytest.approx(2)
 
 
@@ -194,3 +194,10 @@ def test_ask_gives_named_variables():
     x = Optimizer({"a": 0, "b": 2}, {"a": 1, "b": 3}, algorithm="paper", max_evals=2000).ask()
     assert x["a"].shape == x["b"].shape == (100,)
     assert x["a"].max() <= 1 < 2 <= x["b"].min()
+
+
+def test_a_vectorised_function_with_a_large_budget_gets_wide_generations():
+    sizes = []
+    problem = Problem.black_box(lambda x: sizes.append(len(x)) or x.sum(1), [0, 0], 1, vectorized=True)
+    minimize(problem, max_evals=20_000, target=2)
+    assert sizes == [80]

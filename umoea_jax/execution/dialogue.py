@@ -2,39 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from umoea_jax.execution import host_moves
 from umoea_jax.execution.clock import Clock
+from umoea_jax.execution.host_moves import Leaves
 from umoea_jax.execution.job import Progress, fits
-from umoea_jax.execution.options import compiler_options
-from umoea_jax.population import Population, select
+from umoea_jax.execution.options import inline_device
 from umoea_jax.precision import warn_of_float32, was_rounded
 from umoea_jax.request import Request
-from umoea_jax.search.ledger import History, Outcome
-from umoea_jax.search.machine import Inputs, Machine, Move, State
-
-
-class Waiting(NamedTuple):
-    """A run that has asked for points. Arrays have room for the largest request of any move."""
-
-    state: State
-    history: History
-    x: Array  # in the search box
+from umoea_jax.search.ledger import Outcome
+from umoea_jax.search.machine import Inputs, Move
 
 
 class _Round(NamedTuple):
     """One request and its answers so far. It is replaced in one step, so Ctrl-C never finds half of it."""
 
-    waiting: Waiting
+    leaves: Leaves
     asked: np.ndarray  # the problem's points; none once the run is over
-    values: np.ndarray  # f, g and h, a row for each of `waiting.x`
+    values: np.ndarray  # f, g and h, with room for the largest request
+    move: Move
     answered: int
     evals: int
     finished: bool
@@ -95,95 +88,67 @@ class Dialogue:
         return Progress(self._outcome(), state)
 
     def _begin(self, n_ineq: int, n_eq: int) -> None:
-        self._machine = self._request.machine(n_ineq, n_eq)
-        self._costs = self._machine.costs
-        self._programs: dict[Callable[..., Any], Callable[..., Any]] = {}
-        self._take(0, *self._call(_open, self._inputs))
+        self._machine = machine = self._request.machine(n_ineq, n_eq)
+        self._costs, self._marks = machine.costs, machine.marks.tolist()
+        self._programs: dict[tuple[Any, ...], Any] = {}
+        with self._setting(), self._clock.stopped():
+            leaves, self._structure = jax.tree.flatten(host_moves.opening(machine)(self._inputs))
+            self._take(0, leaves, Move.SEED)
 
     def _move_on(self) -> None:
         """Once a request is answered in full, get the next."""
         now = self._round
-        if now.answered == len(now.asked) > 0:
-            self._take(now.evals, *self._call(_exchange, now.waiting, now.values))
+        if not now.answered == len(now.asked) > 0:
+            return
+        with self._setting():
+            leaves = now.leaves
+            if bisect_left(self._marks, now.evals - now.answered) < bisect_left(self._marks, now.evals):
+                leaves, _ = self._call(host_moves.note, None, leaves)
+            leaves, due = self._call(host_moves.tell, now.move, leaves, now.values)
+            while self._costs.get(move := Move(np.asarray(due).item())) == 0:
+                leaves, due = self._call(host_moves.think, move, leaves)
+            self._take(now.evals, leaves, move)
 
-    def _take(self, evals: int, waiting: Waiting, decoded: Array) -> None:
-        move, machine, points = Move(int(waiting.state.move)), self._machine, np.asarray(decoded)
-        values = np.zeros((len(points), 1 + machine.n_ineq + machine.n_eq), machine.dtype)
-        self._round = _Round(waiting, points[: self._costs.get(move, 0)], values, 0, evals, move == Move.DONE)
+    def _take(self, evals: int, leaves: Leaves, move: Move) -> None:
+        machine, points = self._machine, np.empty((0, self._machine.variables.dim))
+        if move != Move.DONE:
+            leaves, points = self._call(host_moves.ask, move, leaves)
+        values = np.zeros((max(self._costs.values()), 1 + machine.n_ineq + machine.n_eq), machine.dtype)
+        self._round = _Round(leaves, np.asarray(points), values, move, 0, evals, move == Move.DONE)
 
     def _outcome(self) -> Outcome:
         now = self._round
-        return jax.tree.map(np.array, self._call(_settle, now.waiting, now.values, np.int32(now.answered)))
+        with self._setting():
+            _, outcome = self._call(host_moves.settle, None, now.leaves, now.values, np.int32(now.answered))
+        return jax.tree.map(np.array, outcome)
 
     def _restore(self, saved: Progress) -> bool:
         self._begin(len(saved.outcome.g), len(saved.outcome.h))
-        arrays, structure = jax.tree.flatten(self._round.waiting)
-        if saved.state is None or not fits(saved.state[:-5], arrays):
+        if saved.state is None or not fits(saved.state[:-6], self._round.leaves):
             return False
-        *arrays, asked, values, answered, evals, _ = saved.state
-        waiting = jax.tree.unflatten(structure, arrays)
-        self._round = _Round(waiting, asked, values.copy(), int(answered), int(evals), False)
+        *leaves, asked, values, move, answered, evals, _ = saved.state
+        self._round = _Round(
+            list(leaves), asked, values.copy(), Move(move.item()), int(answered), int(evals), False
+        )
         return True
 
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with jax.enable_x64(self._request.dtype == np.float64):
-            if function in self._programs:
-                return self._programs[function](*arguments)
+    @contextmanager
+    def _setting(self) -> Iterator[None]:
+        with jax.enable_x64(self._request.dtype == np.float64), jax.default_device(inline_device()):
+            yield
+
+    def _call(
+        self, step: host_moves.Step, move: Move | None, leaves: Leaves, *more: Any
+    ) -> tuple[Leaves, Any]:
+        if program := self._programs.get((step, move)):
+            changes, output = program(leaves, *more)
+        else:
             with self._clock.stopped():  # a first call may compile
-                self._programs[function] = _compiled(function, self._machine)
-                return self._programs[function](*arguments)
-
-
-@lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], machine: Machine) -> Callable[..., Any]:
-    return jax.jit(partial(function, machine), compiler_options=compiler_options())
-
-
-def _open(machine: Machine, inputs: Inputs) -> tuple[Waiting, Array]:
-    state = machine.init(inputs)
-    x, state = _ask(machine, Move.SEED, state)
-    return Waiting(state, machine.blank_history(state), x), machine.decode(state, x)
-
-
-def _exchange(machine: Machine, waiting: Waiting, values: Array) -> tuple[Waiting, Array]:
-    """Tell the values, make the moves that cost nothing, and ask for the next points."""
-    paid = [move for move, cost in machine.costs.items() if cost]
-    free = [move for move, cost in machine.costs.items() if not cost]
-
-    def tell(move: Move, state: State) -> State:
-        n = machine.costs[move]
-        return machine.tell(move, state, Population(waiting.x[:n], values[:n, 0], values[:n, 1:]))
-
-    def place(moves: list[Move], state: State) -> Array:
-        return jnp.argmax(state.move == np.array(moves))
-
-    state = lax.switch(place(paid, waiting.state), [partial(tell, move) for move in paid], waiting.state)
-    state = lax.while_loop(
-        lambda state: jnp.any(state.move == np.array(free)),
-        lambda state: lax.switch(place(free, state), [partial(machine.think, move) for move in free], state),
-        state,
-    )
-    history = _noted(machine, state, waiting.history)
-    x, state = lax.switch(place(paid, state), [partial(_ask, machine, move) for move in paid], state)
-    return Waiting(state, history, x), machine.decode(state, x)
-
-
-def _settle(machine: Machine, waiting: Waiting, values: Array, answered: Array) -> Outcome:
-    """The outcome, counting the answers to a request that is only partly answered."""
-    f = jnp.where(jnp.arange(len(values)) < answered, values[:, 0], jnp.nan)
-    ledger = waiting.state.ledger.record(Population(waiting.x, f, values[:, 1:]), machine.limits, answered)
-    state = waiting.state._replace(ledger=ledger)
-    outcome = machine.outcome(state, _noted(machine, state, waiting.history))
-    return outcome._replace(finished=outcome.finished | outcome.reached_target)
-
-
-def _ask(machine: Machine, move: Move, state: State) -> tuple[Array, State]:
-    x, state = machine.ask(move, state)
-    return jnp.pad(x, ((0, max(machine.costs.values()) - len(x)), (0, 0))), state
-
-
-def _noted(machine: Machine, state: State, history: History) -> History:
-    entries = jax.tree.map(
-        lambda new, old: jnp.broadcast_to(new, old.shape), machine.snapshot(state), history
-    )
-    return select(state.ledger.evals <= machine.marks, entries, history)
+                program = self._programs[step, move] = host_moves.program(
+                    step, self._machine, move, self._structure
+                )
+                changes, output = program(leaves, *more)
+        leaves = leaves.copy()
+        for index, leaf in changes.items():
+            leaves[index] = leaf
+        return leaves, output

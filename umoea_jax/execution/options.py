@@ -1,4 +1,4 @@
-"""XLA settings for this project's own compiled functions. They change nothing global."""
+"""How this project's own compiled functions run on a CPU. Nothing here changes a global setting."""
 
 from functools import cache
 from typing import Any
@@ -23,10 +23,24 @@ _CPU_OPTIONS = {
 
 
 @cache
+def inline_device() -> Any:
+    """A CPU device that works in the caller's thread. JAX's own wakes another, which can be slow."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False).local_devices()[0]
+    except (ImportError, TypeError):  # jaxlib promises no stable interface
+        return jax.local_devices(backend="cpu")[0]
+
+
 def compiler_options() -> dict[str, Any]:
+    """For JAX's default device."""
+    return cpu_options() if jax.default_backend() == "cpu" else {}
+
+
+@cache
+def cpu_options() -> dict[str, Any]:
     """Those that the installed XLA knows: their names are not a stable interface."""
-    if jax.default_backend() != "cpu":
-        return {}
     if _accepted(_CPU_OPTIONS):
         return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
@@ -34,7 +48,8 @@ def compiler_options() -> dict[str, Any]:
 
 def _accepted(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
+        with jax.default_device(inline_device()):
+            jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

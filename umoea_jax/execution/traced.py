@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import joblib
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from problems_jax import Problem
 from umoea_jax.execution import memory
 from umoea_jax.execution.job import Job, Progress, fits
-from umoea_jax.execution.options import compiler_options
+from umoea_jax.execution.options import compiler_options, inline_device
 from umoea_jax.model import Model, is_key
 from umoea_jax.precision import warn_of_float32
 from umoea_jax.search.compiled import advance
@@ -86,7 +86,8 @@ class TracedRunner:
         with jax.enable_x64(self.machine.dtype == np.float64):
             if self.batched:
                 return jax.device_put([_stack(column) for column in zip(*leaves, strict=True)], _sharding())
-            return jax.device_put(leaves[0])
+            # Arrays of JAX's own CPU device pass through the host to reach ours.
+            return jax.device_put(jax.device_get(leaves[0]), _single_device())
 
 
 class _Group:
@@ -97,7 +98,7 @@ class _Group:
     ):
         self.runs, self._runner, self._leaves, self._inputs = runs, runner, leaves, inputs
         self._fresh, self._latest = fresh, (state, None)
-        self.evals = np.zeros(len(runs), np.int64) + np.ravel(state[0].ledger.evals)[: len(runs)]
+        self.evals = np.zeros(len(runs), np.int64) + np.asarray(state[0].ledger.evals).ravel()[: len(runs)]
         self._running, self.finished = np.ones(len(runs), bool), False
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
@@ -170,8 +171,14 @@ def _compile(
         shapes = jax.tree.map(lambda a: array((size, *a.shape), a.dtype, sharding=_sharding()), shapes)
         jitted = jax.jit(mapped, compiler_options=options)
     else:
+        shapes = jax.tree.map(lambda a: array(a.shape, a.dtype, sharding=_single_device()), shapes)
         jitted = jax.jit(function, compiler_options=options)
-    return jitted.lower(*shapes).compile(), jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), held)
+    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), held)
+    return jitted.lower(*shapes).compile(), blank if batched else jax.device_put(blank, _single_device())
+
+
+def _single_device() -> SingleDeviceSharding:
+    return SingleDeviceSharding(inline_device() if jax.default_backend() == "cpu" else jax.local_devices()[0])
 
 
 def _sharding() -> NamedSharding:

@@ -27,6 +27,8 @@ DERIVE, PLAN, PROBE, FINISHED = np.arange(4, dtype=np.int32)
 
 _MAX_PROBES = 10
 _MAX_IDLE_STEPS = 6
+_MAX_FAILURES = 4  # a crawl counts one, a failed line search two, and a full step takes one back
+_CRAWL = 1e-3
 _FIRST_STEP = 0.01  # of the box
 
 
@@ -72,7 +74,7 @@ class LocalState(NamedTuple):
     iterations_left: Array
     lessons: Array  # steps that B has learned from; -1 before it has a scale
     idle: Array  # steps in a row that changed nothing beyond rounding
-    failures: Array  # line searches
+    failures: Array
 
 
 class Local(NamedTuple):
@@ -106,7 +108,7 @@ class Local(NamedTuple):
     def neighbours(self, state: LocalState) -> Array:
         """The points of one-sided differences, one for each continuous variable, all in the box."""
         x, eps = state.point.x, self._eps
-        size = jnp.maximum(jnp.abs(x), 1e-3 * self._width)
+        size = self._size(x)
         # Stewart's step balances rounding against the curvature that B has learned.
         balanced = 2 * jnp.sqrt(self._noise(state) / state.curvature.diagonal()) * self._width
         learned = (state.lessons > 0) & jnp.isfinite(balanced)
@@ -181,7 +183,7 @@ class Local(NamedTuple):
             ),
             last_step=jnp.where(consistent, d, 0),
         )
-        idle = jnp.where(expected > self._noise(planned), 0, state.idle + 1)
+        idle = jnp.where((expected > self._noise(planned)) & self._resolves(point.x, d), 0, state.idle + 1)
         converged = (idle > 1) & self._feasible(state, point.c)
         stuck = ~jnp.isfinite(expected) | (idle > _MAX_IDLE_STEPS)
         planned = planned._replace(next=jnp.where(converged | stuck, FINISHED, PROBE), idle=idle)
@@ -203,7 +205,10 @@ class Local(NamedTuple):
         finite = jnp.isfinite(rise) & jnp.isfinite(new.f) & jnp.isfinite(new.c).all()
         accept = finite & (rise <= self._noise(state) - 1e-4 * line.t * line.expected)
 
-        done = (state.iterations_left <= 1) | (state.repairing & self._feasible(state, new.c))
+        # A step that had to be cut this short says that the slopes are noise, or that there is a kink.
+        failures = state.failures + (line.t < _CRAWL)
+        spent = (state.iterations_left <= 1) | (failures > _MAX_FAILURES)
+        done = spent | (state.repairing & self._feasible(state, new.c))
         step = jnp.where(self._width > 0, (new.x - old.x) / self._width, 0)
         accepted = state._replace(
             next=jnp.where(done, FINISHED, DERIVE),
@@ -212,6 +217,7 @@ class Local(NamedTuple):
             last_step=jnp.where(state.last_step.any(), step, 0),
             penalty=jnp.where(state.last_step.any(), state.penalty, 0),
             iterations_left=state.iterations_left - 1,
+            failures=jnp.where(line.t == 1, jnp.maximum(failures - 1, 0), failures),
         )
 
         # The parabola through what was expected and what was found has its minimum here.
@@ -223,13 +229,14 @@ class Local(NamedTuple):
 
         # B may be what misleads: forget it once or twice before giving up.
         failed = state._replace(
-            next=jnp.where((state.failures > 1) | (state.lessons <= 0), FINISHED, PLAN),
+            next=jnp.where((state.failures >= _MAX_FAILURES) | (state.lessons <= 0), FINISHED, PLAN),
             curvature=state.curvature.reset(state.curvature.diagonal().mean()),
             line=accepted.line,
             lessons=jnp.zeros_like(state.lessons),
-            failures=state.failures + 1,
+            failures=state.failures + 2,
         )
-        return select(accept, accepted, select(line.probes >= _MAX_PROBES, failed, retried))
+        too_short = ~self._resolves(old.x, line.t * line.direction) & self._feasible(state, old.c)
+        return select(accept, accepted, select((line.probes >= _MAX_PROBES) | too_short, failed, retried))
 
     @property
     def _width(self) -> Array:
@@ -239,6 +246,13 @@ class Local(NamedTuple):
     @property
     def _eps(self) -> float:
         return float(jnp.finfo(self.lower.dtype).eps)
+
+    def _size(self, x: Array) -> Array:
+        return jnp.maximum(jnp.abs(x), 1e-3 * self._width)
+
+    def _resolves(self, x: Array, step: Array) -> Array:
+        """Whether a step is longer than the shortest finite difference."""
+        return jnp.any(jnp.abs(step) * self._width > self._eps**0.75 * self._size(x))
 
     def _room(self, bound: Array, x: Array) -> Array:
         return jnp.where(self._width > 0, (bound - x) / self._width, 0)
