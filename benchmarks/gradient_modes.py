@@ -10,16 +10,16 @@ from umoea_jax import Table, minimize
 from umoea_jax.studies import published_figures, reaches
 from umoea_jax.studies.figures import best_published_means
 
-SEEDS = range(1000, 1025)
+FIRST_SEED = 1000
 
 
-def scores(gradients, folder):
+def scores(gradients, runs, folder):
     """For each cell, f of each run; an infeasible run counts as infinite."""
-    found = {}
+    found, seeds = {}, range(FIRST_SEED, FIRST_SEED + runs)
     for problem in cec2010(10) + cec2010(30):
         name = problem.name.removeprefix("cec2010/")
         checkpoint = folder / f"{gradients}-{name}-{problem.dim}.npz"
-        result = minimize(problem, seeds=SEEDS, gradients=gradients, checkpoint=checkpoint)
+        result = minimize(problem, seeds=seeds, gradients=gradients, checkpoint=checkpoint)
         found[name, problem.dim] = np.where(result.feasible, result.f, np.inf)
     return found
 
@@ -40,7 +40,7 @@ def tables(modes):
         (
             mode,
             *(missed(runs, *rule) for rule in ((np.median, paper), (np.mean, paper), (np.mean, best))),
-            f"{np.isfinite(list(runs.values())).sum()} of {len(runs) * len(SEEDS)}",
+            f"{np.isfinite(list(runs.values())).sum()} of {np.size(list(runs.values()))}",
         )
         for mode, runs in modes.items()
     ]
@@ -65,6 +65,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("modes", nargs="*", default=["finite", "auto", "off"])
     parser.add_argument("--out", type=Path, default=Path("runs/modes"))
+    parser.add_argument("--runs", type=int, default=25)
     options = parser.parse_args()
-    for table in tables({mode: scores(mode, options.out) for mode in options.modes}):
+    for table in tables({mode: scores(mode, options.runs, options.out) for mode in options.modes}):
         print(table.to_markdown())

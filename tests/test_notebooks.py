@@ -38,7 +38,8 @@ def test_it_is_stored_with_clean_outputs(path):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_it_runs(path, tmp_path):
+def test_it_runs(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # optimised code, as a reader gets
     check_outputs(execute(path, tmp_path))
 
 

@@ -28,7 +28,8 @@ def inline_device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False).local_devices()[0]
+        client: Any = make_cpu_client(asynchronous=False)
+        return client.local_devices()[0]
     except (ImportError, TypeError):  # jaxlib promises no stable interface
         return jax.local_devices(backend="cpu")[0]
 

@@ -28,7 +28,7 @@ def advance(
     costs = np.array([machine.costs.get(move, 0) for move in Move], np.int32)
     groups = [[move for move in group if move in machine.costs] for group in _GROUPS]
 
-    def to_mark(state: State, entry: tuple[Array, History]) -> tuple[State, History]:
+    def to_mark(state: State, entry: tuple[Any, History]) -> tuple[State, History]:
         mark, old = entry
 
         def loop(moves: list[Move], body: Callable[[State], State]) -> Callable[[State], State]:

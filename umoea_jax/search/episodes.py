@@ -69,8 +69,8 @@ class Restarts:
 
 
 class EpisodeState(NamedTuple):
-    index: Array
-    count: Array  # episodes begun
+    current: Array  # its index in the algorithm's list
+    begun: Array  # episodes so far
     start: Array  # in evaluations
     end: Array
     slack: Slack
@@ -110,20 +110,20 @@ class Schedule:
         lengths = np.array([self._length(episode) for episode in self.episodes], np.int32)
         left = self.max_evals - ledger.evals
         usable = jnp.maximum(left - jnp.minimum(self.reserve, left // 2), self.batch)
-        credit = state.credit.at[state.index].add(
-            (state.count > 0) & _progress(state.best_before, ledger.fitness)
+        credit = state.credit.at[state.current].add(
+            (state.begun > 0) & _progress(state.best_before, ledger.fitness)
         )
         index, last = jnp.int32(0), len(self.episodes) - 1
         if self.restarts and last:
             odds = jnp.cumsum((1 + credit[:last]) / np.sqrt(lengths[:last], dtype=np.float32))
             drawn = jnp.sum(odds < draws.uniform(key, (), odds.dtype) * odds[-1], dtype=jnp.int32)
             kept = min(int(lengths[last]), self.max_evals // 5)
-            closing = (usable < 1.5 * kept) & (state.count > 0)
-            index = jnp.where(closing, last, jnp.where(state.count < last, state.count, drawn))
+            closing = (usable < 1.5 * kept) & (state.begun > 0)
+            index = jnp.where(closing, last, jnp.where(state.begun < last, state.begun, drawn))
             usable = jnp.where(closing, usable, jnp.maximum(usable - kept, self.batch))
-        begun = state._replace(
-            index=index,
-            count=state.count + 1,
+        chosen = state._replace(
+            current=index,
+            begun=state.begun + 1,
             start=ledger.evals,
             end=ledger.evals + jnp.minimum(jnp.asarray(lengths)[index], usable),
             best_before=ledger.fitness,
@@ -131,7 +131,7 @@ class Schedule:
             record_evals=ledger.evals,
             credit=credit,
         )
-        return self._fit(begun, ledger, limits)
+        return self._fit(chosen, ledger, limits)
 
     def cast(self, state: EpisodeState, ledger: Ledger, box: Box) -> tuple[Array, Source]:
         """Who takes part in the episode, and where their points are drawn."""
@@ -185,10 +185,10 @@ class Schedule:
 
         end = jnp.where(limits.is_equality, setting("equalities"), setting("inequalities"))
         # With nothing feasible at the end, the answer is the least violation in the user's own units.
-        last_hope = (state.index == len(self.episodes) - 1) & (state.count > 1) & (ledger.violation > 0)
+        last_hope = (state.current == len(self.episodes) - 1) & (state.begun > 1) & (ledger.violation > 0)
         weight = jnp.where(last_hope | (not self.scale_constraints), 1, 1 / state.first_sizes)
         return state._replace(
-            slack=Slack(state.first_violations[state.index], end, setting("power")), weight=weight
+            slack=Slack(state.first_violations[state.current], end, setting("power")), weight=weight
         )
 
     def _length(self, episode: Episode) -> int:
@@ -198,7 +198,7 @@ class Schedule:
 
     @staticmethod
     def _lookup(state: EpisodeState, values: list[Any], dtype: Any) -> Array:
-        return jnp.asarray(np.array(values, dtype))[state.index]
+        return jnp.asarray(np.array(values, dtype))[state.current]
 
 
 def _progress(old: Fitness, new: Fitness) -> Array:

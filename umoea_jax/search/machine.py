@@ -100,7 +100,7 @@ class Machine:
         middle = inputs.box.lower + (inputs.box.upper - inputs.box.lower) / 2
         blank = Population(middle, nan, jnp.full(self.n_ineq + self.n_eq, nan))
         ledger = Ledger(zero, blank, nan)
-        context = Context(*inputs.box, self.limits, nan, self.batch)
+        context = Context(inputs.box.lower, inputs.box.upper, self.limits, nan, self.batch)
         episode, cycle = self._schedule.init(ledger), self._arena.init(blank, context)
         state = State(inputs, zero, ledger, episode, cycle, cast(LocalState, None))
         if self._polishes:
@@ -154,7 +154,7 @@ class Machine:
         ledger, cycle = state.ledger, state.cycle
         best = self.decode(state, ledger.best.x), ledger.best.f, ledger.violation
         members = cycle.leader, cycle.sums, self._arena.probabilities(cycle)
-        return History(ledger.evals, *best, *members, state.episode.index)
+        return History(ledger.evals, *best, *members, state.episode.current)
 
     def blank_history(self, state: State) -> History:
         return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(self.marks), *a.shape)), self.snapshot(state))
@@ -177,7 +177,7 @@ class Machine:
     def _turn(self, state: State) -> State:
         """Between two phases of the cycle: go on, repair the best point first, or end the episode."""
         ledger, cycle, box = state.ledger, state.cycle, state.inputs.box
-        first_turn = (state.episode.count == 1) & ~cycle.keeps_best
+        first_turn = (state.episode.begun == 1) & ~cycle.keeps_best
         episode = lax.cond(
             first_turn,
             lambda: self._schedule.calibrate(
