@@ -59,7 +59,7 @@ def installed(solver: str) -> bool:
     return solver not in ("pygmo", "evosax", "pymoo") or importlib.util.find_spec(solver) is not None
 
 
-def rates(bench: Bench) -> Table:
+def yardstick(bench: Bench) -> Table:
     timings = bench.measure(*(bench.case(solver, 32, 600_000) for solver in OURS), repeats=3)
     for timing, floor, goal in zip(timings, (1.25, 0.3), (2, 1), strict=True):
         ratio = _median(timing.against_pygmo)
@@ -67,6 +67,11 @@ def rates(bench: Bench) -> Table:
         measured = f"{ratio:.2f}× ({spread})" if ratio else "pygmo is not installed"
         claim = f"{timing.case.solver}: rate per core against pygmo"
         bench.judge(claim, f"≥ {floor}× (goal {goal}×)", measured, ratio and ratio >= floor)
+    return _rate_table(timings, "Against pygmo on ball, D = 30")
+
+
+def rates(bench: Bench) -> Table:
+    timings = bench.measure(*(bench.case(solver, 32, 600_000) for solver in OURS), repeats=3)
     for solver in OURS:
         sizes = [(1, 600_000), (512, 30_000)]
         timings += bench.measure(*(bench.case(solver, *size) for size in sizes))
@@ -78,6 +83,17 @@ def rates(bench: Bench) -> Table:
         *_peers(bench),
         *(bench.case("ceiling", 32, 600_000, dtype=dtype) for dtype in ("float64", "float32")),
     )
+    note = (
+        "pygmo's sade takes no constraint, and would be slowed by a Python function, so it runs its built-in "
+        "C++ Rosenbrock. evosax's DE takes no constraint, and gets a penalty. SciPy's DE evaluates f only at "
+        "feasible trials; every trial is counted. pygmo, SciPy and pymoo's DE use one core; independent runs "
+        "would scale with processes. The slow peers and the many-seed rows have smaller budgets. The ceiling "
+        "evaluates f and g alone. On an accelerator, its devices count as one core."
+    )
+    return _rate_table(timings, "Rates on ball, D = 30", note)
+
+
+def _rate_table(timings: list[Timing], title: str, note: str = "") -> Table:
     columns = ["solver", "precision", "seeds", "budget", "cores", "compile s", "M evals/s", "per core"]
     rows = [
         (
@@ -87,14 +103,7 @@ def rates(bench: Bench) -> Table:
         )
         for t in timings
     ]
-    note = (
-        "pygmo's sade takes no constraint, and would be slowed by a Python function, so it runs its built-in "
-        "C++ Rosenbrock. evosax's DE takes no constraint, and gets a penalty. SciPy's DE evaluates f only at "
-        "feasible trials; every trial is counted. pygmo, SciPy and pymoo's DE use one core; independent runs "
-        "would scale with processes. The slow peers and the many-seed rows have smaller budgets. The ceiling "
-        "evaluates f and g alone. On an accelerator, its devices count as one core."
-    )
-    return Table([*columns, "× pygmo", "peak MiB", "device MiB"], rows, "Rates on ball, D = 30", note)
+    return Table([*columns, "× pygmo", "peak MiB", "device MiB"], rows, title, note)
 
 
 def optimum(bench: Bench) -> Table:
@@ -214,4 +223,4 @@ def _round(value: float | None) -> float | None:
     return None if value is None else float(f"{value:.3g}")
 
 
-SECTIONS = {section.__name__: section for section in (rates, optimum, start, growth, overhead)}
+SECTIONS = {section.__name__: section for section in (yardstick, rates, optimum, start, growth, overhead)}
