@@ -13,6 +13,7 @@ _CPU_OPTIONS = {
         [
             "cse_barrier_expander",  # drops our barriers, and fusion then repeats work in each kernel
             "small-while-loop-hoisting",  # cannot take a loop that holds a barrier
+            "tree_reduction_rewriter",  # makes three kernels of each sum over a population
             "cpu-parallel-task-assigner",  # this and the options below would spread a run over threads
         ]
     ),

@@ -116,11 +116,8 @@ class SuccessHistoryDE(Member):
         self, population: Population, memory: Memory, trials: Population, context: Context
     ) -> tuple[Population, Memory]:
         made = memory.trials
-        parents = population.take(made.parent)
-        old, new = context.fitness(parents), context.fitness(trials)
-        replaced = jnp.where(
-            _best_of_family(new, made.parent) & ~old.beats(new), made.parent, len(population.x)
-        )
+        old, new = context.fitness(population).take(made.parent), context.fitness(trials)
+        replaced, heir = jax.lax.optimization_barrier(_heirs(old, new, made.parent, len(population.x)))
 
         weight, succeeded = _gain_shares(old, new), new.beats(old)
         first, second = made.used_first, ~made.used_first
@@ -133,8 +130,8 @@ class SuccessHistoryDE(Member):
         rates = jnp.where(
             sums[6:] > 0, 0.9 * memory.success_rates + 0.1 * sums[4:6] / sums[6:], memory.success_rates
         )
-        archive = memory.archive.at[replaced].set(parents.x, mode="drop")
-        return population.put(replaced, trials), Memory(archive, history, rates, made)
+        archive = select(replaced, population.x, memory.archive)
+        return select(replaced, trials.take(heir), population), Memory(archive, history, rates, made)
 
     def probabilities(self, memory: Memory) -> Array:
         return Successes(memory.success_rates).probabilities(self.min_probability, self.fixed_probability)
@@ -147,10 +144,16 @@ def _positive_cauchy(key: PRNGKey, centre: Array) -> Array:
     return jnp.minimum(jnp.abs(centre + 0.1 * jnp.tan(angle)), 1)
 
 
-def _best_of_family(trials: Fitness, parent: Array) -> Array:
-    """A mask with one trial for each parent: its best."""
-    place = jnp.zeros_like(parent).at[trials.order()].set(jnp.arange(len(parent), dtype=parent.dtype))
-    return ~jnp.any((parent[:, None] == parent) & (place[:, None] < place), axis=0)
+def _heirs(parents: Fitness, trials: Fitness, parent: Array, size: int) -> tuple[Array, Array]:
+    """For each row of the population: whether it is replaced, and by which trial: its best, unless worse.
+
+    The rows look for their trials, because on a CPU a scatter costs more than the rest of the generation.
+    """
+    order, n = trials.order(), len(parent)
+    claims = draws.rows(jnp.where(parents.beats(trials), size, parent), order)
+    claims = jax.lax.optimization_barrier(claims) == jnp.arange(size, dtype=jnp.int32)[:, None]
+    place = jnp.where(claims, jnp.arange(n, dtype=jnp.int32), n).min(1)
+    return place < n, draws.rows(order, jnp.minimum(place, n - 1))
 
 
 def _gain_shares(old: Fitness, new: Fitness) -> Array:

@@ -22,6 +22,7 @@ from umoea_jax.checks import is_count, is_share, require
 from umoea_jax.members import Context, Member
 from umoea_jax.population import Population, select
 from umoea_jax.search.improvement import improvement
+from umoea_jax.search.space import Box
 
 SEEDING, CONTEST, LEAD = np.arange(3, dtype=np.int32)
 
@@ -149,12 +150,10 @@ class Arena:
                 raise ValueError(
                     f"{member.name} proposed shape {jnp.shape(x)}, not (batch, D) = {held[0].shape}"
                 )
-            return x.astype(held[0].dtype), memory
+            return Box(context.lower, context.upper).clip(x.astype(held[0].dtype)), memory
 
-        x, memories = (
-            jnp.zeros((context.batch, len(context.lower)), context.lower.dtype),
-            list(state.memories),
-        )
+        x = jnp.zeros((context.batch, len(context.lower)), context.lower.dtype)
+        memories = list(state.memories)
         for index, memory in enumerate(memories):
             x, memories[index] = self._on_turn(state, index, by, (x, memory))
         return x, state._replace(memories=tuple(memories))

@@ -110,11 +110,11 @@ class Machine:
 
     def ask(self, move: Move, state: State) -> tuple[Array, State]:
         """The points that a move needs evaluated, `costs[move]` of them, in the search box."""
+        if move == Move.BREED:
+            x, cycle = self._arena.propose(self._key(state), state.cycle, self._context(state))
+            return x, state._replace(cycle=cycle)
         if move == Move.SEED:
             x = self._seeds(state)
-        elif move == Move.BREED:
-            x, cycle = self._arena.propose(self._key(state), state.cycle, self._context(state))
-            state = state._replace(cycle=cycle)
         else:
             local = self._local(state)
             x = local.neighbours(state.local) if move == Move.DERIVE else local.probe(state.local)
