@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from umoea_jax.kernels import computed_once, in_one_kernel
 from umoea_jax.operators.draws import rows
 
 T = TypeVar("T")
@@ -92,4 +93,16 @@ class Fitness(NamedTuple):
         word = jnp.dtype(f"uint{info.bits}")
         distance = lax.bitcast_convert_type(jnp.abs(value - least), word) >> index_bits << index_bits
         keys = infeasible.astype(word) << (info.bits - 1) | distance | lax.iota(word, n)
+        if in_one_kernel() and n <= 256:
+            return _order_by_counting(computed_once(keys))
         return (lax.sort(keys, is_stable=False) & (2**index_bits - 1)).astype(jnp.int32)
+
+
+def _order_by_counting(keys: Array) -> Array:
+    """`argsort` of at most 256 distinct keys. Ranks are bytes, padded to whole vectors of a CPU."""
+    n = len(keys)
+    ranks = computed_once(jnp.sum(keys < keys[:, None], axis=1, dtype=keys.dtype).astype(jnp.uint8))
+    ranks = computed_once(jnp.pad(ranks, (0, -n % 32), constant_values=255))
+    index = lax.iota(jnp.uint8, len(ranks))
+    order = jnp.sum(jnp.where(ranks == index[:n, None], index, 0), axis=1, dtype=jnp.uint8)
+    return computed_once(order.astype(jnp.int32))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from umoea_jax.execution.options import cpu_options
+from umoea_jax.kernels import as_one_kernel
 from umoea_jax.population import Population, select
 from umoea_jax.search.ledger import History, Outcome
 from umoea_jax.search.machine import Inputs, Machine, Move, State
@@ -49,7 +50,7 @@ def program(step: Step, machine: Machine, move: Move | None, structure: Any) -> 
         pairs = enumerate(zip(leaves, jax.tree.leaves(waiting), strict=True))
         return {index: _strong(new) for index, (old, new) in pairs if new is not old}, output
 
-    return jax.jit(changes, compiler_options=cpu_options())
+    return jax.jit(as_one_kernel(changes), compiler_options=cpu_options())
 
 
 def ask(machine: Machine, move: Move, waiting: Waiting) -> tuple[Waiting, Array]:

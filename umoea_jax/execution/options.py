@@ -5,14 +5,12 @@ from typing import Any
 
 import jax
 
-# A generation is many small kernels, and every core already has a run of its own.
+# A generation is many small operations, and every core already has a run of its own.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast, to faster loops
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": ",".join(
         [
-            "cse_barrier_expander",  # drops our barriers, and fusion then repeats work in each kernel
-            "small-while-loop-hoisting",  # cannot take a loop that holds a barrier
             "tree_reduction_rewriter",  # makes three kernels of each sum over a population
             "cpu-parallel-task-assigner",  # this and the options below would spread a run over threads
         ]
@@ -51,7 +49,7 @@ def cpu_options() -> dict[str, Any]:
 def _accepted(options: dict[str, Any]) -> bool:
     try:
         with jax.default_device(inline_device()):
-            jax.jit(jax.lax.optimization_barrier, compiler_options=options).lower(0).compile()
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

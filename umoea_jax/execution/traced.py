@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
 from operator import itemgetter
 from typing import Any
@@ -126,10 +126,12 @@ class _Group:
         return {run: jax.tree.map(itemgetter(row), progress) for row, run in enumerate(self.runs)}
 
 
-def chunk(machine: Machine, problem: Problem, inputs: Inputs, fresh: Any, held: Any, until: Any) -> Any:
+def chunk(
+    machine: Machine, problem: Problem, inputs: Inputs, fresh: Any, held: Any, until: Any, fuse: bool = False
+) -> Any:
     """Start a run, or continue it from `held`, up to `until` evaluations."""
     state, history = jax.lax.cond(fresh, partial(_start, machine, inputs), lambda: held)
-    held = advance(machine, problem, state, history, until)
+    held = advance(machine, problem, state, history, until, fuse)
     return held, machine.outcome(*held)
 
 
@@ -158,10 +160,12 @@ def _compile(
         array((), np.int32),
     )
 
-    def function(leaves: list[Any], *arguments: Any) -> Any:
-        return chunk(machine, jax.tree.unflatten(structure, leaves), *arguments)
+    def function(
+        leaves: list[Any], inputs: Inputs, fresh: Any, held: Any, until: Any, fuse: bool = False
+    ) -> Any:
+        return chunk(machine, jax.tree.unflatten(structure, leaves), inputs, fresh, held, until, fuse)
 
-    options = compiler_options()
+    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), held)
     if batched:
         # Each device loops on its own share of the batch; none waits for another within a chunk.
         spec = PartitionSpec("runs")
@@ -169,12 +173,17 @@ def _compile(
             jax.vmap(function), mesh=_sharding().mesh, in_specs=spec, out_specs=spec, check_vma=False
         )
         shapes = jax.tree.map(lambda a: array((size, *a.shape), a.dtype, sharding=_sharding()), shapes)
-        jitted = jax.jit(mapped, compiler_options=options)
-    else:
-        shapes = jax.tree.map(lambda a: array(a.shape, a.dtype, sharding=_single_device()), shapes)
-        jitted = jax.jit(function, compiler_options=options)
-    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), held)
-    return jitted.lower(*shapes).compile(), blank if batched else jax.device_put(blank, _single_device())
+        return _compiled(mapped, shapes), blank
+    shapes = jax.tree.map(lambda a: array(a.shape, a.dtype, sharding=_single_device()), shapes)
+    blank = jax.device_put(blank, _single_device())
+    if jax.default_backend() == "cpu":
+        with suppress(jax.errors.JaxRuntimeError):  # another XLA may refuse what this one can fuse
+            return _compiled(partial(function, fuse=True), shapes), blank
+    return _compiled(function, shapes), blank
+
+
+def _compiled(function: Callable[..., Any], shapes: Any) -> Any:
+    return jax.jit(function, compiler_options=compiler_options()).lower(*shapes).compile()
 
 
 def _single_device() -> SingleDeviceSharding:

@@ -10,6 +10,7 @@ from jax import Array
 
 from umoea_jax import operators
 from umoea_jax.checks import freeze, is_share, require
+from umoea_jax.kernels import computed_once
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.population import Population, select
@@ -64,7 +65,7 @@ class DE(Member):
         scale = self.scale[0] + (self.scale[1] - self.scale[0]) * draws.uniform(scale_key, (n,), x.dtype)
         rates = jnp.array(self.crossover_rates, jnp.float32)
         rate = draws.rows(rates, draws.integers(rate_key, (n,), 0, len(rates)))
-        use_first, scale, rate = jax.lax.optimization_barrier((use_first, scale, rate))
+        use_first, scale, rate = computed_once((use_first, scale, rate))
 
         order = context.fitness(population).order()
         first, last, top = (max(1, round(share * n)) for share in (*self.base_ranks, self.guide_share))
@@ -84,7 +85,7 @@ class DE(Member):
     ) -> tuple[Population, Memory]:
         old, new = context.fitness(population), context.fitness(trials)
         successes = memory.successes.add(new.beats(old), memory.used_first)
-        keep_parent = jax.lax.optimization_barrier(old.beats(new))
+        keep_parent = computed_once(old.beats(new))
         return select(keep_parent, population, trials), memory._replace(successes=successes)
 
     def probabilities(self, memory: Memory) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from umoea_jax import operators
 from umoea_jax.checks import freeze, is_count, is_share, require
+from umoea_jax.kernels import computed_once
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.population import Population, select
@@ -75,8 +76,8 @@ class GA(Member):
 
         def families(size: int, sort: bool) -> Array:
             ranks = operators.tournament(next(keys), (-(-n // size), size), n, self.tournament_sizes)
-            chosen = draws.rows(order, jnp.sort(ranks, axis=1, stable=False) if sort else ranks)
-            return draws.rows(population.x, jax.lax.optimization_barrier(chosen))
+            chosen = draws.rows(order, _ascending(ranks) if sort else ranks)
+            return draws.rows(population.x, computed_once(chosen))
 
         def children(x: Array) -> Array:
             return x.reshape(-1, dim)[:n]
@@ -116,3 +117,10 @@ def _multi_parent_children(key: PRNGKey, n: int, probability: Array) -> Array:
     earlier = jnp.tri(families, k=-1, dtype=jnp.int32)
     born_before = jnp.sum(earlier * (2 + of_three), axis=1)
     return jnp.arange(n) < 3 * jnp.sum(of_three & (born_before < n))
+
+
+def _ascending(triples: Array) -> Array:
+    """Each row of three, sorted without the cost of a sort."""
+    a, b, c = triples.T
+    low, high = jnp.minimum(jnp.minimum(a, b), c), jnp.maximum(jnp.maximum(a, b), c)
+    return jnp.stack([low, a + b + c - low - high, high], axis=1)

@@ -13,6 +13,7 @@ from jax import Array
 
 from umoea_jax import operators
 from umoea_jax.checks import is_count, is_share, require
+from umoea_jax.kernels import computed_once
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.population import Fitness, Population, select
@@ -99,7 +100,7 @@ class SuccessHistoryDE(Member):
         centre = draws.rows(memory.history, draws.integers(next(keys), (n,), 0, self.history_size))
         scale = _positive_cauchy(next(keys), centre[:, 0])
         rate = jnp.clip(centre[:, 1] + 0.1 * draws.normal(next(keys), (n,), jnp.float32), 0, 1)
-        trials, guide, plus, minus, archived = jax.lax.optimization_barrier(
+        trials, guide, plus, minus, archived = computed_once(
             (Trials(parent, scale, rate, use_first), guide, plus, minus, archived)
         )
 
@@ -116,8 +117,11 @@ class SuccessHistoryDE(Member):
         self, population: Population, memory: Memory, trials: Population, context: Context
     ) -> tuple[Population, Memory]:
         made = memory.trials
-        old, new = context.fitness(population).take(made.parent), context.fitness(trials)
-        replaced, heir = jax.lax.optimization_barrier(_heirs(old, new, made.parent, len(population.x)))
+        parents = population.take(made.parent)
+        old, new = context.fitness(parents), context.fitness(trials)
+        replaced = jnp.where(
+            _best_of_family(new, made.parent) & ~old.beats(new), made.parent, len(population.x)
+        )
 
         weight, succeeded = _gain_shares(old, new), new.beats(old)
         first, second = made.used_first, ~made.used_first
@@ -130,8 +134,8 @@ class SuccessHistoryDE(Member):
         rates = jnp.where(
             sums[6:] > 0, 0.9 * memory.success_rates + 0.1 * sums[4:6] / sums[6:], memory.success_rates
         )
-        archive = select(replaced, population.x, memory.archive)
-        return select(replaced, trials.take(heir), population), Memory(archive, history, rates, made)
+        archive = memory.archive.at[replaced].set(parents.x, mode="drop")
+        return population.put(replaced, trials), Memory(archive, history, rates, made)
 
     def probabilities(self, memory: Memory) -> Array:
         return Successes(memory.success_rates).probabilities(self.min_probability, self.fixed_probability)
@@ -144,16 +148,10 @@ def _positive_cauchy(key: PRNGKey, centre: Array) -> Array:
     return jnp.minimum(jnp.abs(centre + 0.1 * jnp.tan(angle)), 1)
 
 
-def _heirs(parents: Fitness, trials: Fitness, parent: Array, size: int) -> tuple[Array, Array]:
-    """For each row of the population: whether it is replaced, and by which trial: its best, unless worse.
-
-    The rows look for their trials, because on a CPU a scatter costs more than the rest of the generation.
-    """
-    order, n = trials.order(), len(parent)
-    claims = draws.rows(jnp.where(parents.beats(trials), size, parent), order)
-    claims = jax.lax.optimization_barrier(claims) == jnp.arange(size, dtype=jnp.int32)[:, None]
-    place = jnp.where(claims, jnp.arange(n, dtype=jnp.int32), n).min(1)
-    return place < n, draws.rows(order, jnp.minimum(place, n - 1))
+def _best_of_family(trials: Fitness, parent: Array) -> Array:
+    """A mask with one trial for each parent: its best."""
+    place = jnp.zeros_like(parent).at[trials.order()].set(jnp.arange(len(parent), dtype=parent.dtype))
+    return ~jnp.any((parent[:, None] == parent) & (place[:, None] < place), axis=0)
 
 
 def _gain_shares(old: Fitness, new: Fitness) -> Array:

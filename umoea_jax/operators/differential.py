@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from chex import Array, Numeric, PRNGKey
 
+from umoea_jax.kernels import computed_once
 from umoea_jax.operators import draws
 
 
@@ -52,5 +53,5 @@ def _ranked_point_and_difference(
     ranked = draws.rows(order, draws.integers(rank_key, (n,), ranks[0] - 1, ranks[1]))
     first, second = distinct_pair(pair_key, jnp.arange(n, dtype=jnp.int32), n)
     # Without the barrier XLA draws a row's indices again for each of its genes.
-    ranked, first, second = jax.lax.optimization_barrier((ranked, first, second))
+    ranked, first, second = computed_once((ranked, first, second))
     return draws.rows(x, ranked), draws.rows(x, first) - draws.rows(x, second)

@@ -17,6 +17,8 @@ from chex import Array, Numeric, PRNGKey
 from jax import lax
 from jax.extend.random import define_prng_impl
 
+from umoea_jax.kernels import computed_once
+
 Shape = tuple[int, ...]
 _word = np.uint32
 
@@ -48,7 +50,7 @@ def _random_bits(key: jax.Array, bit_width: int, shape: Shape) -> jax.Array:
 def _child_keys(key: jax.Array, labels: jax.Array) -> jax.Array:
     # A three-word message keeps keys apart from the stream. The barrier stops XLA from hashing the
     # key again inside every kernel that uses it.
-    return lax.optimization_barrier(_murmur3(key[0], labels[..., None], key[1], _counters((2,))))
+    return computed_once(_murmur3(key[0], labels[..., None], key[1], _counters((2,))))
 
 
 _FAST = define_prng_impl(
@@ -89,7 +91,7 @@ def chance(key: PRNGKey, probability: Numeric, shape: Shape) -> jax.Array:
     size = math.prod(shape)
     words = flat(lambda n: jax.random.bits(key, n, jnp.uint32), (-(-size // 2),))
     halves = lax.bitcast_convert_type(words, jnp.uint16).ravel()[:size].reshape(shape)
-    return halves < lax.optimization_barrier(jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32))
+    return halves < computed_once(jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32))
 
 
 def integers(key: PRNGKey, shape: Shape, low: Numeric, high: Numeric) -> jax.Array:
@@ -117,7 +119,7 @@ def normal(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
 
 def flat(draw: Callable[[Shape], jax.Array], shape: Shape) -> jax.Array:
     """`draw` in a kernel of its own, as one long row. Short rows would waste most of a CPU's vector lanes."""
-    return lax.optimization_barrier(draw((math.prod(shape),))).reshape(shape)
+    return computed_once(draw((math.prod(shape),))).reshape(shape)
 
 
 def rows(x: Array, index: Array) -> jax.Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from chex import Array, Numeric, PRNGKey
 
+from umoea_jax.kernels import computed_once
 from umoea_jax.operators import draws
 
 
@@ -22,7 +23,7 @@ def multi_parent_crossover(key: PRNGKey, parents: Array, mean: float = 0.7, spre
     """Eqs 3–5: three children from each three parents, (n, 3, D), with one β ~ N(mean, spread²) a family."""
     beta = mean + spread * draws.normal(key, (len(parents), 1, 1), parents.dtype)
     second, third = (draws.rows(parents.swapaxes(0, 1), (jnp.arange(3) + k) % 3) for k in (1, 2))
-    return parents + jax.lax.optimization_barrier(beta) * (second - third).swapaxes(0, 1)
+    return parents + computed_once(beta) * (second - third).swapaxes(0, 1)
 
 
 def archive_diversity(key: PRNGKey, x: Array, archive: Array, rate: float = 0.2) -> Array:
@@ -36,7 +37,7 @@ def archive_diversity(key: PRNGKey, x: Array, archive: Array, rate: float = 0.2)
 def simulated_binary_crossover(key: PRNGKey, parents: Array, eta: float = 3.0) -> Array:
     """Eqs 6–8: two children from each two parents, (n, 2, D), with one β a family."""
     u = draws.uniform(key, (len(parents), 1, 1), parents.dtype)
-    beta = jax.lax.optimization_barrier(jnp.where(u <= 0.5, 2 * u, 1 / (2 * (1 - u))) ** (1 / (1 + eta)))
+    beta = computed_once(jnp.where(u <= 0.5, 2 * u, 1 / (2 * (1 - u))) ** (1 / (1 + eta)))
     return ((1 + beta) * parents + (1 - beta) * parents[:, ::-1]) / 2
 
 
@@ -45,7 +46,7 @@ def non_uniform_mutation(
 ) -> Array:
     """Eqs 9–10: with probability `rate` a gene moves toward a bound, less far as `progress` (t/T) nears 1."""
     choice_key, step_key = jax.random.split(key)
-    exponent = jax.lax.optimization_barrier(jnp.asarray(jnp.maximum(1 - progress, 0) ** b, jnp.float32))
+    exponent = computed_once(jnp.asarray(jnp.maximum(1 - progress, 0) ** b, jnp.float32))
 
     def signed_reach(shape: draws.Shape) -> Array:
         """The share of the way to go: positive toward the upper bound, and zero for most genes."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from problems_jax import Problem
+from umoea_jax.kernels import as_one_kernel, computed_once
 from umoea_jax.population import Population, select
 from umoea_jax.search.ledger import History
 from umoea_jax.search.machine import Machine, Move, State
@@ -21,9 +22,12 @@ _GROUPS = ((Move.SEED, Move.BREED, Move.TURN), (Move.DERIVE, Move.PLAN, Move.PRO
 
 
 def advance(
-    machine: Machine, problem: Problem, state: State, history: History, until: Any
+    machine: Machine, problem: Problem, state: State, history: History, until: Any, fuse: bool = False
 ) -> tuple[State, History]:
-    """Run on, for as long as the next move fits within `until` evaluations. Pausing changes no result."""
+    """Run on, for as long as the next move fits within `until` evaluations. Pausing changes no result.
+
+    `fuse` makes each move's loop one kernel, which is for a single run on a CPU.
+    """
     step = partial(_step, machine, jax.jit(lambda x: values(problem, x)))
     costs = np.array([machine.costs.get(move, 0) for move in Move], np.int32)
     groups = [[move for move in group if move in machine.costs] for group in _GROUPS]
@@ -36,7 +40,8 @@ def advance(
                 needs = jnp.asarray(np.where(np.isin(list(Move), moves), costs, 2**30).astype(np.int32))
                 return state.ledger.evals + needs[state.move] <= jnp.minimum(mark, until)
 
-            return partial(lax.while_loop, wanted, body)
+            looped = partial(lax.while_loop, wanted, body)
+            return as_one_kernel(looped) if fuse and len(moves) == 1 else looped
 
         def repeat(moves: list[Move], parts: list[Callable[[State], State]]) -> Callable[[State], State]:
             return parts[0] if len(parts) == 1 else loop(moves, partial(_in_order, parts))
@@ -69,7 +74,7 @@ def _step(machine: Machine, evaluate: Any, move: Move, state: State) -> State:
         return machine.differentiate(state, partial(jacobian, evaluate, machine.gradients))
     x, state = machine.ask(move, state)
     # The barriers keep the problem's arithmetic apart from the optimiser's, so that each is done once.
-    f, c = lax.optimization_barrier(jax.vmap(evaluate)(lax.optimization_barrier(machine.decode(state, x))))
+    f, c = computed_once(jax.vmap(evaluate)(computed_once(machine.decode(state, x))))
     return machine.tell(move, state, Population(x, f, c))
 
 

@@ -23,6 +23,7 @@ from umoea_jax.algorithm import Algorithm
 from umoea_jax.constraints import Limits
 from umoea_jax.gradients import polish
 from umoea_jax.gradients.polish import Local, LocalState, Polish
+from umoea_jax.kernels import computed_once
 from umoea_jax.members import Context
 from umoea_jax.operators import draws
 from umoea_jax.population import Population, select
@@ -252,7 +253,7 @@ class Machine:
     def _context(self, state: State) -> Context:
         episode, evals = state.episode, state.ledger.evals
         limits = self._schedule.relaxed(episode, evals, self.limits)
-        limits = limits._replace(allowance=lax.optimization_barrier(limits.allowance))
+        limits = limits._replace(allowance=computed_once(limits.allowance))
         return Context(*state.inputs.box, limits, self._schedule.progress(episode, evals), self.batch)
 
     def _local(self, state: State) -> Local:

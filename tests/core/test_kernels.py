@@ -1,0 +1,50 @@
+"""Making a loop one kernel changes no value, whatever the loop holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from umoea_jax import kernels
+from umoea_jax.execution.options import cpu_options
+from umoea_jax.population import Fitness
+
+X, A = np.linspace(0.1, 0.9, 400), np.eye(400)[::-1]
+INDEX = np.arange(400) % 7
+
+# For each: one step of a loop over x with the constants c, and whether it fits in a kernel.
+STEPS = {
+    "arithmetic": (lambda x, c: jnp.sin(x) * c[0] + kernels.computed_once(x.mean()), True),
+    "scatter": (lambda x, c: x.at[INDEX].add(x / 100), True),
+    "small product": (lambda x, c: jnp.tanh(x.reshape(20, 20) @ x.reshape(20, 20).T / 20).ravel(), True),
+    "batched product": (lambda x, c: jnp.tanh(x.reshape(4, 10, 10) @ x.reshape(4, 10, 10) / 9).ravel(), True),
+    "a constant that XLA drops": (lambda x, c: x / 2 + 0 * c[1], True),
+    "an empty constant": (lambda x, c: x / 2 + c[2].sum(), True),
+    "an unused constant": (jax.jit(lambda x, c: x / 2), True),
+    "large product": (lambda x, c: A @ x, False),
+    "sort": (lambda x, c: jnp.sort(-x), False),
+    "linear algebra": (lambda x, c: x / jnp.linalg.det(x[:25].reshape(5, 5) + jnp.eye(5)), False),
+}
+
+
+@pytest.mark.parametrize(("step", "fits"), STEPS.values(), ids=STEPS)
+def test_a_loop_gives_the_same_values_as_one_kernel(step, fits):
+    def run(x, constants, count):
+        def loop(x):
+            return jax.lax.fori_loop(0, count, lambda _, x: step(x, constants), x)
+
+        return kernels.as_one_kernel(loop)(x)
+
+    constants = (np.float64(0.7), np.int32(3), np.zeros(0))
+    lowered = jax.jit(run, compiler_options=cpu_options()).lower(X, constants, 3)
+    expected = step(step(step(jnp.array(X), constants), constants), constants)
+    assert_allclose(lowered.compile()(X, constants, 3), expected)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and kernels.KNOWN_XLA)
+
+
+@pytest.mark.parametrize("n", [2, 5, 32, 100, 255, 256, 257])
+def test_ranking_in_a_kernel_is_a_stable_sort(n):
+    f = np.random.default_rng(n).integers(0, n, n).astype(float)
+    order = kernels.as_one_kernel(lambda f: Fitness.of(f, jnp.zeros(n)).order())
+    assert_array_equal(jax.jit(order, compiler_options=cpu_options())(f), np.argsort(f, kind="stable"))
