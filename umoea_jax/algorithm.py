@@ -66,11 +66,13 @@ def united(**changes: Any) -> Algorithm:
     de, es = 0, 1
     strict, ignored = Relaxation(0, 0), Relaxation(math.inf, math.inf)
     episodes = (
-        # Two quick looks, which with their polish settle most smooth problems.
+        # Four quick looks, which with their polish settle most smooth problems.
         Episode(None, 0.0, 20, strict),
         Episode(es, 0.0, 20, ignored),
+        Episode(de, 0.0, 8, strict),
+        Episode(es, 0.0, 8, ignored),
         # Long global searches.
-        Episode(de, 0.37, 250, Relaxation(0.8, 0)),
+        Episode(de, 0.37, 150, Relaxation(0.8, 0)),
         Episode(es, 0.1, 200, Relaxation(0.6, 0.6)),
         # The neighbouring basins, then a contest, and last the digits that no polish could give.
         Episode(de, 0.1, 150, Relaxation(0.7, 0), radius=0.05),

@@ -13,6 +13,7 @@ from jax.scipy.linalg import block_diag, cho_solve
 dot = partial(jnp.dot, precision=jax.lax.Precision.HIGHEST)
 
 _DENSE_UP_TO = 100
+_SOFTEST = 0.5  # the most that one step scales B down
 _REMEMBERED_STEPS = 10
 
 
@@ -27,6 +28,14 @@ class Dense(NamedTuple):
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
+
+    def softened(self, step: Array, change: Array) -> Dense:
+        """Scaled down if the step met less curvature than expected, which BFGS alone is slow to learn.
+
+        This is the self-scaling of Oren and Luenberger (1974), only downward as Al-Baali (1998) advises.
+        """
+        ratio = jnp.sum(step * change) / jnp.sum(step * self.times(step))
+        return Dense(self.matrix * jnp.where(ratio > 0, jnp.clip(ratio, _SOFTEST, 1), 1))
 
     def learn(self, step: Array, change: Array) -> Dense:
         """Meet the secant condition B·step = change; their product must be positive."""
@@ -57,6 +66,10 @@ class Limited(NamedTuple):
     def diagonal(self) -> Array:
         """Only its size: the one scale δ."""
         return jnp.full(self.steps.shape[1], self.scale)
+
+    def softened(self, step: Array, change: Array) -> Limited:
+        """Unchanged: each step sets δ anew."""
+        return self
 
     def learn(self, step: Array, change: Array) -> Limited:
         length = jnp.linalg.norm(step)

@@ -27,7 +27,9 @@ DERIVE, PLAN, PROBE, FINISHED = np.arange(4, dtype=np.int32)
 
 _MAX_PROBES = 10
 _MAX_IDLE_STEPS = 6
-_MAX_FAILURES = 4  # a crawl counts one, a failed line search two, and a full step takes one back
+# A crawl counts one, a failed line search two, and a full step takes one back. BFGS needs this much patience
+# to learn its way along a kink, such as that of a largest stress.
+_MAX_FAILURES = 24
 _CRAWL = 1e-3
 _FIRST_STEP = 0.01  # of the box
 
@@ -143,7 +145,8 @@ class Local(NamedTuple):
         rescale = (state.lessons == 0) & (seen > 0) & jnp.isfinite(seen)
         scale = jnp.where(rescale, seen, _first_scale(slopes[0]))
         curvature = select(rescale | (state.lessons < 0), state.curvature.reset(scale), state.curvature)
-        taught = curvature.learn(step, damped(curvature, step, change))
+        softer = curvature.softened(step, change)
+        taught = softer.learn(step, damped(softer, step, change))
         sound = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(taught)))) & (taught.diagonal() > 0).all()
         lessons = jnp.maximum(state.lessons, 0) + sound
         return state._replace(
@@ -227,7 +230,7 @@ class Local(NamedTuple):
         line = line._replace(t=jnp.where(correct, line.t, t), probes=line.probes + 1, probed_c=new.c)
         retried = state._replace(next=jnp.where(correct, PLAN, PROBE), line=line)
 
-        # B may be what misleads: forget it once or twice before giving up.
+        # B may be what misleads: forget it before giving up.
         failed = state._replace(
             next=jnp.where((state.failures >= _MAX_FAILURES) | (state.lessons <= 0), FINISHED, PLAN),
             curvature=state.curvature.reset(state.curvature.diagonal().mean()),
