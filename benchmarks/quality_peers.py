@@ -13,11 +13,13 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import jax
+from joined import cec2010
 from quality import records
 from quality.peers import PEERS, run_peer
 from quality.report import OURS, report
 
 from problems_jax import Problem, catalogue
+from umoea_jax import minimize
 
 SUITES = ("engineering", "cec2010", "cec2006")
 FIRST_SEED = 1000
@@ -42,8 +44,8 @@ def _solve(
 ) -> Iterator[tuple[float, float, int]]:
     """(f, violation, evals) for each seed, as soon as it is known."""
     if solver == OURS:
-        from umoea_jax import minimize
-
+        if problem.name.startswith("cec2010/"):
+            (problem,) = (p for p in cec2010(problem.dim) if p.name == problem.name)
         result = minimize(problem, seeds=seeds, max_evals=max_evals, gradients="finite")
         yield from zip(result.f.tolist(), result.violation.tolist(), result.evals.tolist(), strict=True)
         return

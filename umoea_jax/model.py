@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
@@ -74,14 +74,18 @@ def _autodiff_mode(model: Model) -> str:
     """The cheaper autodiff mode that the functions have rules for, or else finite differences."""
     few_outputs = 2 * (1 + model.n_ineq + model.n_eq) < model.point.size
     for mode in ("reverse", "forward") if few_outputs else ("forward", "reverse"):
-        try:
-            trace = jax.make_jaxpr(lambda p, x, m=mode: jacobian(partial(values, p), m, x))
-            # A custom_vjp passes forward tracing, and would fail only when compiled.
-            if "custom_lin" not in str(trace(model.problem, model.point)):
-                return mode
-        except Exception:  # what JAX raises for a missing rule varies with the primitive
-            continue
+        if has_rules(lambda p, x, m=mode: jacobian(partial(values, p), m, x), model.problem, model.point):
+            return mode
     return "finite"
+
+
+def has_rules(derivative: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether JAX has every rule that a derivative needs."""
+    try:
+        # A custom_vjp passes forward tracing, and would fail only when compiled.
+        return "custom_lin" not in str(jax.make_jaxpr(derivative)(*arguments))
+    except Exception:  # what JAX raises for a missing rule varies with the primitive
+        return False
 
 
 def _as_arrays(problem: Problem) -> Problem:

@@ -21,12 +21,6 @@ class Population(NamedTuple):
     f: Array  # (n,)
     c: Array  # (n, m): the inequalities g, then the equalities h
 
-    @classmethod
-    def blank(cls, shape: tuple[int, ...], dim: int, constraints: int, dtype: Any) -> Population:
-        """Points that rank below any real one."""
-        zeros = [jnp.zeros((*shape, width), dtype) for width in (dim, constraints)]
-        return cls(zeros[0], jnp.full(shape, jnp.nan, dtype), zeros[1])
-
     def take(self, index: Any) -> Population:
         return Population(*(rows(field, index) for field in self))
 

@@ -1,9 +1,14 @@
-"""Noticing float32 inside a float64 solve."""
+"""Keeping digits: a product that no device rounds, and noticing float32 inside a float64 solve."""
 
 import inspect
 import warnings
+from functools import partial
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+
+dot = partial(jnp.dot, precision=jax.lax.Precision.HIGHEST)  # a GPU's default keeps 10 bits of a float32
 
 
 class PrecisionWarning(UserWarning):

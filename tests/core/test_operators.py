@@ -12,6 +12,7 @@ from scipy import stats
 
 from umoea_jax import operators
 from umoea_jax.operators import draws
+from umoea_jax.operators.differential import distinct_pair
 
 KEY = draws.fast_key(draws.fast_key_of_seed(0))
 N, RARE = 20_000, 1e-4
@@ -33,7 +34,7 @@ def assert_uniform_over(sample, values):
 
 def test_distinct_pair_is_uniform_over_the_allowed_triples():
     own = np.arange(N, dtype=np.int32) % 5
-    triples = np.stack([own, *call(operators.distinct_pair, own, size=5)], axis=1)
+    triples = np.stack([own, *call(distinct_pair, own, size=5)], axis=1)
     assert_uniform_over(triples, itertools.permutations(range(5), 3))
 
 

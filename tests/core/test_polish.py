@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from umoea_jax import Problem, minimize, united
+from umoea_jax.gradients.curvature import Dense
 from umoea_jax.gradients.polish import DERIVE, FINISHED, PLAN, Local
 from umoea_jax.members import DE
 from umoea_jax.population import Population
@@ -69,6 +70,17 @@ def test_it_ends_on_the_feasible_side_of_an_active_constraint():
     kept = descend(lambda x: 3 * x[0] + 4 * x[1], disc, [1.5, -1, 0.0])
     assert_allclose(kept.x[-1], [-0.6, -0.8, 0], atol=1e-6)
     assert -1e-12 < kept.c[-1, 0] <= 0
+
+
+def test_it_follows_a_curved_kink_to_its_end():
+    kept = descend(lambda x: abs(1 - x[0]) + 10 * abs(x[1] - x[0] ** 2), slack, [-1.2, 1, 0.0])
+    assert_allclose(kept.x[-1, :2], 1, atol=1e-3)
+
+
+@pytest.mark.parametrize(("met", "factor"), [(8.0, 1), (3.0, 0.75), (0.1, 0.5), (-1.0, 1)])
+def test_curvature_softens_to_what_a_step_met_but_at_most_by_half(met, factor):
+    matrix = np.array([[4.0, 1], [1, 9]])
+    assert_allclose(Dense(matrix).softened(np.array([1.0, 0]), np.array([met, 5])).matrix, factor * matrix)
 
 
 def test_it_lands_exactly_on_bounds():

@@ -71,6 +71,7 @@ def test_the_papers_variants():
 def test_variants_follow_the_algorithm_given():
     variants = ablations(united())
     parts = {"no restarts", "no repair", "no polish", "no relaxation", "no constraint scaling"}
-    assert variants.keys() == parts | {f"{member.name} alone" for member in united().members}
+    alone = {"SHADE", "MA-ES", "SHADE: current-to-pbest", "SHADE: ranked base"}
+    assert variants.keys() == {*parts, "no re-seeding", *(f"{part} alone" for part in alone)}
     assert [episode.share for episode in variants["no restarts"].episodes] == [1]
     assert not {"no repair", "no polish"} & ablations(replace(united(), polish=None)).keys()

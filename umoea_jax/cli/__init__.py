@@ -1,4 +1,4 @@
-"""The `umoea` command. JAX is imported only inside a command, so that help and usage errors are quick."""
+"""The `umoea` command. A command imports the studies itself, so that help does not wait for SciPy."""
 
 import io
 import os

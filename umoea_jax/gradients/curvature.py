@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag, cho_solve
 
-dot = partial(jnp.dot, precision=jax.lax.Precision.HIGHEST)
+from umoea_jax.precision import dot
 
 _DENSE_UP_TO = 100
 _SOFTEST = 0.5  # the most that one step scales B down

@@ -21,9 +21,9 @@ from problems_jax.variables import PyTree, Variables, is_traced
 from umoea_jax.algorithm import Algorithm
 from umoea_jax.execution.options import compiler_options
 from umoea_jax.gradients import kkt
-from umoea_jax.gradients.curvature import dot
 from umoea_jax.gradients.kkt import Conditions, Pair, Solution
-from umoea_jax.model import Model
+from umoea_jax.model import Model, has_rules
+from umoea_jax.precision import dot
 from umoea_jax.pure import run
 from umoea_jax.request import Request
 
@@ -114,13 +114,8 @@ def _separate(problem: Problem, dtype: Any) -> tuple[Program, Data]:
 def _twice_differentiable(program: Program, data: Data) -> Program:
     """The program with a first derivative that forward mode can differentiate again."""
     for differentiate in (jax.jacrev, jax.jacfwd):
-        try:
-            hessian = jax.jacfwd(differentiate(program.conditions(data).values))
-            # A custom_vjp passes forward tracing, and would fail only when compiled.
-            if "custom_lin" not in str(jax.make_jaxpr(hessian)(data.lower)):
-                return replace(program, differentiate=differentiate)
-        except Exception:  # what JAX raises for a missing rule varies with the primitive
-            continue
+        if has_rules(jax.jacfwd(differentiate(program.conditions(data).values)), data.lower):
+            return replace(program, differentiate=differentiate)
     raise TypeError(
         "argmin needs second derivatives of the problem's functions, and JAX has no rule for them here. "
         "Give callbacks and custom_vjp functions a jax.custom_jvp, or use run, which needs no derivative."

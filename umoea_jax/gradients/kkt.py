@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from umoea_jax.gradients.curvature import Dense, dot
+from umoea_jax.gradients.curvature import Dense
 from umoea_jax.gradients.optimality import unit_lengths
 from umoea_jax.gradients.quadratic import solve_quadratic
+from umoea_jax.precision import dot
 
 _MAX_STEPS = 15
 _PROBE_POWERS = (0.25, 0.375, 0.5)  # a probe is ε^−power times as large as the rounding error

@@ -19,9 +19,10 @@ from jax import Array
 
 from umoea_jax.checks import is_count, require
 from umoea_jax.constraints import Limits
-from umoea_jax.gradients.curvature import Curvature, blank_curvature, damped, dot
+from umoea_jax.gradients.curvature import Curvature, blank_curvature, damped
 from umoea_jax.gradients.quadratic import solve_quadratic
 from umoea_jax.population import Population, select
+from umoea_jax.precision import dot
 
 DERIVE, PLAN, PROBE, FINISHED = np.arange(4, dtype=np.int32)
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from umoea_jax.gradients.curvature import Curvature, dot
+from umoea_jax.gradients.curvature import Curvature
+from umoea_jax.precision import dot
 
 _FULL_STEPS = 3  # guesses of the active set, before the line search that guarantees progress
 _MAX_STEPS = 60

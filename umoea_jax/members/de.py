@@ -50,8 +50,7 @@ class DE(Member):
         require(self, "a range within [0, 1]", lambda r: len(r) == 2 and 0 <= r[0] <= r[1] <= 1, "base_ranks")
         require(self, "numbers from 0 to 1", lambda r: r and all(map(is_share, r)), "crossover_rates")
         require(self, "between 0 and 1", is_share, "guide_share")
-        require(self, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
-        require(self, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
+        Successes.check_settings(self)
 
     def start(self, population: Population, context: Context) -> Memory:
         return Memory(Successes.none(), jnp.zeros(context.batch, bool))

@@ -5,10 +5,8 @@ It learns a square root M of the covariance directly, so it needs no eigendecomp
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import PRNGKey
@@ -18,12 +16,11 @@ from umoea_jax.checks import is_share, require
 from umoea_jax.members.protocol import Context, Member
 from umoea_jax.operators import draws
 from umoea_jax.population import Population
+from umoea_jax.precision import dot
 
 # The strategy searches an unbounded space, which is folded onto the box like a concertina. The folds are
 # rounded over this share of the box, so that an optimum on a bound looks like any smooth minimum.
 _ROUNDING = 0.02
-
-_dot = partial(jnp.dot, precision=jax.lax.Precision.HIGHEST)
 
 
 class Memory(NamedTuple):
@@ -56,7 +53,7 @@ class MatrixAdaptationES(Member):
     def start(self, population: Population, context: Context) -> Memory:
         weights = self._weights(context)
         u = _unfold(population.x, context)
-        mean = _dot(weights, draws.rows(u, context.fitness(population).order()[: len(weights)]))
+        mean = dot(weights, draws.rows(u, context.fitness(population).order()[: len(weights)]))
         spread = jnp.maximum(u.std(0), 4 * jnp.finfo(u.dtype).eps)
         shape = spread / spread.max()
         matrix = jnp.diag(shape) if len(mean) <= self.full_matrix_up_to else shape
@@ -81,14 +78,14 @@ class MatrixAdaptationES(Member):
 
         chosen = context.fitness(trials).order()[: len(weights)]
         z = draws.rows(memory.noise, chosen).astype(matrix.dtype)
-        drift = _dot(weights, z)
+        drift = dot(weights, z)
         path = (1 - path_rate) * memory.path + (mass * path_rate * (2 - path_rate)) ** 0.5 * drift
         mean = memory.mean + memory.step_size * _stretch(matrix, drift)
 
         # M ← M (I + ½ Σ rate·(v vᵀ − I)), over the path and the chosen draws.
         v = jnp.concatenate([path[None], z])
         rates = np.concatenate([[one_rate], many_rate * weights]).astype(matrix.dtype) / 2
-        pull = _dot(matrix, _dot(v.T * rates, v)) if matrix.ndim == 2 else matrix * _dot(rates, v**2)
+        pull = dot(matrix, dot(v.T * rates, v)) if matrix.ndim == 2 else matrix * dot(rates, v**2)
         matrix = (1 - rates.sum()) * matrix + pull
 
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.
@@ -112,7 +109,7 @@ class MatrixAdaptationES(Member):
 
 
 def _stretch(matrix: Array, z: Array) -> Array:
-    return _dot(z, matrix.T) if matrix.ndim == 2 else z * matrix
+    return dot(z, matrix.T) if matrix.ndim == 2 else z * matrix
 
 
 def _phase(u: Array) -> Array:

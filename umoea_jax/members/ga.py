@@ -58,8 +58,7 @@ class GA(Member):
         require(self, "a mean and a standard deviation", lambda b: len(b) == 2 and b[1] >= 0, "beta")
         require(self, "between 0 and 1", is_share, "archive_share", "diversity_rate", "mutation_rate")
         require(self, "at least 0", lambda value: value >= 0, "eta", "mutation_decay")
-        require(self, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
-        require(self, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
+        Successes.check_settings(self)
 
     def start(self, population: Population, context: Context) -> Memory:
         archived = max(1, round(self.archive_share * context.batch))

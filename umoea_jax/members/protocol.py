@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
+from umoea_jax.checks import is_share, require
 from umoea_jax.constraints import Limits
 from umoea_jax.population import Fitness, Population
 
@@ -75,6 +76,12 @@ class Successes(NamedTuple):
     @classmethod
     def none(cls) -> Successes:
         return cls(jnp.zeros(2, jnp.float32))
+
+    @staticmethod
+    def check_settings(member: Member) -> None:
+        """Those that a member passes to `probabilities`."""
+        require(member, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
+        require(member, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
 
     def add(self, succeeded: Array, used_first: Array) -> Successes:
         by_operator = succeeded & (used_first == jnp.array([[True], [False]]))

@@ -16,6 +16,7 @@ from umoea_jax.checks import is_count, is_share, require
 from umoea_jax.kernels import computed_once
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
+from umoea_jax.operators.differential import distinct_pair
 from umoea_jax.population import Fitness, Population, select
 
 
@@ -64,8 +65,7 @@ class SuccessHistoryDE(Member):
     def __post_init__(self) -> None:
         require(self, "a positive whole number", is_count, "initial_batches", "final_size", "history_size")
         require(self, "between 0 and 1", is_share, "elite_share")
-        require(self, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
-        require(self, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
+        Successes.check_settings(self)
 
     @property
     def batches(self) -> int:
@@ -92,7 +92,7 @@ class SuccessHistoryDE(Member):
         ranks = (
             own,
             draws.integers(next(keys), (n,), 0, top),
-            *operators.distinct_pair(next(keys), own, size),
+            *distinct_pair(next(keys), own, size),
         )
         parent, guide, plus, minus = draws.rows(context.fitness(population).order(), jnp.stack(ranks))
         archived = use_first & draws.chance(next(keys), 0.5, (n,))

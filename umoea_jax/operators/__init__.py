@@ -2,7 +2,6 @@
 
 from umoea_jax.operators.differential import (
     binomial_crossover,
-    distinct_pair,
     guided_mutation,
     ranked_base_mutation,
 )
@@ -19,7 +18,6 @@ __all__ = [
     "archive_diversity",
     "binomial_crossover",
     "bounce_back",
-    "distinct_pair",
     "gaussian_points",
     "guided_mutation",
     "mean_and_spread",

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from umoea_jax import Algorithm, Episode
-from umoea_jax.members import DE, GA
+from umoea_jax.members import DE, GA, SuccessHistoryDE
 from umoea_jax.studies.settings import with_setting
 
 
@@ -20,8 +20,10 @@ def ablations(algorithm: Algorithm) -> dict[str, Algorithm]:
 def _members(algorithm: Algorithm) -> Iterator[tuple[str, Algorithm]]:
     for member in algorithm.members:
         yield f"{member.name} alone", replace(algorithm, members=(member,))
+    if len(algorithm.members) > 1:
+        yield "no re-seeding", with_setting(algorithm, "cycle.reseed", False)
     for member in algorithm.members:
-        if isinstance(member, DE | GA):
+        if isinstance(member, DE | GA | SuccessHistoryDE):
             for operator, chance in zip(member.operators, (1.0, 0.0), strict=True):
                 single = replace(member, fixed_probability=chance)
                 yield f"{member.name}: {operator} alone", replace(algorithm, members=(single,))
@@ -31,7 +33,6 @@ def _readings(algorithm: Algorithm) -> Iterator[tuple[str, Algorithm]]:
     """Where the paper can be read in two ways. They apply to an algorithm with one of its members."""
     members = algorithm.members
     if len(members) > 1 and any(isinstance(member, DE | GA) for member in members):
-        yield "no re-seeding", with_setting(algorithm, "cycle.reseed", False)
         yield "eq 14 as printed", with_setting(algorithm, "cycle.spread_as_printed", True)
         yield "cycle length 50", with_setting(algorithm, "cycle.length", 50)
     for index, member in enumerate(members):
