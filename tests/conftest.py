@@ -1,5 +1,6 @@
 """Fixtures for all tests. Compiling is most of their cost, so a session shares compiled code."""
 
+import gc
 import os
 import shutil
 import subprocess
@@ -15,7 +16,14 @@ from umoea_jax import Problem, minimize
 
 # Tests run little and compile a lot, and unoptimised code compiles in half the time. The notebooks' tests
 # drop this, as does `XLA_FLAGS= pytest`.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+# Tracing makes millions of short-lived objects, and notes a line of source for each operation.
+gc.set_threshold(50_000, 20, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_configure(config):
