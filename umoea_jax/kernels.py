@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
@@ -53,22 +54,18 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     def call(*arguments: Any) -> T:
         with _one_kernel(True):
             traced, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        given = {i: a for i, a in enumerate(traced.consts) if a.size}
+        constants = [a if a.size else np.zeros(a.shape, a.dtype) for a in traced.consts]
+        given = {i: a for i, a in enumerate(constants) if isinstance(a, jax.core.Tracer)}
 
         def run(given: dict[int, Any]) -> list[Any]:
-            inputs = [
-                given[i] if a.size else jnp.zeros(a.shape, a.dtype) for i, a in enumerate(traced.consts)
-            ]
-            return jax.core.eval_jaxpr(traced.jaxpr, inputs)
-
-        @jax.jit
-        def kernel(given: dict[int, Any]) -> list[Any]:
-            # XLA aborts on an input that its own rewriting has left unread, so one call reads them all.
-            # With every result a copy, the attributes below land on this kernel and on no earlier operation.
-            return _copy(run(_through_a_call(given)))
+            return jax.core.eval_jaxpr(traced.jaxpr, [given.get(i, a) for i, a in enumerate(constants)])
 
         if _fits(traced.jaxpr):
-            results = set_xla_metadata(kernel(given), inlineable=False, xla_cpu_small_call=True)
+            # XLA aborts on a kernel with an input that its own rewriting has left unread. So the inner call
+            # reads them all, and the outer one hides those that are constant, which XLA would move inside.
+            # With every result a copy, the attributes land on this kernel and on no earlier operation.
+            results = jax.jit(lambda given: _copy(run(_through_a_call(given))))(_through_a_call(given))
+            results = set_xla_metadata(results, inlineable=False, xla_cpu_small_call=True)
         else:
             results = run(given)
         return jax.tree.unflatten(jax.tree.structure(shapes), results)

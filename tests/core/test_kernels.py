@@ -22,6 +22,8 @@ STEPS = {
     "a constant that XLA drops": (lambda x, c: x / 2 + 0 * c[1], True),
     "an empty constant": (lambda x, c: x / 2 + c[2].sum(), True),
     "an unused constant": (jax.jit(lambda x, c: x / 2), True),
+    "a table": (lambda x, c: jnp.tanh(A[:, :20] @ x[:20]), True),
+    "a constant that XLA works out": (lambda x, c: x * c[3], True),
     "large product": (lambda x, c: A @ x, False),
     "sort": (lambda x, c: jnp.sort(-x), False),
     "linear algebra": (lambda x, c: x / jnp.linalg.det(x[:25].reshape(5, 5) + jnp.eye(5)), False),
@@ -31,6 +33,8 @@ STEPS = {
 @pytest.mark.parametrize(("step", "fits"), STEPS.values(), ids=STEPS)
 def test_a_loop_gives_the_same_values_as_one_kernel(step, fits):
     def run(x, constants, count):
+        constants = (*constants, jnp.cos(jnp.asarray(X)))
+
         def loop(x):
             return jax.lax.fori_loop(0, count, lambda _, x: step(x, constants), x)
 
@@ -38,7 +42,9 @@ def test_a_loop_gives_the_same_values_as_one_kernel(step, fits):
 
     constants = (np.float64(0.7), np.int32(3), np.zeros(0))
     lowered = jax.jit(run, compiler_options=cpu_options()).lower(X, constants, 3)
-    expected = step(step(step(jnp.array(X), constants), constants), constants)
+    expected = jnp.array(X)
+    for _ in range(3):
+        expected = step(expected, (*constants, np.cos(X)))
     assert_allclose(lowered.compile()(X, constants, 3), expected)
     assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and kernels.KNOWN_XLA)
 

@@ -32,7 +32,7 @@ def seeds(text: str) -> int | Sequence[int]:
     if span := re.fullmatch(r"(\d+)-(\d+)", text):
         if chosen := range(int(span[1]), int(span[2]) + 1):
             return chosen
-    elif re.fullmatch(r"(\d+, ?)+\d*", text):
+    elif re.fullmatch(r"(\d+, ?)+\d*", text) and not re.search(r",0\d", text):  # 1,000 is no list
         return [int(seed) for seed in re.findall(r"\d+", text)]
     elif text.isdecimal() and int(text):
         return int(text)
