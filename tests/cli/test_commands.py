@@ -119,6 +119,7 @@ def test_a_crash_names_the_line_and_keeps_the_runs(umoea):
         ("solve cec2010/C08 --dim 20", "no dimension 20"),
         ("solve cec2010/C07 --seeds 0", "--seeds"),
         ("solve cec2010/C07 --seeds 9-3", "--seeds"),
+        ("solve cec2010/C07 --seeds 1,000", "--seeds"),
         ("solve cec2010/C07 --max-evals -5", "--max-evals"),
         ("solve cec2010/C07 --max-evals 1e12", "limit"),
         ("solve cec2010/C07 --time-limit 0", "time_limit"),
