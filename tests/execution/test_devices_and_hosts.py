@@ -126,3 +126,19 @@ def test_two_hosts_equal_one_and_survive_the_loss_of_one(
     step = quick(corner(), seeds=5, checkpoint=tmp_path / "c", time_limit=1e-9)
     assert (step.evals[lost.seeds[lost_runs]] > lost.evals[lost_runs]).all()
     assert_same_runs(quick(corner(), seeds=5, checkpoint=tmp_path / "c"), alone)
+
+
+def test_threads_that_start_together_get_one_device(start_python):
+    script = """
+        import time
+        from concurrent.futures import ThreadPoolExecutor
+        from jaxlib import xla_client
+        from umoea_jax.execution.options import inline_device
+
+        make = xla_client.make_cpu_client
+        xla_client.make_cpu_client = lambda **options: time.sleep(0.2) or make(**options)
+        with ThreadPoolExecutor(2) as pool:
+            first, second = pool.map(lambda _: inline_device(), range(2))
+        print("same", first.client is second.client)
+    """
+    assert "same True" in start_python(script).communicate()[0]

@@ -1,5 +1,6 @@
 """How this project's own compiled functions run on a CPU. Nothing here changes a global setting."""
 
+import threading
 from functools import cache
 from typing import Any
 
@@ -19,11 +20,17 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
+_making_device = threading.Lock()
+
+
+def inline_device() -> Any:
+    """A CPU device that works in the caller's thread. JAX's own wakes another, which can be slow."""
+    with _making_device:  # two threads would each make one, and code for one refuses arrays of the other
+        return _inline_device()
 
 
 @cache
-def inline_device() -> Any:
-    """A CPU device that works in the caller's thread. JAX's own wakes another, which can be slow."""
+def _inline_device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
