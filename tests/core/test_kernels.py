@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from umoea_jax import kernels
+from umoea_jax import Problem, kernels, minimize, paper
+from umoea_jax.execution import traced
 from umoea_jax.execution.options import cpu_options
+from umoea_jax.members import DE
 from umoea_jax.population import Fitness
 
 X, A = np.linspace(0.1, 0.9, 400), np.eye(400)[::-1]
@@ -54,3 +56,17 @@ def test_ranking_in_a_kernel_is_a_stable_sort(n):
     f = np.random.default_rng(n).integers(0, n, n).astype(float)
     order = kernels.as_one_kernel(lambda f: Fitness.of(f, jnp.zeros(n)).order())
     assert_array_equal(jax.jit(order, compiler_options=cpu_options())(f), np.argsort(f, kind="stable"))
+
+
+@pytest.mark.parametrize("max_evals", [7, 3000])
+def test_a_fit_to_stored_data_solves_with_and_without_kernels(max_evals, monkeypatch):
+    table = np.random.default_rng(0).normal(size=(300, 2))
+    problem = Problem(
+        lambda x, args: jnp.sum((table @ (x - args[0])) ** 2) + 0 * args[1], [-1, -1], 1, args=(0.5, 3, A)
+    )
+    options = {"algorithm": paper(members=[DE()]), "seeds": 2, "max_evals": max_evals}
+    fused = minimize(problem, **options)
+    monkeypatch.setattr(kernels, "KNOWN_XLA", False)
+    monkeypatch.setattr(traced, "_compile", traced._compile.__wrapped__)
+    assert_allclose(fused.x, minimize(problem, **options).x)
+    assert_allclose(fused.f, (((fused.x - 0.5) @ table.T) ** 2).sum(1))

@@ -52,6 +52,6 @@ def _ranked_point_and_difference(
     rank_key, pair_key = jax.random.split(key)
     ranked = draws.rows(order, draws.integers(rank_key, (n,), ranks[0] - 1, ranks[1]))
     first, second = distinct_pair(pair_key, jnp.arange(n, dtype=jnp.int32), n)
-    # Without the barrier XLA draws a row's indices again for each of its genes.
+    # Or XLA draws a row's indices again for each of its genes.
     ranked, first, second = computed_once((ranked, first, second))
     return draws.rows(x, ranked), draws.rows(x, first) - draws.rows(x, second)

@@ -48,8 +48,7 @@ def _random_bits(key: jax.Array, bit_width: int, shape: Shape) -> jax.Array:
 
 
 def _child_keys(key: jax.Array, labels: jax.Array) -> jax.Array:
-    # A three-word message keeps keys apart from the stream. The barrier stops XLA from hashing the
-    # key again inside every kernel that uses it.
+    # A three-word message keeps keys apart from the stream.
     return computed_once(_murmur3(key[0], labels[..., None], key[1], _counters((2,))))
 
 

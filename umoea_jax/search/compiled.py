@@ -73,7 +73,7 @@ def _step(machine: Machine, evaluate: Any, move: Move, state: State) -> State:
     if move == Move.DERIVE and machine.gradients != "finite":
         return machine.differentiate(state, partial(jacobian, evaluate, machine.gradients))
     x, state = machine.ask(move, state)
-    # The barriers keep the problem's arithmetic apart from the optimiser's, so that each is done once.
+    # This keeps the problem's arithmetic apart from the optimiser's, so that each is done once.
     f, c = computed_once(jax.vmap(evaluate)(computed_once(machine.decode(state, x))))
     return machine.tell(move, state, Population(x, f, c))
 

@@ -115,7 +115,8 @@ def landscape(
 def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, f: np.ndarray) -> None:
     """Bands of equal area, so that a pole in one corner does not flatten the rest."""
     finite = f[np.isfinite(f)]
-    levels = np.unique(np.quantile(finite, np.linspace(0, 1, 17))) if finite.size else finite
+    levels = np.quantile(finite, np.linspace(0, 1, 17)) if finite.size else np.zeros(1)
+    levels = np.unique(np.where(abs(levels) < 1e-12 * np.median(abs(levels)), 0, levels))  # 0, not 1e-18
     if len(levels) > 1:
         from matplotlib.colors import BoundaryNorm
 
