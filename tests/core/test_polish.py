@@ -72,9 +72,13 @@ def test_it_ends_on_the_feasible_side_of_an_active_constraint():
     assert -1e-12 < kept.c[-1, 0] <= 0
 
 
-def test_it_follows_a_curved_kink_to_its_end():
-    kept = descend(lambda x: abs(1 - x[0]) + 10 * abs(x[1] - x[0] ** 2), slack, [-1.2, 1, 0.0])
-    assert_allclose(kept.x[-1, :2], 1, atol=1e-3)
+def test_it_follows_the_kink_of_a_maximum_to_its_end():
+    """The largest of two squared distances is least halfway between their centres."""
+
+    def farthest(x):
+        return max((x[0] - 1) ** 2 + (x[1] - 1) ** 2, (x[0] + 1) ** 2 + x[1] ** 2)
+
+    assert_allclose(descend(farthest, slack, [1.3, -1.9, 0.0]).f[-1], 1.25, rtol=1e-5)
 
 
 @pytest.mark.parametrize(("met", "factor"), [(8.0, 1), (3.0, 0.75), (0.1, 0.5), (-1.0, 1)])
