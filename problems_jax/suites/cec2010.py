@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from problems_jax.problem import Problem
-from problems_jax.suites.definition import Values, check_dim, match_name, values
+from problems_jax.suites.definition import EQ_TOL, Values, check_dim, match_name, values
 from problems_jax.suites.elementary import cos, root, sin
 
 SOURCE = "Mallipeddi and Suganthan, CEC 2010 constrained suite"
@@ -187,4 +187,4 @@ def cec2010(name: str, dim: int = 10) -> Problem:
     name = match_name(name, PROBLEMS, "CEC 2010 problem")
     check_dim(f"cec2010/{name}", dim, PROBLEMS[name].dims)
     lower, upper = (np.full(dim, bound, dtype=float) for bound in PROBLEMS[name].box)
-    return Problem(_function(name, int(dim)), lower, upper, name=f"cec2010/{name}")
+    return Problem(_function(name, int(dim)), lower, upper, eq_tol=EQ_TOL, name=f"cec2010/{name}")

@@ -10,6 +10,8 @@ from jax import Array
 
 from problems_jax.problem import Problem
 
+EQ_TOL = 1e-4  # every suite counts |h| ≤ 1e-4 as met, and its best known values use that band
+
 Values = tuple[Array, Array | None, Array | None]
 
 
@@ -28,7 +30,9 @@ class Definition(NamedTuple):
     def problem(self, name: str) -> Problem:
         lower, upper = np.array(self.lower, dtype=float), np.array(self.upper, dtype=float)
         integer = None if self.integer is None else np.array(self.integer)
-        return Problem(self.function, lower, upper, integer=integer, choices=self.choices, name=name)
+        return Problem(
+            self.function, lower, upper, integer=integer, choices=self.choices, eq_tol=EQ_TOL, name=name
+        )
 
 
 def values(f: Array, g: Sequence[Array] = (), h: Sequence[Array] = ()) -> Values:
