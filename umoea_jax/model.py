@@ -118,11 +118,9 @@ def _is_tracing_error(error: BaseException | None) -> bool:
 
 def _parts(item: Any) -> Iterator[JaxprEqn | np.ndarray]:
     """The equations of a trace and all the numbers that it holds, at any depth."""
-    if isinstance(item, ClosedJaxpr):
-        for constant in item.consts:
+    if isinstance(item, ClosedJaxpr | Jaxpr):  # one class from JAX 0.11 on
+        for constant in getattr(item, "consts", ()):
             yield from _numbers(constant)
-        yield from _parts(item.jaxpr)
-    elif isinstance(item, Jaxpr):
         yield from _parts([*item.eqns, *item.outvars])
     elif isinstance(item, JaxprEqn):
         yield item

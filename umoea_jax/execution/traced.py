@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import joblib
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from problems_jax import Problem
 from umoea_jax.execution import memory
@@ -186,8 +186,9 @@ def _compiled(function: Callable[..., Any], shapes: Any) -> Any:
     return jax.jit(function, compiler_options=compiler_options()).lower(*shapes).compile()
 
 
-def _single_device() -> SingleDeviceSharding:
-    return SingleDeviceSharding(inline_device() if jax.default_backend() == "cpu" else jax.local_devices()[0])
+def _single_device() -> Sharding:
+    device = inline_device() if jax.default_backend() == "cpu" else jax.local_devices()[0]
+    return make_single_device_sharding(device)
 
 
 def _sharding() -> NamedSharding:
