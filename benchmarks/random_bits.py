@@ -12,9 +12,9 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from umoea_jax.execution.options import compiler_options
 from umoea_jax.operators import draws
-from umoea_jax.table import Table
+from umoea_jax.support.jax_internals import compiler_options
+from umoea_jax.support.table import Table
 
 SHAPE, STEPS = (100, 30), 100
 GENERATORS = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32", "rbg")

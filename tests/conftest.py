@@ -18,8 +18,7 @@ from umoea_jax import Problem, minimize
 # drop this, as does `XLA_FLAGS= pytest`.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
 )
 # Tracing makes millions of short-lived objects, and notes a line of source for each operation.
 gc.set_threshold(50_000, 20, 100)
@@ -32,6 +31,13 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="umoea-jax-tests-")
         jax.config.update("jax_compilation_cache_dir", folder)
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture
+def float64():
+    """For tests that call the solver's parts themselves, and not through `minimize`."""
+    with jax.enable_x64(True):
+        yield
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from pathlib import Path
 from timing.solvers import Case
 from timing.worker import Timing, Worker
 from timing.workload import OPTIMUM, TARGET, optimum_by_slsqp
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 OURS = ("paper", "united")
 YARDSTICK = Case("pygmo", budget=600_000)

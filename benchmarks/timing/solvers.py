@@ -66,7 +66,7 @@ def _ceiling(case: Case) -> Ready:
     import jax
     import jax.numpy as jnp
 
-    from umoea_jax.execution.options import compiler_options
+    from umoea_jax.support.jax_internals import compiler_options
 
     jax.config.update("jax_enable_x64", True)
     rows = POPULATION * (1 if _on_cpu() else case.seeds)

@@ -133,7 +133,7 @@ def test_threads_that_start_together_get_one_device(start_python):
         import time
         from concurrent.futures import ThreadPoolExecutor
         from jaxlib import xla_client
-        from umoea_jax.execution.options import inline_device
+        from umoea_jax.support.jax_internals import inline_device
 
         make = xla_client.make_cpu_client
         xla_client.make_cpu_client = lambda **options: time.sleep(0.2) or make(**options)

@@ -12,7 +12,7 @@ from umoea_jax.studies import (
     read_results,
     summary_table,
 )
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 CLEAN = """algorithm,problem,dim,seed,f,violation,feasible
 Mé DE,C01,10,0,-0.75,0,true

@@ -87,7 +87,7 @@ def problems(specs: Sequence[str] | None, sizes: list[int] | None) -> list[str |
 def algorithm(spec: str, settings: Sequence[str] | None = None) -> Algorithm:
     """A built-in algorithm or one from a file, after each `path=value` of --set."""
     from umoea_jax import Algorithm
-    from umoea_jax.algorithm import as_algorithm
+    from umoea_jax.search.algorithm import as_algorithm
 
     if user_files.is_file(spec):
         chosen = user_files.build(user_files.find(spec, "algorithm"), Algorithm, spec)

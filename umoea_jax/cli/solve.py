@@ -133,7 +133,7 @@ def _check_out(out: Path, checkpoint: Path | None) -> None:
 
 
 def _save(result: Result, out: Path) -> None:
-    from umoea_jax.files import write_atomically
+    from umoea_jax.support.files import write_atomically
 
     if out.suffix.lower() == ".json":
         write_atomically(out, _json(result).encode())

@@ -14,13 +14,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from umoea_jax import storage
-from umoea_jax.algorithm import Algorithm, paper, united
 from umoea_jax.execution.job import Job, Progress
-from umoea_jax.files import write_atomically
-from umoea_jax.model import is_key
-from umoea_jax.result import Result, Setup
+from umoea_jax.results import storage
+from umoea_jax.results.result import Result, Setup
+from umoea_jax.search.algorithm import Algorithm, paper, united
 from umoea_jax.search.ledger import Outcome
+from umoea_jax.support.files import write_atomically
+from umoea_jax.support.jax_internals import is_key
 
 
 def pack_progress(job: Job, known: dict[int, Progress], header: dict[str, Any]) -> bytes:

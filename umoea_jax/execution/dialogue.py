@@ -14,11 +14,11 @@ from umoea_jax.execution import host_moves
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.host_moves import Leaves
 from umoea_jax.execution.job import Progress, fits
-from umoea_jax.execution.options import inline_device
-from umoea_jax.precision import warn_of_float32, was_rounded
-from umoea_jax.request import Request
 from umoea_jax.search.ledger import Outcome
 from umoea_jax.search.machine import Inputs, Move
+from umoea_jax.search.request import Request
+from umoea_jax.support.jax_internals import inline_device
+from umoea_jax.support.precision import warn_of_float32, was_rounded
 
 
 class _Round(NamedTuple):

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from umoea_jax.execution.options import cpu_options
-from umoea_jax.kernels import as_one_kernel
-from umoea_jax.population import Population, select
+from umoea_jax.ranking.population import Population, select
 from umoea_jax.search.ledger import History, Outcome
 from umoea_jax.search.machine import Inputs, Machine, Move, State
+from umoea_jax.support.jax_internals import cpu_options
+from umoea_jax.support.kernels import as_one_kernel
 
 
 class Waiting(NamedTuple):

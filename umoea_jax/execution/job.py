@@ -11,9 +11,9 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.operators.draws import fast_key_of_seed
-from umoea_jax.request import Request
 from umoea_jax.search.ledger import Outcome
 from umoea_jax.search.machine import Inputs
+from umoea_jax.search.request import Request
 
 
 class Progress(NamedTuple):

@@ -18,12 +18,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_sing
 from problems_jax import Problem
 from umoea_jax.execution import memory
 from umoea_jax.execution.job import Job, Progress, fits
-from umoea_jax.execution.options import compiler_options, inline_device
-from umoea_jax.model import Model, is_key
-from umoea_jax.precision import warn_of_float32
 from umoea_jax.search.compiled import advance
 from umoea_jax.search.machine import Inputs, Machine
+from umoea_jax.search.model import Model
 from umoea_jax.search.space import Box
+from umoea_jax.support.jax_internals import compiler_options, inline_device, is_key
+from umoea_jax.support.precision import warn_of_float32
 
 _MAX_RUNS_PER_DEVICE = 4096
 

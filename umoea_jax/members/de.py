@@ -9,11 +9,11 @@ from chex import PRNGKey
 from jax import Array
 
 from umoea_jax import operators
-from umoea_jax.checks import freeze, is_share, require
-from umoea_jax.kernels import computed_once
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
-from umoea_jax.population import Population, select
+from umoea_jax.ranking.population import Population, select
+from umoea_jax.support.checks import freeze, is_share, require
+from umoea_jax.support.kernels import computed_once
 
 
 class Memory(NamedTuple):

@@ -12,11 +12,11 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from umoea_jax.checks import is_share, require
 from umoea_jax.members.protocol import Context, Member
 from umoea_jax.operators import draws
-from umoea_jax.population import Population
-from umoea_jax.precision import dot
+from umoea_jax.ranking.population import Population
+from umoea_jax.support.checks import is_share, require
+from umoea_jax.support.precision import dot
 
 # The strategy searches an unbounded space, which is folded onto the box like a concertina. The folds are
 # rounded over this share of the box, so that an optimum on a bound looks like any smooth minimum.

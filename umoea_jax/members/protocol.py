@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jax import Array
 
-from umoea_jax.checks import is_share, require
-from umoea_jax.constraints import Limits
-from umoea_jax.population import Fitness, Population
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Fitness, Population
+from umoea_jax.support.checks import is_share, require
 
 
 class Context(NamedTuple):

@@ -12,12 +12,12 @@ from chex import PRNGKey
 from jax import Array
 
 from umoea_jax import operators
-from umoea_jax.checks import is_count, is_share, require
-from umoea_jax.kernels import computed_once
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.operators.differential import distinct_pair
-from umoea_jax.population import Fitness, Population, select
+from umoea_jax.ranking.population import Fitness, Population, select
+from umoea_jax.support.checks import is_count, is_share, require
+from umoea_jax.support.kernels import computed_once
 
 
 class Trials(NamedTuple):

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from chex import Array, Numeric, PRNGKey
 
-from umoea_jax.kernels import computed_once
 from umoea_jax.operators import draws
+from umoea_jax.support.kernels import computed_once
 
 
 def distinct_pair(key: PRNGKey, own: Array, size: Numeric) -> tuple[jax.Array, jax.Array]:

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from chex import Array, Numeric, PRNGKey
 from jax import lax
-from jax.extend.random import define_prng_impl
 
-from umoea_jax.kernels import computed_once
+from umoea_jax.support.jax_internals import define_key_type
+from umoea_jax.support.kernels import computed_once
 
 Shape = tuple[int, ...]
 _word = np.uint32
@@ -52,7 +52,7 @@ def _child_keys(key: jax.Array, labels: jax.Array) -> jax.Array:
     return computed_once(_murmur3(key[0], labels[..., None], key[1], _counters((2,))))
 
 
-_FAST = define_prng_impl(
+_FAST = define_key_type(
     key_shape=(2,),
     seed=lambda seed: _child_keys(jnp.zeros(2, jnp.uint32), seed.astype(jnp.uint32)),
     split=lambda key, shape: _child_keys(key, ~_counters(shape)),

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from chex import Array, Numeric, PRNGKey
 
-from umoea_jax.kernels import computed_once
 from umoea_jax.operators import draws
+from umoea_jax.support.kernels import computed_once
 
 
 def tournament(key: PRNGKey, shape: draws.Shape, size: int, entrants: tuple[int, ...] = (2, 3)) -> jax.Array:

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 
 from problems_jax import Problem
-from umoea_jax.kernels import as_one_kernel, computed_once
-from umoea_jax.population import Population, select
+from umoea_jax.ranking.population import Population, select
 from umoea_jax.search.ledger import History
 from umoea_jax.search.machine import Machine, Move, State
+from umoea_jax.support.kernels import as_one_kernel, computed_once
 
 # Each move has a loop of its own, and the loops of a group repeat until no run wants any of them. So under
 # `vmap` a batch of runs pays for a Jacobian or a restart only when some run needs one, and runs wait for

@@ -18,11 +18,11 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from umoea_jax import operators
-from umoea_jax.checks import is_count, is_share, require
 from umoea_jax.members import Context, Member
-from umoea_jax.population import Population, select
+from umoea_jax.ranking.population import Population, select
 from umoea_jax.search.improvement import improvement
 from umoea_jax.search.space import Box
+from umoea_jax.support.checks import is_count, is_share, require
 
 SEEDING, CONTEST, LEAD = np.arange(3, dtype=np.int32)
 

@@ -10,13 +10,13 @@ import numpy as np
 from chex import PRNGKey
 from jax import Array
 
-from umoea_jax.checks import is_count, require
-from umoea_jax.constraints import Limits, Relaxation, Slack, finite_quantiles
 from umoea_jax.operators import draws
-from umoea_jax.population import Fitness, select
+from umoea_jax.ranking.constraints import Limits, Relaxation, Slack, finite_quantiles
+from umoea_jax.ranking.population import Fitness, select
 from umoea_jax.search.cycle import Source
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.space import Box
+from umoea_jax.support.checks import is_count, require
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from umoea_jax.population import Fitness
+from umoea_jax.ranking.population import Fitness
 
 
 @jax.jit

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from umoea_jax.constraints import Limits
-from umoea_jax.population import Fitness, Population, select
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Fitness, Population, select
 
 
 class Ledger(NamedTuple):

@@ -19,18 +19,18 @@ from chex import PRNGKey
 from jax import Array, lax
 
 from problems_jax.variables import Variables
-from umoea_jax.algorithm import Algorithm
-from umoea_jax.constraints import Limits
-from umoea_jax.gradients import polish
-from umoea_jax.gradients.polish import Local, LocalState, Polish
-from umoea_jax.kernels import computed_once
+from umoea_jax.local import polish
+from umoea_jax.local.polish import Local, LocalState, Polish
 from umoea_jax.members import Context
 from umoea_jax.operators import draws
-from umoea_jax.population import Population, select
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Population, select
+from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.cycle import SEEDING, Arena, CycleState
 from umoea_jax.search.episodes import EpisodeState, Schedule
 from umoea_jax.search.ledger import History, Ledger, Outcome, history_marks
 from umoea_jax.search.space import Box
+from umoea_jax.support.kernels import computed_once
 
 
 class Move(IntEnum):

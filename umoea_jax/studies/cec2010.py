@@ -11,7 +11,7 @@ from umoea_jax import Result
 from umoea_jax.studies.figures import Cell, best_published_means, published_figures, reaches
 from umoea_jax.studies.runs import Runs, deb_levels
 from umoea_jax.studies.summary import Summary, summarize
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 _STAGES = (10, 50, 100)  # percent of the budget
 _LEVELS = (1, 0.01, 0.0001)

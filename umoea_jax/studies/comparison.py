@@ -11,7 +11,7 @@ from umoea_jax.studies import inference
 from umoea_jax.studies.figures import Cell, Figures, difference, published_figures
 from umoea_jax.studies.results import ByCell, Results, by_cell, figure
 from umoea_jax.studies.runs import Runs, deb_levels
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 
 def compare_figures(

@@ -10,9 +10,9 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import minimize
-from umoea_jax.files import write_atomically
 from umoea_jax.studies.session import Session, compile_for
-from umoea_jax.table import Table
+from umoea_jax.support.files import write_atomically
+from umoea_jax.support.table import Table
 
 EVALS, _BATCH = 10_000, 100
 METHODS = {

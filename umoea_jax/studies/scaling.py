@@ -15,7 +15,7 @@ from umoea_jax.studies import canvas
 from umoea_jax.studies.selection import as_dims, select
 from umoea_jax.studies.session import Options, Session
 from umoea_jax.studies.study import Study, conclude
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

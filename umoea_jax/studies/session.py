@@ -16,13 +16,13 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Algorithm, Result, minimize
-from umoea_jax.algorithm import as_algorithm
-from umoea_jax.checks import is_whole
-from umoea_jax.files import write_atomically
+from umoea_jax.search.algorithm import as_algorithm
 from umoea_jax.studies.figures import Cell, published_figures
 from umoea_jax.studies.runs import Runs
 from umoea_jax.studies.selection import cell_of, protocol_budget, protocol_gradients, suite_of
-from umoea_jax.table import Table
+from umoea_jax.support.checks import is_whole
+from umoea_jax.support.files import write_atomically
+from umoea_jax.support.table import Table
 
 
 class Options(TypedDict, total=False):

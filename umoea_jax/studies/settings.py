@@ -5,7 +5,7 @@ from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 from umoea_jax import Algorithm, Relaxation
-from umoea_jax.algorithm import as_algorithm
+from umoea_jax.search.algorithm import as_algorithm
 
 
 def with_setting(algorithm: Algorithm | str | None, path: str, value: Any) -> Algorithm:

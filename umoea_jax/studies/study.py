@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from umoea_jax.files import write_atomically
 from umoea_jax.studies import canvas
 from umoea_jax.studies.figures import Cell
 from umoea_jax.studies.session import Session, file_name
-from umoea_jax.table import Table
+from umoea_jax.support.files import write_atomically
+from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

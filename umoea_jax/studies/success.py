@@ -12,7 +12,7 @@ from umoea_jax.studies.course import arrivals
 from umoea_jax.studies.figures import Cell
 from umoea_jax.studies.selection import suite_of
 from umoea_jax.studies.summary import summarize
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 # g20 has no known feasible point, and g22 is rarely made feasible at all.
 APART = ("g20", "g22")

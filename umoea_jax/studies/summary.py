@@ -10,7 +10,7 @@ from umoea_jax.studies.figures import Figures
 from umoea_jax.studies.inference import check_alpha, median_interval, share_interval
 from umoea_jax.studies.results import Results, by_cell
 from umoea_jax.studies.runs import Runs, RunsLike
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 
 @dataclass(frozen=True)

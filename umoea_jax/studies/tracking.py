@@ -17,7 +17,7 @@ from umoea_jax.studies.selection import protocol_gradients, select
 from umoea_jax.studies.session import Options, Session, whole
 from umoea_jax.studies.study import Study, conclude
 from umoea_jax.studies.variants import TIE
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Algorithm
-from umoea_jax.algorithm import as_algorithm
+from umoea_jax.search.algorithm import as_algorithm
 from umoea_jax.studies import canvas, cec2010
 from umoea_jax.studies.comparison import compare_runs, rank_algorithms
 from umoea_jax.studies.components import ablations
@@ -22,7 +22,7 @@ from umoea_jax.studies.session import Options, Session
 from umoea_jax.studies.settings import with_setting
 from umoea_jax.studies.study import Study, conclude
 from umoea_jax.studies.summary import summarize, summary_table
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ from umoea_jax.studies.results import Results, by_cell, problem_name
 from umoea_jax.studies.study import Study
 from umoea_jax.studies.summary import summary_table
 from umoea_jax.studies.variants import draw_ranks
-from umoea_jax.table import Table
+from umoea_jax.support.table import Table
 
 
 def compare(

@@ -1,0 +1,75 @@
+"""Making a loop one kernel changes no value, whatever the loop holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from umoea_jax import Problem, minimize, paper
+from umoea_jax.execution import traced
+from umoea_jax.members import DE
+from umoea_jax.ranking.population import Fitness
+from umoea_jax.support import jax_internals, kernels
+from umoea_jax.support.jax_internals import cpu_options
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+X, A = np.linspace(0.1, 0.9, 400), np.eye(400)[::-1]
+INDEX = np.arange(400) % 7
+
+# For each: one step of a loop over x with the constants c, and whether it fits in a kernel.
+STEPS = {
+    "arithmetic": (lambda x, c: jnp.sin(x) * c[0] + kernels.computed_once(x.mean()), True),
+    "scatter": (lambda x, c: x.at[INDEX].add(x / 100), True),
+    "small product": (lambda x, c: jnp.tanh(x.reshape(20, 20) @ x.reshape(20, 20).T / 20).ravel(), True),
+    "batched product": (lambda x, c: jnp.tanh(x.reshape(4, 10, 10) @ x.reshape(4, 10, 10) / 9).ravel(), True),
+    "a constant that XLA drops": (lambda x, c: x / 2 + 0 * c[1], True),
+    "an empty constant": (lambda x, c: x / 2 + c[2].sum(), True),
+    "an unused constant": (jax.jit(lambda x, c: x / 2), True),
+    "a table": (lambda x, c: jnp.tanh(A[:, :20] @ x[:20]), True),
+    "a constant that XLA works out": (lambda x, c: x * c[3], True),
+    "large product": (lambda x, c: A @ x, False),
+    "sort": (lambda x, c: jnp.sort(-x), False),
+    "linear algebra": (lambda x, c: x / jnp.linalg.det(x[:25].reshape(5, 5) + jnp.eye(5)), False),
+}
+
+
+@pytest.mark.parametrize(("step", "fits"), STEPS.values(), ids=STEPS)
+def test_a_loop_gives_the_same_values_as_one_kernel(step, fits):
+    def run(x, constants, count):
+        constants = (*constants, jnp.cos(jnp.asarray(X)))
+
+        def loop(x):
+            return jax.lax.fori_loop(0, count, lambda _, x: step(x, constants), x)
+
+        return kernels.as_one_kernel(loop)(x)
+
+    constants = (np.float64(0.7), np.int32(3), np.zeros(0))
+    lowered = jax.jit(run, compiler_options=cpu_options()).lower(X, constants, 3)
+    expected = jnp.array(X)
+    for _ in range(3):
+        expected = step(expected, (*constants, np.cos(X)))
+    assert_allclose(lowered.compile()(X, constants, 3), expected)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and jax_internals.KNOWN_XLA)
+
+
+@pytest.mark.parametrize("n", [2, 5, 32, 100, 255, 256, 257])
+def test_ranking_in_a_kernel_is_a_stable_sort(n):
+    f = np.random.default_rng(n).integers(0, n, n).astype(float)
+    order = kernels.as_one_kernel(lambda f: Fitness.of(f, jnp.zeros(n)).order())
+    assert_array_equal(jax.jit(order, compiler_options=cpu_options())(f), np.argsort(f, kind="stable"))
+
+
+@pytest.mark.parametrize("max_evals", [7, 3000])
+def test_a_fit_to_stored_data_solves_with_and_without_kernels(max_evals, monkeypatch):
+    table = np.random.default_rng(0).normal(size=(300, 2))
+    problem = Problem(
+        lambda x, args: jnp.sum((table @ (x - args[0])) ** 2) + 0 * args[1], [-1, -1], 1, args=(0.5, 3, A)
+    )
+    options = {"algorithm": paper(members=[DE()]), "seeds": 2, "max_evals": max_evals}
+    fused = minimize(problem, **options)
+    monkeypatch.setattr(jax_internals, "KNOWN_XLA", False)
+    monkeypatch.setattr(traced, "_compile", traced._compile.__wrapped__)
+    assert_allclose(fused.x, minimize(problem, **options).x)
+    assert_allclose(fused.f, (((fused.x - 0.5) @ table.T) ** 2).sum(1))

@@ -1,0 +1,31 @@
+"""The Python blocks of each page run in order, in one process and an empty folder.
+
+A block that cannot run here has the line `<!-- not run -->` just above it.
+"""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^(<!-- not run.*-->\n+)?```python\n((?s:.*?))^```", re.MULTILINE)
+
+
+def program(page):
+    """The blocks that run, each line where it is in the page, so that a traceback points there."""
+    text, code = page.read_text(encoding="utf-8"), ""
+    for block in BLOCK.finditer(text):
+        if not block[1]:
+            code += "\n" * (text.count("\n", 0, block.start(2)) - code.count("\n")) + block[2]
+    return code
+
+
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if program(page)]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, start_python):
+    process = start_python(program(page), MPLBACKEND="Agg")
+    output = process.communicate()[0]
+    assert process.returncode == 0, output

@@ -1,0 +1,82 @@
+"""`Optimizer`: ask and tell, for people who own the loop."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from problems_jax import Problem
+from problems_jax.variables import PyTree
+from umoea_jax.execution.dialogue import Dialogue
+from umoea_jax.execution.job import Job
+from umoea_jax.execution.memory import check_memory
+from umoea_jax.results.result import Result, Setup
+from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.request import Request, as_seeds
+
+
+class Optimizer:
+    """One run that hands out points and is told their values. The arguments are `Problem`'s and `minimize`'s.
+
+        while not optimizer.done:
+            x = optimizer.ask()
+            optimizer.tell(f(x), g(x))
+
+    It makes the same run as `minimize` does on a point-by-point black box with the same seed.
+    """
+
+    def __init__(
+        self,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        integer: PyTree = None,
+        choices: Mapping[Any, Sequence[float]] | None = None,
+        eq_tol: float | Sequence[float] = 1e-4,
+        name: str | None = None,
+        seed: int = 0,
+        max_evals: int | None = None,
+        algorithm: Algorithm | str | None = None,
+        x0: Any = None,
+        target: float | None = None,
+        gradients: str = "finite",
+    ) -> None:
+        # The told values pose as a vectorised black box's, and so get the same checks.
+        options: dict[str, Any] = {"integer": integer, "choices": choices, "eq_tol": eq_tol, "name": name}
+        self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)
+        request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64")
+        check_memory(request.machine(0, 0), 1, 1)
+        self._job = Job(request, [self._problem], as_seeds([seed]), request.starting_points(x0))
+        self._dialogue, self._asked = Dialogue(request, self._job.inputs(0)), False
+
+    @property
+    def done(self) -> bool:
+        """Whether the budget is spent or the target reached."""
+        return self._dialogue.finished
+
+    def ask(self) -> PyTree:
+        """The points to evaluate, along a first axis whose length varies. Asking again gives the same."""
+        if self.done:
+            raise RuntimeError("the run is over; check `done` before asking")
+        self._asked = True
+        return self._problem.variables.unflatten(self._dialogue.points.copy())
+
+    def tell(self, f: Any, g: Any = None, h: Any = None) -> None:
+        """The values at the points of `ask`: f is (n,); g and h are (n,) or (n, m), one row a point."""
+        if not self._asked:
+            raise RuntimeError("ask for points before telling their values")
+        told = tuple(None if values is None else np.asarray(values) for values in (f, g, h))
+        values = self._problem.with_args(told).evaluate_flat(self._dialogue.points)
+        evals = self._dialogue.evals
+        try:
+            self._dialogue.answer(*values)
+        finally:
+            # Values that were refused, or cut off by Ctrl-C, can be told again; none is told twice.
+            self._asked = self._dialogue.evals == evals
+
+    def result(self) -> Result:
+        """The run so far."""
+        progress = self._dialogue.progress()
+        if progress is None:
+            raise RuntimeError("there is no result before the first tell")
+        return Result._of_runs(Setup.of(self._job.request), self._job.seeds, [progress.outcome], "unfinished")

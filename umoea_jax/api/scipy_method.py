@@ -1,0 +1,237 @@
+"""`scipy_method`: the optimiser as a method of `scipy.optimize.minimize`."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from problems_jax import Problem
+from umoea_jax.execution.black_box import attach, evaluate
+from umoea_jax.execution.dialogue import Dialogue
+from umoea_jax.execution.job import Job
+from umoea_jax.execution.memory import check_memory
+from umoea_jax.results.result import Result, Setup
+from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.request import Request, as_seeds
+from umoea_jax.support.checks import is_whole
+
+if TYPE_CHECKING:  # SciPy is slow to import, and whoever calls this has imported it
+    from scipy.optimize import OptimizeResult
+
+_MESSAGES = {
+    0: "Optimization terminated successfully.",
+    1: "No feasible point was found; x is the one that violates the constraints least.",
+    2: "Interrupted; x is the best point so far.",
+    99: "`callback` raised `StopIteration`.",  # SciPy's own status and words
+}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    maxfev: int | None = None,
+    max_evals: int | None = None,
+    maxiter: int | None = None,
+    seed: Any = None,
+    rng: Any = None,
+    tol: float = 1e-4,
+    eq_tol: Any = None,
+    integrality: Any = None,
+    algorithm: Algorithm | str | None = None,
+    target: float | None = None,
+    gradients: str = "finite",
+    disp: bool = False,
+    **others: Any,
+) -> OptimizeResult:
+    """One run on a black box, for `scipy.optimize.minimize(fun, x0, method=scipy_method, bounds=...)`.
+
+    The bounds must be finite, and x0 is clipped to them. `jac`, `hess` and `hessp` are ignored. The
+    arguments from `maxfev` on go in `options`; those not listed here are `umoea_jax.minimize`'s.
+
+    Args:
+        maxfev, max_evals: two names for the budget.
+        maxiter: the budget in iterations. One is a generation's worth of evaluations, and ends in `callback`.
+        seed, rng: two names for the seed, 0 by default; or a NumPy generator to draw it from.
+        tol, eq_tol: two names for how far from zero an equality may be.
+        integrality: a mask of the variables that take whole numbers.
+        disp: whether to print the result.
+
+    Returns:
+        x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
+        a feasible x, 1 for none, 2 after Ctrl-C, and 99 if `callback` raised StopIteration.
+    """
+    if unknown := others.keys() - {"jac", "hess", "hessp"}:
+        _warn(f"Unknown solver options: {', '.join(sorted(unknown))}")
+    x0, constraints = np.atleast_1d(x0), _listed(constraints)
+    if any(np.any(getattr(given, "keep_feasible", False)) for given in constraints):
+        _warn("keep_feasible is ignored for constraints: only the bounds hold at every point evaluated")
+    lower, upper = _box(bounds, len(x0))
+    function = _joined(fun, args, [_constraint(given) for given in constraints])
+    integer = None if integrality is None else np.asarray(integrality, bool)
+    problem = Problem.black_box(
+        function, lower, upper, integer=integer, eq_tol=tol if eq_tol is None else eq_tol
+    )
+
+    budget = max_evals if maxfev is None else maxfev
+    request = Request.of(problem, algorithm, budget, gradients, target, "float64")
+    generation = request.machine(0, 0).batch
+    if maxiter is not None:
+        if not is_whole(maxiter) or maxiter < 1:
+            raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")
+        budget = min(request.max_evals, int(maxiter) * generation)
+        request = Request.of(problem, algorithm, budget, gradients, target, "float64")
+    check_memory(request.machine(0, 0), 1, 1)
+    seeds = as_seeds([_seed(seed if rng is None else rng)])
+    job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))
+
+    result, iterations, status = _iterate(job, generation, callback)
+    if disp:
+        print(result)
+    status = status or int(not result.best.feasible)
+    return _summary(result, iterations, success=status == 0, status=status, message=_MESSAGES[status])
+
+
+def _iterate(job: Job, generation: int, callback: Callable[..., Any] | None) -> tuple[Result, int, int]:
+    """The run, its number of iterations, and its status if it was stopped early."""
+    dialogue, setup, iterations = Dialogue(job.request, job.inputs(0)), Setup.of(job.request), 0
+
+    def so_far(stopped: str) -> Result:
+        progress = dialogue.progress()
+        assert progress is not None
+        return Result._of_runs(setup, job.seeds, [progress.outcome], stopped)
+
+    try:
+        while not dialogue.finished:
+            dialogue.answer(*evaluate(job.request.problem, dialogue.points))
+            if dialogue.evals % generation == 0 or dialogue.finished:
+                iterations += 1
+                if callback and _asks_to_stop(callback, _summary(so_far("unfinished"), iterations)):
+                    return so_far("interrupted"), iterations, 99
+    except KeyboardInterrupt:
+        if not dialogue.evals:
+            raise
+        return so_far("interrupted"), iterations, 2
+    except Exception as error:
+        if dialogue.evals:
+            attach(error, "The run so far is in this exception's `result`.", result=so_far("error"))
+        raise
+    return so_far("unfinished"), iterations, 0
+
+
+def _summary(result: Result, iterations: int, **ending: Any) -> OptimizeResult:
+    from scipy.optimize import OptimizeResult
+
+    best = result.best
+    maxcv = float(np.max([0, *best.g, *np.abs(best.h)]))
+    return OptimizeResult(x=best.x, fun=float(best.f), maxcv=maxcv, nfev=best.evals, nit=iterations, **ending)
+
+
+def _asks_to_stop(callback: Callable[..., Any], so_far: OptimizeResult) -> bool:
+    """SciPy tells its two kinds of callback apart by the name of their parameter."""
+    parameters = set()
+    with suppress(ValueError):  # built-in functions may have no signature
+        parameters = set(inspect.signature(callback).parameters)
+    try:
+        if parameters == {"intermediate_result"}:
+            callback(intermediate_result=so_far)
+        else:
+            callback(so_far.x)
+    except StopIteration:
+        return True
+    return False
+
+
+def _box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        raise ValueError("scipy_method searches a box: pass finite bounds for every variable")
+    try:
+        lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+        lower, upper = (np.broadcast_to(np.array(b, np.float64).ravel(), dim) for b in (lower, upper))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"bounds must be a Bounds, or {dim} (min, max) pairs as x0 has {dim} entries"
+        ) from None
+    return lower, upper
+
+
+class _Range(NamedTuple):
+    """lower ≤ function(x) ≤ upper, which all three kinds of SciPy's constraints come to."""
+
+    function: Callable[[np.ndarray], Any]
+    lower: Any
+    upper: Any
+
+    def split(self, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """Its inequalities and its equalities at x."""
+        value = np.ravel(self.function(x.copy()))
+        try:
+            lower, upper = np.broadcast_to(self.lower, value.shape), np.broadcast_to(self.upper, value.shape)
+        except ValueError:
+            raise ValueError(
+                f"a constraint has {value.size} values, which its lb and ub do not match"
+            ) from None
+        equal = lower == upper
+        below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+        return [lower[below] - value[below], value[above] - upper[above]], value[equal] - lower[equal]
+
+
+def _listed(constraints: Any) -> list[Any]:
+    if constraints is None:
+        return []
+    return (
+        list(constraints) if np.iterable(constraints) and not isinstance(constraints, dict) else [constraints]
+    )
+
+
+def _constraint(given: Any) -> _Range:
+    from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+    if isinstance(given, dict):
+        kind, extra = str(given.get("type")).lower(), given.get("args", ())
+        if kind not in ("eq", "ineq") or not callable(given.get("fun")):
+            raise ValueError(
+                f"a constraint's dict needs a 'type', 'eq' or 'ineq', and a 'fun', not {given!r}"
+            )
+        return _Range(lambda x: given["fun"](x, *extra), 0.0, 0.0 if kind == "eq" else np.inf)
+    if not isinstance(given, Bounds | LinearConstraint | NonlinearConstraint):
+        raise TypeError(
+            f"a constraint must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}"
+        )
+    lower, upper = np.array(given.lb, np.float64), np.array(given.ub, np.float64)
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(
+            f"a constraint has lb = {given.lb} and ub = {given.ub}, which no number lies between"
+        )
+    if isinstance(given, LinearConstraint):
+        return _Range(lambda x: given.A @ x, lower, upper)
+    return _Range(given.fun if isinstance(given, NonlinearConstraint) else np.asarray, lower, upper)
+
+
+def _joined(fun: Callable[..., Any], args: tuple[Any, ...], ranges: list[_Range]) -> Callable[..., Any]:
+    def function(x: np.ndarray) -> tuple[Any, Any, Any]:
+        f, parts = fun(x.copy(), *args), [constraint.split(x) for constraint in ranges]
+        return f, [g for g, _ in parts], [h for _, h in parts]
+
+    return function
+
+
+def _seed(seed: Any) -> Any:
+    if isinstance(seed, np.random.Generator | np.random.RandomState):
+        return int.from_bytes(seed.bytes(7))
+    return 0 if seed is None else seed
+
+
+def _warn(message: str) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    warnings.warn(message, OptimizeWarning, stacklevel=4)  # past scipy_method and SciPy's minimize

@@ -1,1 +1,0 @@
-"""What derivatives add: Newton repair, the SQP polish, and the derivative of the optimum."""

@@ -1,0 +1,112 @@
+"""BFGS estimates B of the Lagrangian's Hessian: a dense matrix, or a few recent steps for large problems."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import block_diag, cho_solve
+
+from umoea_jax.support.precision import dot
+
+_DENSE_UP_TO = 100
+_SOFTEST = 0.5  # the most that one step scales B down
+_REMEMBERED_STEPS = 10
+
+
+class Dense(NamedTuple):
+    matrix: Array
+
+    def reset(self, scale: Array) -> Dense:
+        return Dense(scale * jnp.eye(len(self.matrix), dtype=self.matrix.dtype))
+
+    def times(self, v: Array) -> Array:
+        return jnp.sum(self.matrix * v, axis=1)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def softened(self, step: Array, change: Array) -> Dense:
+        """Scaled down if the step met less curvature than expected, which BFGS alone is slow to learn.
+
+        This is the self-scaling of Oren and Luenberger (1974), only downward as Al-Baali (1998) advises.
+        """
+        ratio = jnp.sum(step * change) / jnp.sum(step * self.times(step))
+        return Dense(self.matrix * jnp.where(ratio > 0, jnp.clip(ratio, _SOFTEST, 1), 1))
+
+    def learn(self, step: Array, change: Array) -> Dense:
+        """Meet the secant condition B·step = change; their product must be positive."""
+        old = self.times(step)
+        added = jnp.outer(change, change / jnp.sum(step * change))
+        return Dense(self.matrix + added - jnp.outer(old, old / jnp.sum(step * old)))
+
+    def solve(self, diagonal: Array, rows: Array, rhs: Array) -> Array:
+        """(B + diag(diagonal) + rowsᵀ rows)⁻¹ rhs."""
+        system = self.matrix + jnp.diag(diagonal) + dot(rows.T, rows)
+        return cho_solve((jax.lax.linalg.cholesky(system, symmetrize_input=False), True), rhs)
+
+
+class Limited(NamedTuple):
+    """The compact form B = δI − Wᵀ N⁻¹ W of Byrd, Nocedal and Schnabel (1994). Unused rows are zero."""
+
+    scale: Array  # δ
+    steps: Array
+    changes: Array
+
+    def reset(self, scale: Array) -> Limited:
+        return Limited(scale, jnp.zeros_like(self.steps), jnp.zeros_like(self.changes))
+
+    def times(self, v: Array) -> Array:
+        w, middle = self._compact()
+        return self.scale * (v - dot(jnp.linalg.solve(middle, dot(w, v)), w))
+
+    def diagonal(self) -> Array:
+        """Only its size: the one scale δ."""
+        return jnp.full(self.steps.shape[1], self.scale)
+
+    def softened(self, step: Array, change: Array) -> Limited:
+        """Unchanged: each step sets δ anew."""
+        return self
+
+    def learn(self, step: Array, change: Array) -> Limited:
+        length = jnp.linalg.norm(step)
+        steps = jnp.concatenate([self.steps[1:], step[None] / length])
+        changes = jnp.concatenate([self.changes[1:], change[None] / length])
+        return Limited(jnp.sum(change**2) / jnp.sum(step * change), steps, changes)
+
+    def solve(self, diagonal: Array, rows: Array, rhs: Array) -> Array:
+        """As for `Dense`, by the Woodbury identity."""
+        w, middle = self._compact()
+        u = jnp.concatenate([w, rows / jnp.sqrt(self.scale)])
+        inverse = 1 / (1 + diagonal / self.scale)
+        core = block_diag(-middle, jnp.eye(len(rows), dtype=u.dtype)) + dot(u * inverse, u.T)
+        return inverse * (rhs - dot(jnp.linalg.solve(core, dot(u, inverse * rhs)), u)) / self.scale
+
+    def _compact(self) -> tuple[Array, Array]:
+        """W and N for B/δ."""
+        steps, changes = self.steps, self.changes / self.scale
+        products = dot(steps, changes.T)
+        unused = jnp.diag(jnp.diagonal(products) == 0)
+        below, on = jnp.tril(products, -1), jnp.diag(jnp.diagonal(products))
+        middle = jnp.block([[dot(steps, steps.T) + unused, below], [below.T, -on - unused]])
+        return jnp.concatenate([steps, changes]), middle
+
+
+Curvature = Dense | Limited
+
+
+def blank_curvature(x: Array, constraints: int) -> Curvature:
+    dim = len(x)
+    if dim <= max(_DENSE_UP_TO, 2 * constraints):
+        return Dense(jnp.eye(dim, dtype=x.dtype))
+    unused = jnp.zeros((_REMEMBERED_STEPS, dim), x.dtype)
+    return Limited(jnp.ones((), x.dtype), unused, unused)
+
+
+def damped(curvature: Curvature, step: Array, change: Array) -> Array:
+    """Powell's damping: the change of gradient, mixed with the expected one until B stays positive."""
+    expected = curvature.times(step)
+    old, new = jnp.sum(step * expected), jnp.sum(step * change)
+    return change + jnp.where(new < 0.2 * old, 1 - 0.8 * old / (old - new), 0) * (expected - change)

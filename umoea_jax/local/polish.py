@@ -1,0 +1,291 @@
+"""Local search by sequential quadratic programming, as ask-and-tell moves of the run's state machine.
+
+    derive (a Jacobian) → plan (the quadratic subproblem) → probe (points along the step) → derive …
+
+It is the line-search SQP of Nocedal and Wright's "Numerical Optimization", chapter 18: damped BFGS, an ℓ1
+merit function, and a second-order correction. With the objective left out, the same moves are Newton steps
+onto the constraints. Slopes and steps are in units of the box, and an equality is the band |h| ≤ eq_tol.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from umoea_jax.local.curvature import Curvature, blank_curvature, damped
+from umoea_jax.local.quadratic import solve_quadratic
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Population, select
+from umoea_jax.support.checks import is_count, require
+from umoea_jax.support.precision import dot
+
+DERIVE, PLAN, PROBE, FINISHED = np.arange(4, dtype=np.int32)
+
+_MAX_PROBES = 10
+_MAX_IDLE_STEPS = 6
+# A crawl counts one, a failed line search two, and a full step takes one back. BFGS needs this much patience
+# to learn its way along a kink, such as that of a largest stress.
+_MAX_FAILURES = 24
+_CRAWL = 1e-3
+_FIRST_STEP = 0.01  # of the box
+
+
+@dataclass(frozen=True)
+class Polish:
+    """How gradients are used.
+
+    Attributes:
+        iterations: the most SQP iterations at the end of an episode are (this) × (D + 5).
+        repair_steps: the most Newton steps that move the leader's best point onto the (relaxed)
+            constraints, after each phase of the cycle in which it stayed infeasible. 0 makes none.
+    """
+
+    iterations: int = 20
+    repair_steps: int = 3
+
+    def __post_init__(self) -> None:
+        require(self, "a whole number from 0 up", lambda n: is_count(n, 0), "iterations", "repair_steps")
+
+
+class Line(NamedTuple):
+    """The arc t·direction + t²·correction that is being probed."""
+
+    direction: Array
+    correction: Array
+    t: Array
+    probes: Array
+    expected: Array  # the fall in merit that the model predicts for t = 1
+    probed_c: Array  # the constraints at the first probe
+
+
+class LocalState(NamedTuple):
+    next: Array
+    repairing: Array
+    allowance: Array
+    point: Population
+    slopes: Array  # (1 + m, D): of f, then of each constraint
+    curvature: Curvature
+    multipliers: Array
+    penalty: Array  # of each constraint in the merit function
+    line: Line
+    last_step: Array  # zero if B should not learn from it
+    iterations_left: Array
+    lessons: Array  # steps that B has learned from; -1 before it has a scale
+    idle: Array  # steps in a row that changed nothing beyond rounding
+    failures: Array
+
+
+class Local(NamedTuple):
+    """The box and constraints of a local search, with the pure steps that act on a `LocalState`."""
+
+    lower: Array
+    upper: Array
+    continuous: np.ndarray  # the positions of the variables that may move
+    is_equality: np.ndarray
+
+    def start(self, point: Population, allowance: Array, repairing: Array, iterations: Array) -> LocalState:
+        x, c, zero = jnp.zeros_like(point.x), jnp.zeros_like(point.c), jnp.int32(0)
+        usable = jnp.isfinite(point.f) & jnp.isfinite(point.c).all() & (iterations > 0)
+        return LocalState(
+            next=jnp.where(usable, DERIVE, FINISHED),
+            repairing=repairing,
+            allowance=allowance,
+            point=point,
+            slopes=jnp.zeros((1 + len(c), len(x)), x.dtype),
+            curvature=blank_curvature(x, len(c)),
+            multipliers=jnp.concatenate([c, x]),
+            penalty=c,
+            line=Line(x, x, x[0], zero, x[0], c),
+            last_step=x,
+            iterations_left=iterations.astype(jnp.int32),
+            lessons=zero - 1,
+            idle=zero,
+            failures=zero,
+        )
+
+    def neighbours(self, state: LocalState) -> Array:
+        """The points of one-sided differences, one for each continuous variable, all in the box."""
+        x, eps = state.point.x, self._eps
+        size = self._size(x)
+        # Stewart's step balances rounding against the curvature that B has learned.
+        balanced = 2 * jnp.sqrt(self._noise(state) / state.curvature.diagonal()) * self._width
+        learned = (state.lessons > 0) & jnp.isfinite(balanced)
+        h = jnp.where(learned, jnp.clip(balanced, eps**0.75 * size, eps**0.25 * size), eps**0.5 * size)
+        h = jnp.minimum(h, self._width / 2)
+        moved = jnp.where(x + h <= self.upper, x + h, x - h)
+        return jnp.where(self.continuous[:, None] == np.arange(len(x)), moved, x)
+
+    def differences(self, state: LocalState, neighbours: Population) -> Array:
+        """The Jacobian of (f, c) from the values at `neighbours`."""
+        point = state.point
+        h = jnp.sum(neighbours.x - point.x, axis=1)
+        changes = jnp.concatenate([neighbours.f[None] - point.f, (neighbours.c - point.c).T])
+        return jnp.zeros_like(state.slopes).at[:, self.continuous].set(changes / h)
+
+    def inside(self, state: LocalState) -> Array:
+        """The point to differentiate at: off the bounds by a hair, where √x and its like have no slope."""
+        hair = self._eps * self._width
+        return jnp.clip(state.point.x, self.lower + hair, self.upper - hair)
+
+    def learn(self, state: LocalState, jacobian: Array) -> LocalState:
+        """Take in the Jacobian at the current point, and update B from the step that led there."""
+        slopes = jacobian * self._width
+        slopes = jnp.where(
+            jnp.isfinite(slopes) & ~(state.repairing & (jnp.arange(len(slopes)) == 0))[:, None], slopes, 0
+        )
+        weights = jnp.concatenate([jnp.ones(1, slopes.dtype), state.multipliers[: len(slopes) - 1]])
+        step, change = state.last_step, dot(weights, slopes - state.slopes)
+
+        # The first step only shows B's size (Shanno and Phua); before it, the gradient sets one.
+        seen = jnp.sum(step * change) / jnp.sum(step**2)
+        rescale = (state.lessons == 0) & (seen > 0) & jnp.isfinite(seen)
+        scale = jnp.where(rescale, seen, _first_scale(slopes[0]))
+        curvature = select(rescale | (state.lessons < 0), state.curvature.reset(scale), state.curvature)
+        softer = curvature.softened(step, change)
+        taught = softer.learn(step, damped(softer, step, change))
+        sound = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(taught)))) & (taught.diagonal() > 0).all()
+        lessons = jnp.maximum(state.lessons, 0) + sound
+        return state._replace(
+            next=jnp.asarray(PLAN), slopes=slopes, curvature=select(sound, taught, curvature), lessons=lessons
+        )
+
+    def plan(self, state: LocalState) -> LocalState:
+        """Solve for a new direction or, after a first probe that failed, for its second-order correction."""
+        point, line, m = state.point, state.line, len(state.penalty)
+        gradient, rows, allowance = state.slopes[0], state.slopes[1:], self._tightened(state)
+        correcting = line.probes > 0
+        c = jnp.where(correcting, line.probed_c - dot(rows, line.direction), point.c)
+        low = jnp.concatenate(
+            [jnp.where(self.is_equality, -allowance - c, -jnp.inf), self._room(self.lower, point.x)]
+        )
+        high = jnp.concatenate([allowance - c, self._room(self.upper, point.x)])
+        d, multipliers, consistent = solve_quadratic(
+            state.curvature, gradient, rows, low, high, state.multipliers
+        )
+
+        correction = d - line.direction
+        helpful = jnp.sum(correction**2) < jnp.sum(line.direction**2)
+        corrected = line._replace(
+            correction=jnp.where(helpful, correction, 0), t=jnp.where(helpful, line.t, 0.3)
+        )
+
+        needed = jnp.abs(multipliers[:m])
+        penalty = jnp.where(consistent, jnp.maximum(1.5 * needed, (state.penalty + needed) / 2), needed)
+        fall = self._excess(point.c, allowance) - self._excess(point.c + dot(rows, d), allowance)
+        expected = jnp.sum(penalty * fall) - jnp.sum(gradient * d)
+        planned = state._replace(
+            # Contradictory constraints have huge multipliers, which must not reach B or the next guess.
+            multipliers=jnp.where(consistent, multipliers, 0),
+            penalty=penalty,
+            line=Line(
+                d, jnp.zeros_like(d), jnp.ones_like(line.t), line.probes, jnp.maximum(expected, 0), point.c
+            ),
+            last_step=jnp.where(consistent, d, 0),
+        )
+        idle = jnp.where((expected > self._noise(planned)) & self._resolves(point.x, d), 0, state.idle + 1)
+        converged = (idle > 1) & self._feasible(state, point.c)
+        stuck = ~jnp.isfinite(expected) | (idle > _MAX_IDLE_STEPS)
+        planned = planned._replace(next=jnp.where(converged | stuck, FINISHED, PROBE), idle=idle)
+        return select(correcting, state._replace(next=jnp.asarray(PROBE), line=corrected), planned)
+
+    def probe(self, state: LocalState) -> Array:
+        x, line = state.point.x, state.line
+        step = line.t * line.direction + line.t**2 * line.correction
+        # A step that reaches a bound lands on it exactly.
+        moved = jnp.where(step <= self._room(self.lower, x), self.lower, x + self._width * step)
+        moved = jnp.where(step >= self._room(self.upper, x), self.upper, moved)
+        return jnp.where(self._width > 0, moved, x)[None]
+
+    def judge(self, state: LocalState, probed: Population) -> LocalState:
+        """Move to the probed point if it lowers the merit function; else correct, backtrack or give up."""
+        old, new, line, allowance = state.point, probed.take(0), state.line, self._tightened(state)
+        worse = self._excess(new.c, allowance) - self._excess(old.c, allowance)
+        rise = jnp.where(state.repairing, 0, new.f - old.f) + jnp.sum(state.penalty * worse)
+        finite = jnp.isfinite(rise) & jnp.isfinite(new.f) & jnp.isfinite(new.c).all()
+        accept = finite & (rise <= self._noise(state) - 1e-4 * line.t * line.expected)
+
+        # A step that had to be cut this short says that the slopes are noise, or that there is a kink.
+        failures = state.failures + (line.t < _CRAWL)
+        spent = (state.iterations_left <= 1) | (failures > _MAX_FAILURES)
+        done = spent | (state.repairing & self._feasible(state, new.c))
+        step = jnp.where(self._width > 0, (new.x - old.x) / self._width, 0)
+        accepted = state._replace(
+            next=jnp.where(done, FINISHED, DERIVE),
+            point=new,
+            line=line._replace(probes=jnp.zeros_like(line.probes)),
+            last_step=jnp.where(state.last_step.any(), step, 0),
+            penalty=jnp.where(state.last_step.any(), state.penalty, 0),
+            iterations_left=state.iterations_left - 1,
+            failures=jnp.where(line.t == 1, jnp.maximum(failures - 1, 0), failures),
+        )
+
+        # The parabola through what was expected and what was found has its minimum here.
+        shrink = 0.5 * line.t * line.expected / (line.t * line.expected + rise)
+        t = line.t * jnp.where(finite & (shrink > 0.1), jnp.minimum(shrink, 0.5), 0.1)
+        correct = (line.probes == 0) & finite & (jnp.sum(state.penalty * worse) > 0)
+        line = line._replace(t=jnp.where(correct, line.t, t), probes=line.probes + 1, probed_c=new.c)
+        retried = state._replace(next=jnp.where(correct, PLAN, PROBE), line=line)
+
+        # B may be what misleads: forget it before giving up.
+        failed = state._replace(
+            next=jnp.where((state.failures >= _MAX_FAILURES) | (state.lessons <= 0), FINISHED, PLAN),
+            curvature=state.curvature.reset(state.curvature.diagonal().mean()),
+            line=accepted.line,
+            lessons=jnp.zeros_like(state.lessons),
+            failures=state.failures + 2,
+        )
+        too_short = ~self._resolves(old.x, line.t * line.direction) & self._feasible(state, old.c)
+        return select(accept, accepted, select((line.probes >= _MAX_PROBES) | too_short, failed, retried))
+
+    @property
+    def _width(self) -> Array:
+        """Zero for a variable that cannot move."""
+        return jnp.where(np.isin(np.arange(len(self.lower)), self.continuous), self.upper - self.lower, 0)
+
+    @property
+    def _eps(self) -> float:
+        return float(jnp.finfo(self.lower.dtype).eps)
+
+    def _size(self, x: Array) -> Array:
+        return jnp.maximum(jnp.abs(x), 1e-3 * self._width)
+
+    def _resolves(self, x: Array, step: Array) -> Array:
+        """Whether a step is longer than the shortest finite difference."""
+        return jnp.any(jnp.abs(step) * self._width > self._eps**0.75 * self._size(x))
+
+    def _room(self, bound: Array, x: Array) -> Array:
+        return jnp.where(self._width > 0, (bound - x) / self._width, 0)
+
+    def _rounding(self, state: LocalState) -> Array:
+        """How much rounding x to a float can move f and each constraint."""
+        size = jnp.where(self._width > 0, jnp.abs(state.point.x) / self._width + 1e-6, 0)
+        return self._eps * jnp.sum(jnp.abs(state.slopes) * size, axis=1)
+
+    def _noise(self, state: LocalState) -> Array:
+        """The rounding error of the merit function."""
+        rounding, own = (
+            self._rounding(state),
+            jnp.where(state.repairing, 0, self._eps * jnp.abs(state.point.f)),
+        )
+        return 2 * (own + rounding[0] + jnp.sum(state.penalty * rounding[1:]))
+
+    def _tightened(self, state: LocalState) -> Array:
+        """Steps aim just inside the constraints, further each time that rounding has left them outside."""
+        margin = 8 * self._rounding(state)[1:] * 8.0 ** jnp.maximum(state.idle - 1, 0)
+        return jnp.where(self.is_equality, jnp.maximum(state.allowance - margin, 0), state.allowance - margin)
+
+    def _excess(self, c: Array, allowance: Array) -> Array:
+        return Limits(self.is_equality, allowance, 1).excess(c)
+
+    def _feasible(self, state: LocalState, c: Array) -> Array:
+        return jnp.all(self._excess(c, state.allowance) == 0)
+
+
+def _first_scale(gradient: Array) -> Array:
+    size = jnp.linalg.norm(gradient) / _FIRST_STEP
+    return jnp.where((size > 0) & jnp.isfinite(size), size, 1)

@@ -1,0 +1,104 @@
+"""The quadratic subproblem of SQP:  min gᵀd + ½ dᵀBd  subject to  low ≤ (A d, d) ≤ high.
+
+It is solved by the method of multipliers, with Newton steps on the piecewise quadratic augmented
+Lagrangian. Unlike a general QP library this starts warm (one linear solve is usual), takes B in
+limited-memory form, and answers dependent or contradictory constraints with a least-squares step.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from umoea_jax.local.curvature import Curvature
+from umoea_jax.support.precision import dot
+
+_FULL_STEPS = 3  # guesses of the active set, before the line search that guarantees progress
+_MAX_STEPS = 60
+_MAX_PASSES = 3
+
+
+class Solution(NamedTuple):
+    step: Array
+    multipliers: Array  # of A's rows, then of the bounds; positive at `high`, negative at `low`
+    consistent: Array  # whether the constraints could all be met
+
+
+def solve_quadratic(
+    curvature: Curvature, gradient: Array, rows: Array, low: Array, high: Array, multipliers: Array
+) -> Solution:
+    """`multipliers` is a first guess."""
+    m, eps = len(rows), float(jnp.finfo(gradient.dtype).eps)
+    stiffness = eps**-0.38  # leaves the Cholesky factor more than half of the digits
+    scale = curvature.diagonal() + jnp.abs(gradient)
+    reach = jnp.concatenate([jnp.sum(rows**2 / scale, axis=1), 0.01 / scale])
+    penalty = jnp.where((reach > 0) & jnp.isfinite(reach), stiffness / reach, 0)
+    ridge = 4 * eps * stiffness * scale
+
+    def image(d: Array) -> Array:
+        return jnp.concatenate([jnp.sum(rows * d, axis=1), d])
+
+    def hessian_times(d: Array) -> Array:
+        return curvature.times(d) + ridge * d
+
+    def forces(position: Array, guess: Array) -> Array:
+        """The multipliers that the augmented Lagrangian implies at `position`."""
+        above, below = guess + penalty * (position - high), guess + penalty * (position - low)
+        return jnp.where(above > 0, above, jnp.where(below < 0, below, 0)) * (penalty > 0)
+
+    def line_search(d: Array, p: Array, guess: Array) -> Array:
+        """The exact minimum along p: the slope is piecewise linear, so bisect over its corners."""
+        position, speed = image(d), image(p)
+        start, bend = jnp.sum((gradient + hessian_times(d)) * p), jnp.sum(hessian_times(p) * p)
+
+        def slope(t: Array) -> Array:
+            return start + t * bend + jnp.sum(speed * forces(position + t * speed, guess))
+
+        corners = ((jnp.stack([low, high]) - guess / penalty - position) / speed).ravel()
+        corners = jnp.concatenate(
+            [jnp.arange(2, dtype=d.dtype), jnp.where((corners > 0) & (corners < 1), corners, 1)]
+        )
+        corners = lax.sort(corners, is_stable=False)
+
+        def halve(_: int, ends: Array) -> Array:
+            middle = (ends[0] + ends[1]) // 2
+            return jnp.where(jnp.arange(2) == (slope(corners[middle]) > 0), middle, ends)
+
+        ends = corners[lax.fori_loop(0, len(corners).bit_length(), halve, jnp.array([0, len(corners) - 1]))]
+        before, after = slope(ends[0]), slope(ends[1])
+        return ends[0] + (ends[1] - ends[0]) * jnp.where(
+            after > 0, jnp.clip(before / (before - after), 0, 1), 1
+        )
+
+    def newton(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        (d, guess, _), steps, passes = state
+        force = forces(image(d), guess)
+        active = jnp.where(force != 0, penalty, 0)
+        slope = gradient + hessian_times(d) + dot(force[:m], rows) + force[m:]
+        p = -curvature.solve(ridge + active[m:], jnp.sqrt(active[:m, None]) * rows, slope)
+        implied = forces(image(d + p), guess)
+        solved = jnp.all(jnp.sign(implied) == jnp.sign(force))
+        d += p * lax.cond(
+            solved | (steps < _FULL_STEPS), lambda: jnp.ones((), d.dtype), lambda: line_search(d, p, guess)
+        )
+        # Each pass moves the multipliers; the constraints' residual is that move over the penalty.
+        residual = jnp.max(jnp.where(penalty > 0, (implied - guess) ** 2 / penalty, 0)) / stiffness
+        met = solved & (residual <= 1e-8 * jnp.sum(scale * d**2) + eps**2 * jnp.sum(scale))
+        return Solution(d, jnp.where(solved, implied, guess), met), steps + 1, passes + solved
+
+    def unfinished(state: tuple[Solution, Array, Array]) -> Array:
+        solution, steps, passes = state
+        return (
+            ~solution.consistent
+            & (steps < _MAX_STEPS)
+            & (passes < _MAX_PASSES)
+            & jnp.isfinite(solution.step[0])
+        )
+
+    first = Solution(jnp.zeros_like(gradient), multipliers, jnp.array(False))
+    (d, found, consistent), _, passes = lax.while_loop(
+        unfinished, newton, (first, jnp.int32(0), jnp.int32(0))
+    )
+    found = jnp.where(passes > 0, found, forces(image(d), found))
+    d = jnp.where(found[m:] > 0, high[m:], jnp.where(found[m:] < 0, low[m:], jnp.clip(d, low[m:], high[m:])))
+    return Solution(d, found, consistent)

@@ -1,0 +1,1 @@
+"""Evaluated points, their violation and their order."""

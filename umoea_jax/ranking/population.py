@@ -1,0 +1,102 @@
+"""Evaluated points, and their ranking by Deb's rules (2000)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from umoea_jax.operators.draws import rows
+from umoea_jax.support.kernels import computed_once, in_one_kernel
+
+T = TypeVar("T")
+
+
+class Population(NamedTuple):
+    """n points with their values; without the leading axis, one point."""
+
+    x: Array  # (n, D)
+    f: Array  # (n,)
+    c: Array  # (n, m): the inequalities g, then the equalities h
+
+    def take(self, index: Any) -> Population:
+        return Population(*(rows(field, index) for field in self))
+
+    def put(self, index: Any, points: Population) -> Population:
+        """With `points` in the given rows; an index past the end writes nothing."""
+        return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), self, points)
+
+
+def select(condition: Any, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over pytrees, with the condition on the leading axes."""
+
+    def where(a: Any, b: Any) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(jnp.ndim(condition), jnp.ndim(b))), a, b)
+
+    return jax.tree.map(where, chosen, otherwise)
+
+
+class Fitness(NamedTuple):
+    """What points are ranked by: feasible ones (violation 0) by f, ahead of the others by violation."""
+
+    f: Array
+    violation: Array
+
+    @classmethod
+    def of(cls, f: Array, violation: Array) -> Fitness:
+        """Points with an infinite value rank below all finite ones, and points with a NaN below those."""
+        worst = jnp.finfo(f.dtype).max
+        usable = jnp.where(jnp.isfinite(f), jnp.minimum(violation, worst), worst)
+        return cls(f, jnp.where(jnp.isnan(f) | jnp.isnan(violation), jnp.inf, usable))
+
+    def take(self, index: Any) -> Fitness:
+        return Fitness(rows(self.f, index), rows(self.violation, index))
+
+    def beats(self, other: Fitness) -> Array:
+        both_feasible = (self.violation == 0) & (other.violation == 0)
+        return jnp.where(both_feasible, self.f < other.f, self.violation < other.violation)
+
+    def best(self) -> Array:
+        """The index of the best point; the first, if several tie."""
+
+        def keep_better(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+            first, second = Fitness(*a[:2]), Fitness(*b[:2])
+            return select(first.beats(second) | (~second.beats(first) & (a[2] < b[2])), a, b)
+
+        n, worst = len(self.f), jnp.array(jnp.inf, self.f.dtype)
+        start = (worst, worst, jnp.int32(n - 1))
+        return lax.reduce((*self, jnp.arange(n, dtype=jnp.int32)), start, keep_better, (0,))[2]
+
+    def order(self) -> Array:
+        """The indices of the points, best first; ties keep their order.
+
+        XLA sorts one array of integers ten times faster than several keys. So each point becomes one
+        integer: whether it is infeasible, then its violation or its distance from the best f, then its
+        index. The index takes the last bits of that number: of 100 points, two tie if theirs agree to 13
+        digits (5 in float32). Selection and the best point go by `beats`, which is exact.
+        """
+        n, info = len(self.f), jnp.finfo(self.f.dtype)
+        index_bits = (n - 1).bit_length()
+        infeasible = self.violation > 0
+        if info.nmant - index_bits < 12:
+            return jnp.lexsort((jnp.where(infeasible, 0, self.f), self.violation)).astype(jnp.int32)
+        value = jnp.where(infeasible, self.violation, self.f)
+        least = jnp.where(infeasible, 0, jnp.min(jnp.where(infeasible, jnp.inf, value)))
+        word = jnp.dtype(f"uint{info.bits}")
+        distance = lax.bitcast_convert_type(jnp.abs(value - least), word) >> index_bits << index_bits
+        keys = infeasible.astype(word) << (info.bits - 1) | distance | lax.iota(word, n)
+        if in_one_kernel() and n <= 256:
+            return _order_by_counting(computed_once(keys))
+        return (lax.sort(keys, is_stable=False) & (2**index_bits - 1)).astype(jnp.int32)
+
+
+def _order_by_counting(keys: Array) -> Array:
+    """`argsort` of at most 256 distinct keys. Ranks are bytes, padded to whole vectors of a CPU."""
+    n = len(keys)
+    ranks = computed_once(jnp.sum(keys < keys[:, None], axis=1, dtype=keys.dtype).astype(jnp.uint8))
+    ranks = computed_once(jnp.pad(ranks, (0, -n % 32), constant_values=255))
+    index = lax.iota(jnp.uint8, len(ranks))
+    order = jnp.sum(jnp.where(ranks == index[:n, None], index, 0), axis=1, dtype=jnp.uint8)
+    return computed_once(order.astype(jnp.int32))

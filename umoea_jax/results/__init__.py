@@ -1,0 +1,1 @@
+"""What a solve returns: the result, its printout and its file."""

@@ -1,0 +1,217 @@
+"""What `minimize` returns."""
+
+from __future__ import annotations
+
+import contextlib
+import html
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import jax
+import numpy as np
+
+from problems_jax import Problem
+from problems_jax.variables import PyTree, Variables
+from umoea_jax.results import report, storage
+from umoea_jax.search.ledger import History, Outcome
+from umoea_jax.search.request import Request
+from umoea_jax.sensitivity.optimality import Multipliers, Optimality, optimality
+from umoea_jax.support.files import write_atomically
+from umoea_jax.support.table import Table
+
+_SAVES_MULTIPLIERS_UP_TO = 1000  # variables and constraints; past that, only if they were asked for
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a result remembers of the call that made it."""
+
+    name: str | None
+    algorithm: str
+    members: tuple[str, ...]
+    operators: tuple[str, ...]
+    max_evals: int
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    eq_tol: float | tuple[float, ...]
+    variables: Variables
+
+    @classmethod
+    def of(cls, request: Request) -> Setup:
+        problem, members = request.problem, request.algorithm.members
+        lower, upper = (tuple(problem.variables.flatten(b).tolist()) for b in (problem.lower, problem.upper))
+        operators = tuple(f"{member.name}: {operator}" for member in members for operator in member.operators)
+        labels = (problem.name, request.algorithm.name, tuple(member.name for member in members), operators)
+        return cls(*labels, request.max_evals, lower, upper, problem.eq_tol, problem.variables)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(replace(self, variables=storage.variables_to_json(self.variables)))  # type: ignore[arg-type]
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Setup:
+        fields = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+        return cls(**fields | {"variables": storage.variables_from_json(stored["variables"])})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class Best:
+    """The best run of a `Result`, with the same fields and no axis of runs."""
+
+    seed: int
+    x: PyTree
+    f: float
+    g: np.ndarray
+    h: np.ndarray
+    violation: float
+    feasible: bool
+    evals: int
+    status: str
+    history: History = field(repr=False)
+    _variables: Variables = field(repr=False)
+    _find_optimality: Callable[[], Optimality | None] = field(repr=False)
+
+    @property
+    def seeds(self) -> int:
+        """`seed`, under the name that it has in a `Result`."""
+        return self.seed
+
+    @property
+    def multipliers(self) -> Multipliers | None:
+        """What each constraint and bound costs; see `Multipliers`. None unless `kkt_residual` ≤ 0.01."""
+        return None if self._optimality is None else self._optimality.named(self._variables, len(self.g))
+
+    @property
+    def kkt_residual(self) -> float | None:
+        """The share of f's gradient that the constraints do not balance: near 0 at a smooth optimum.
+
+        It is worked out on first use, by autodiff. None for a black box, an infeasible point, or functions
+        with no slopes.
+        """
+        return None if self._optimality is None else float(self._optimality.kkt_residual)
+
+    @cached_property
+    def _optimality(self) -> Optimality | None:
+        return self._find_optimality()
+
+
+class Result:
+    """The runs of one solve, one row each, as NumPy arrays.
+
+    Attributes:
+        seeds: each run's seed.
+        x: the best point that it evaluated, shaped as the bounds with an axis of runs in front.
+        f, g, h: that point's own values.
+        violation: Σ max(g, 0) + Σ max(|h| − eq_tol, 0).
+        feasible: whether the violation is 0 and f is finite.
+        evals: the evaluations that the run spent.
+        status: why it stopped: "budget", "target", "time limit", "interrupted", "error" or "unfinished".
+        history: its course; see `History`.
+        population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
+        name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
+        members, operators: names for the indices and columns of `history`.
+    """
+
+    def __init__(
+        self, setup: Setup, seeds: Any, outcome: Outcome, status: Any, problem: Problem | None = None
+    ):
+        self._setup, self._outcome, self._problem = setup, outcome, problem
+        self._stored_optimality: Optimality | None = None
+        self.seeds, self.status = np.asarray(seeds, np.int64), np.asarray(status, str)
+        self.x: PyTree = setup.variables.unflatten(outcome.x)
+        self.f: np.ndarray = outcome.f
+        self.g: np.ndarray = outcome.g
+        self.h: np.ndarray = outcome.h
+        self.violation: np.ndarray = outcome.violation
+        self.feasible: np.ndarray = (outcome.violation == 0) & np.isfinite(outcome.f)
+        self.evals: np.ndarray = outcome.evals.astype(np.int64)
+        self.history: History = outcome.history
+        self.population: np.ndarray = outcome.population
+        self.name, self.algorithm, self.max_evals = setup.name, setup.algorithm, setup.max_evals
+        self.members, self.operators = setup.members, setup.operators
+
+    @classmethod
+    def _of_runs(
+        cls,
+        setup: Setup,
+        seeds: Any,
+        outcomes: Sequence[Outcome],
+        stopped: str,
+        problem: Problem | None = None,
+    ) -> Result:
+        """`stopped` is the status of the runs that have not finished."""
+        outcome = stack(outcomes)
+        status = np.where(outcome.reached_target, "target", np.where(outcome.finished, "budget", stopped))
+        return cls(setup, seeds, outcome, status, problem)
+
+    def __len__(self) -> int:
+        return len(self.seeds)
+
+    @cached_property
+    def best(self) -> Best:
+        """The best run by Deb's rules: the lowest f if any is feasible, else the least violation."""
+        i = self._best_index
+        x, history = jax.tree.map(lambda a: a[i], (self.x, self.history))
+        values = (self.f[i], self.g[i], self.h[i], self.violation[i], bool(self.feasible[i]))
+        course = (int(self.evals[i]), str(self.status[i]), history)
+        return Best(int(self.seeds[i]), x, *values, *course, self._setup.variables, self._find_optimality)
+
+    def table(self) -> Table:
+        """One row a run, with a column for each variable. It has `.to_pandas()` and `.save(path)`."""
+        fields = ("f", "violation", "feasible", "evals", "status")
+        names = [f"x.{name}" if name in ("seed", *fields) else name for name in self._setup.variables.names]
+        columns = [self.seeds, *(getattr(self, name) for name in fields), *self._outcome.x.T]
+        return Table(
+            ["seed", *fields, *names], list(zip(*(column.tolist() for column in columns), strict=True))
+        )
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one versioned file, atomically and with no pickle."""
+        arrays = storage.outcome_arrays(self._outcome) | {"seeds": self.seeds, "status": self.status}
+        best = self.best
+        size = self._setup.variables.dim + len(best.g) + len(best.h)
+        if size <= _SAVES_MULTIPLIERS_UP_TO or "_optimality" in vars(best) or self._problem is None:
+            with contextlib.suppress(Exception):  # the user's functions run here, and must not cost the runs
+                arrays |= best._optimality._asdict() if best._optimality else {}
+        write_atomically(path, storage.pack({"kind": "result", "setup": self._setup.to_json()}, arrays))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> Result:
+        """Read a saved result, or the runs so far from a checkpoint."""
+        with storage.reading(path) as (header, arrays):
+            if header.get("instances", 1) > 1:
+                raise ValueError("it is a checkpoint of many instances; pass it to minimize_batch")
+            result = cls(
+                Setup.from_json(header["setup"]),
+                arrays["seeds"],
+                storage.outcome_from(arrays),
+                arrays["status"],
+            )
+            if "multipliers" in arrays:
+                result._stored_optimality = Optimality(*(arrays[name] for name in Optimality._fields))
+            return result
+
+    def __repr__(self) -> str:
+        return report.summary(
+            self._setup, self._outcome, self.status, self.feasible, self._best_index, self.seeds
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+    def _find_optimality(self) -> Optimality | None:
+        i = self._best_index
+        if self._problem is None or not self.feasible[i]:
+            return self._stored_optimality
+        return optimality(self._problem, self._outcome.x[i], float(self.f[i]))
+
+    @property
+    def _best_index(self) -> int:
+        unusable = ~np.isfinite(self.f) | np.isnan(self.violation)
+        return int(np.lexsort((self.f, self.violation, unusable))[0])
+
+
+def stack(outcomes: Sequence[Outcome]) -> Outcome:
+    return jax.tree.map(lambda *rows: np.stack(rows), *outcomes)

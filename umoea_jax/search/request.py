@@ -1,0 +1,156 @@
+"""A call to solve something, checked and made exact before any work starts."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from problems_jax import Problem
+from umoea_jax.search.algorithm import Algorithm, as_algorithm
+from umoea_jax.search.machine import Inputs, Machine
+from umoea_jax.search.space import Box, encode
+from umoea_jax.support.checks import is_whole
+
+MAX_DIM = 10_000
+MAX_RUNS = 1_000_000
+MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
+EVALS_PER_VARIABLE = 20_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """One problem and the settings that its runs share."""
+
+    problem: Problem
+    algorithm: Algorithm
+    max_evals: int
+    gradients: str
+    target: float
+    dtype: np.dtype
+
+    @classmethod
+    def of(
+        cls, problem: Problem, algorithm: Any, max_evals: Any, gradients: str, target: Any, dtype: Any
+    ) -> Request:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"expected a Problem(objective, lower, upper, ...), not {type(problem).__name__}")
+        if problem.dim > MAX_DIM:
+            raise ValueError(f"the dimension is {problem.dim:,}, over the limit of {MAX_DIM:,}; reduce it")
+        problem.check_bounds()
+        if gradients not in ("auto", "finite", "off"):
+            raise ValueError(f"gradients must be 'auto', 'finite' or 'off', not {gradients!r}")
+        algorithm = as_algorithm(algorithm)
+        if algorithm.polish is None:
+            gradients = "off"
+        elif problem.calling and gradients == "auto":
+            gradients = "finite"
+        return cls(
+            problem, algorithm, _budget(max_evals, problem.dim), gradients, _target(target), _dtype(dtype)
+        )
+
+    def machine(self, n_ineq: int, n_eq: int, gradients: str | None = None) -> Machine:
+        variables, eq_tol = self.problem.variables, self.problem.eq_tol if n_eq else 0.0
+        mode = gradients or self.gradients
+        return Machine(self.algorithm, variables, n_ineq, n_eq, eq_tol, self.max_evals, mode, self.dtype)
+
+    def inputs(self, key: Any, guesses: np.ndarray | None = None) -> Inputs:
+        """`guesses` come from `starting_points`."""
+        batch = self.machine(0, 0).batch
+        given = 0 if guesses is None else len(guesses)
+        padded = np.full((batch * max(1, -(-given // batch)), self.problem.dim), np.nan, self.dtype)
+        if guesses is not None:
+            padded[:given] = encode(self.problem.variables, guesses)
+        return Inputs(key, Box.of(self.problem, self.dtype), np.array(self.target, self.dtype), padded)
+
+    def starting_points(self, x0: Any) -> np.ndarray | None:
+        """One point or several, as flat rows."""
+        if x0 is None:
+            return None
+        variables = self.problem.variables
+        # A list is several points if its items are the kind of container that the bounds are.
+        nested = not jax.tree_util.treedef_is_leaf(variables.structure)
+        if nested and isinstance(x0, list | tuple) and x0 and isinstance(x0[0], type(self.problem.lower)):
+            flat = np.stack([variables.flatten(point, "x0") for point in x0])
+        else:
+            flat = variables.flatten([x0] if variables.shapes == ((1,),) and _is_number(x0) else x0, "x0")
+        if flat.dtype.kind not in "biuf":
+            raise ValueError(f"x0 must hold real numbers, not {x0!r}")
+        points = flat.astype(np.float64).reshape(-1, variables.dim)
+        lower, upper = map(variables.flatten, (self.problem.lower, self.problem.upper))
+        inside = np.clip(points, lower, upper)
+        # A bound and a point that agree but for float32's rounding are the same number.
+        outside = ~(np.abs(points - inside) <= 2e-7 * np.abs(inside))
+        if outside.any():
+            row, i = np.argwhere(outside)[0]
+            where = f"[{lower[i]:g}, {upper[i]:g}]"
+            raise ValueError(f"x0 has {variables.names[i]} = {points[row, i]:g}, outside its bounds {where}")
+        room = self.max_evals - self.max_evals % self.machine(0, 0).batch
+        if len(points) > room:
+            raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
+        return inside
+
+
+def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
+    """A count n, which means 0 … n−1, or a sequence of seeds."""
+    seeds = _plain(seeds)
+    counted = is_whole(seeds)
+    listed = isinstance(seeds, Sequence) and not isinstance(seeds, str | bytes)
+    count = int(seeds) if counted else len(seeds) if listed else 0
+    if count < 1:
+        raise ValueError(f"seeds must be a count of 1 or more, or a sequence of seeds, not {seeds!r}")
+    if count * instances > MAX_RUNS:
+        raise ValueError(
+            f"{count * instances:,} runs are over the limit of {MAX_RUNS:,} a call; reduce seeds"
+        )
+    if counted:
+        return np.arange(count, dtype=np.int64)
+    values = [_plain(seed) for seed in seeds]
+    for seed in values:
+        if not (is_whole(seed) and 0 <= seed < 2**63):
+            raise ValueError(f"seeds must be whole numbers from 0 to 2**63 - 1, not {seed!r}")
+    return np.array(values, np.int64)
+
+
+def _plain(value: Any) -> Any:
+    """An array as Python's own numbers."""
+    return value.tolist() if isinstance(value, np.ndarray | jax.Array) else value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(_plain(value), numbers.Real)
+
+
+def _budget(max_evals: Any, dim: int) -> int:
+    max_evals = _plain(max_evals)
+    if max_evals is None:
+        return EVALS_PER_VARIABLE * dim
+    if not is_whole(max_evals) or max_evals < 1:
+        raise ValueError(
+            f"max_evals, the budget of a run, must be a whole number of 1 or more, not {max_evals!r}"
+        )
+    if max_evals > MAX_EVALS:
+        raise ValueError(f"max_evals is {max_evals:,}, over the limit of {MAX_EVALS:,} a run; reduce it")
+    return int(max_evals)
+
+
+def _target(target: Any) -> float:
+    try:
+        value = -np.inf if target is None else float(target)
+    except (TypeError, ValueError):
+        value = np.nan
+    if np.isnan(value):
+        raise ValueError(f"target must be a number, not {target!r}")
+    return value
+
+
+def _dtype(dtype: Any) -> np.dtype:
+    with suppress(TypeError):
+        if np.dtype(dtype) in (np.float64, np.float32):
+            return np.dtype(dtype)
+    raise ValueError(f"dtype must be 'float64' or 'float32', not {dtype!r}")

@@ -1,0 +1,1 @@
+"""What holds an optimum in place: its multipliers and its first-order conditions."""

@@ -1,0 +1,114 @@
+"""The Lagrange multipliers of a result's best point, and how nearly it meets the first-order conditions."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from problems_jax import Problem
+from problems_jax.variables import PyTree, Variables
+from umoea_jax.search.compiled import jacobian, values
+from umoea_jax.search.model import Model
+
+_NEAR = 1e-3  # a constraint further away than this, in units of the variables, has no multiplier
+_STATIONARY = 1e-2  # a point with a larger residual has no multipliers
+
+
+class Multipliers(NamedTuple):
+    """What each constraint costs: ∇f + ineq·∇g + eq·∇h − lower + upper = 0 at the optimum.
+
+    Attributes:
+        ineq: ≥ 0. Loosening g ≤ 0 to g ≤ δ lowers the best f by ineq·δ.
+        eq: of either sign. Moving h = 0 to h = δ lowers the best f by eq·δ.
+        lower, upper: ≥ 0, shaped as x. Moving a bound outward by δ lowers the best f by this times δ.
+            They are 0 for integer variables and choices.
+    """
+
+    ineq: np.ndarray
+    eq: np.ndarray
+    lower: PyTree
+    upper: PyTree
+
+
+class Optimality(NamedTuple):
+    """The flat form, which a file stores. `multipliers` are of g, h, the lower and the upper bounds."""
+
+    multipliers: np.ndarray
+    kkt_residual: np.ndarray
+
+    def named(self, variables: Variables, n_ineq: int) -> Multipliers | None:
+        if not self.kkt_residual <= _STATIONARY:
+            return None
+        ineq, eq, *bounds = np.split(self.multipliers.copy(), [n_ineq, -2 * variables.dim, -variables.dim])
+        return Multipliers(ineq, eq, *map(variables.unflatten, bounds))
+
+
+def unit_lengths(x: Any, lower: Any, upper: Any) -> Any:
+    """The unit that each variable is measured in: its own size, within 1% and 100% of its range."""
+    return (abs(x) + (upper - lower) / 100).clip(max=upper - lower)
+
+
+def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
+    """At the feasible flat point x, whose value was f. None if the functions have no slopes there."""
+    from scipy.optimize import nnls  # slow to import, and seldom needed
+
+    variables, precision = problem.variables, np.finfo(x.dtype).eps ** 0.5
+    lower, upper = (np.asarray(variables.flatten(b), np.float64) for b in (problem.lower, problem.upper))
+    if problem.calling or variables.discrete.all():
+        return None
+    # A hair inside the bounds, where √x and its like have a slope.
+    hair = np.minimum(np.spacing(np.abs(x) + (upper - lower) / 100, dtype=np.float64), (upper - lower) / 2)
+    inside = np.where(variables.discrete, x, np.clip(x, lower + hair, upper - hair))
+    unit = np.where(variables.discrete, 0, unit_lengths(inside, lower, upper))
+    away = inside + np.where(x - lower < upper - x, unit, -unit) * np.linspace(0.3, 0.5, len(x))
+
+    with jax.enable_x64(True):
+        model = Model.of(problem, np.float64)
+        problem, mode = model.problem, model.gradient_mode("auto")
+        if mode == "finite":
+            return None
+        measure = jax.jit(lambda p, x: (values(p, x), jacobian(partial(values, p), mode, x)))
+        (_, c), slopes = jax.device_get(measure(problem, inside))
+        _, slopes_away = jax.device_get(measure(problem, away))
+        (f_now, _), _ = jax.device_get(measure(problem, x.astype(np.float64)))
+    slopes = np.where(variables.discrete, 0, slopes)
+    gradient, rows = slopes[0] * unit, slopes[1:] * unit
+    # At a free minimum the gradient vanishes, so its size nearby is the yardstick.
+    nearby = np.abs(np.nan_to_num(slopes_away[0], posinf=0, neginf=0) * unit)
+    scale = max(np.abs(gradient).max(), nearby.max()) or 1.0
+    changed = not abs(f_now - f) <= precision * (abs(f) + scale)  # as when a global variable was set anew
+    if changed or not np.isfinite(gradient).all():
+        return None
+
+    norms, is_equality = np.linalg.norm(rows, axis=1), np.arange(len(c)) >= model.n_ineq
+    if not np.isfinite(norms[is_equality | (c == 0)]).all():
+        return None
+    lengths = np.r_[norms, unit, unit]
+    with np.errstate(all="ignore"):
+        distance = np.r_[np.where(is_equality, 0, -c), x - lower, upper - x] / lengths
+    near = np.flatnonzero((distance <= _NEAR) & (lengths > 0) & np.isfinite(lengths))
+    general, bounds = near[near < len(c)], near[near >= len(c)] - len(c)
+    normals = np.concatenate(
+        [
+            rows[general] / norms[general, None],
+            np.where(bounds < len(x), -1, 1)[:, None] * (bounds[:, None] % len(x) == np.arange(len(x))),
+        ]
+    )
+
+    # Least squares on stationarity and complementarity together. An equality can push either way.
+    system = np.concatenate([normals.T, np.diag(np.maximum(distance[near], 0))])
+    two_way = np.flatnonzero(is_equality[general])
+    goal, forces = np.r_[-gradient / scale, np.zeros(len(near))], np.zeros(len(near))
+    if len(near):
+        forces, backward = np.split(nnls(np.c_[system, -system[:, two_way]], goal)[0], [len(near)])
+        forces[two_way] -= backward
+
+    multipliers = np.zeros(len(distance))
+    multipliers[near] = scale * forces / lengths[near]
+    # A pinned variable is held by whichever bound it presses on.
+    pressure = slopes[0] + multipliers[general] @ slopes[1 + general]
+    multipliers[len(c) :] += np.where(np.tile(lower == upper, 2), np.r_[pressure, -pressure].clip(0), 0)
+    return Optimality(multipliers, np.abs(system @ forces - goal).max())

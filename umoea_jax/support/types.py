@@ -1,0 +1,24 @@
+"""Names for the types and shapes that recur.
+
+In a shape, D counts the variables, m the constraints (g, then h), and n the points of a batch.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+Numbers: TypeAlias = Array | np.ndarray  # on a device, or on the host
+
+Scalar: TypeAlias = Float[Array, ""]
+Count: TypeAlias = Int[Array, ""]
+Flag: TypeAlias = Bool[Array, ""]
+
+Point: TypeAlias = Float[Array, " D"]
+Points: TypeAlias = Float[Array, "n D"]
+PerPoint: TypeAlias = Float[Array, " n"]
+Indices: TypeAlias = Int[Array, " n"]
+Mask: TypeAlias = Bool[Array, " n"]
+PerConstraint: TypeAlias = Float[Array, " m"]
+Jacobian: TypeAlias = Float[Array, "1+m D"]  # the gradient of f, then of each constraint
