@@ -1,0 +1,1 @@
+"""Local and integer search on the host, with NumPy and SciPy."""

@@ -1,0 +1,66 @@
+"""What a run and a search on the host say to each other.
+
+The search is a generator, which yields requests and is sent their answers. It never calls the problem, and
+its requests depend on the task and the answers alone, so a stopped one is resumed by answering them again.
+"""
+
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from problems_jax.variables import Variables
+
+
+class Values(NamedTuple):
+    """Asks for (f, g, h) at each point, as (n, 1 + m). Each point costs one evaluation."""
+
+    points: Float[np.ndarray, "n D"]
+
+
+class Slopes(NamedTuple):
+    """Asks for the Jacobian of (f, g, h) by autodiff, as (1 + m, D). It costs D evaluations."""
+
+    point: Float[np.ndarray, " D"]
+
+
+Search: TypeAlias = Generator[Values | Slopes, np.ndarray, None]
+
+
+class Evaluated(NamedTuple):
+    x: Float[np.ndarray, " D"]
+    values: Float[np.ndarray, " 1+m"]
+
+
+@dataclass(frozen=True)
+class Task:
+    """All that the search is told. Points are the problem's own, as flat float64 vectors.
+
+    Attributes:
+        lower, upper: the problem's bounds.
+        allowance: constraint k is met while g_k, or |h_k| for an equality, is at most this.
+        start: the best point of the episode that has just ended.
+        best: the best point of the run.
+        others: the leading member's best points, best first.
+        evals_left: of the run's budget. A request that would pass it ends the search.
+        max_evals: the whole budget.
+        episodes: how many the run has begun.
+        autodiff: whether `Slopes` may be asked for.
+        seed: for a NumPy generator; it differs from one run, and one episode, to the next.
+    """
+
+    variables: Variables
+    lower: Float[np.ndarray, " D"]
+    upper: Float[np.ndarray, " D"]
+    is_equality: Bool[np.ndarray, " m"]
+    allowance: Float[np.ndarray, " m"]
+    start: Evaluated
+    best: Evaluated
+    others: Float[np.ndarray, "n D"]
+    evals_left: int
+    max_evals: int
+    episodes: int
+    autodiff: bool
+    seed: tuple[int, ...]
