@@ -8,7 +8,7 @@ from joined import cec2010
 
 from umoea_jax import Table, minimize
 from umoea_jax.studies import published_figures, reaches
-from umoea_jax.studies.figures import best_published_means
+from umoea_jax.studies.statistics.published import best_published_means
 
 FIRST_SEED = 1000
 

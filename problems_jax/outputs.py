@@ -2,17 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
+
+from jaxtyping import Float
+
+from problems_jax.variables import Numbers
 
 
-def split(returned: Any) -> tuple[Any, Any, Any]:
+def split(returned: object) -> tuple[object, object, object]:
     """An objective returns f alone, or the tuple (f, g, h)."""
     if isinstance(returned, tuple) and len(returned) == 3:
         return returned[0], returned[1], returned[2]
     return returned, None, None
 
 
-def objective_value(xp: Any, f: Any, batch: tuple[int, ...]) -> Any:
+def objective_value(xp: ModuleType, f: object, batch: tuple[int, ...]) -> Float[Numbers, "..."]:
     """f with shape `batch`. `xp` is numpy or jax.numpy."""
     if isinstance(f, tuple) and len(f) != 1:
         raise ValueError(f"the objective must return a scalar or the tuple (f, g, h), not {len(f)} values")
@@ -23,7 +27,9 @@ def objective_value(xp: Any, f: Any, batch: tuple[int, ...]) -> Any:
     return value.reshape(batch)
 
 
-def constraint_values(xp: Any, returned: Any, batch: tuple[int, ...], what: str) -> Any:
+def constraint_values(
+    xp: ModuleType, returned: object, batch: tuple[int, ...], what: str
+) -> Float[Numbers, "... m"]:
     """A scalar, an array, or nested lists or dicts of them, joined to shape (*batch, m).
 
     For a batch, a list of arrays holds one constraint in each, and a list of scalars one point in each.
@@ -44,7 +50,7 @@ def constraint_values(xp: Any, returned: Any, batch: tuple[int, ...], what: str)
     return value.reshape(*batch, value.size // math.prod(batch))
 
 
-def _real_array(xp: Any, value: Any, what: str) -> Any:
+def _real_array(xp: ModuleType, value: object, what: str) -> Numbers:
     if value is None:
         raise ValueError(f"{what} returned None; is a return statement missing?")
     try:

@@ -4,19 +4,35 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import Any, TypedDict, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from problems_jax import outputs
-from problems_jax.variables import PyTree, Variables, is_traced, match_bounds
+from problems_jax.variables import Choices, Numbers, PyTree, Variables, is_traced, match_bounds
 
-Function = Callable[..., Any]
+Function = Callable[..., object]  # of x, or of x and `args`; `outputs` makes sense of what it returns
 Constraints = Function | Sequence[Function] | None
+# f, g and h: JAX's arrays, or NumPy's for a black box. Only the caller knows which, so they are left open.
+Values = tuple[Any, Any, Any]
+
+
+class Options(TypedDict, total=False):
+    """`Problem`'s keyword arguments, which `Problem.black_box` passes on."""
+
+    ineq: Constraints
+    eq: Constraints
+    args: PyTree
+    integer: PyTree
+    eq_tol: float | Sequence[float]
+    name: str | None
+    choices: Choices | None
 
 
 @dataclass(frozen=True)
@@ -32,7 +48,7 @@ class BlackBox:
 class _Static:
     """A part of `args` that is hidden from JAX's transformations, such as a string or a function."""
 
-    value: Any
+    value: object
 
 
 @jax.tree_util.register_pytree_node_class
@@ -66,12 +82,13 @@ class Problem:
         integer: PyTree = None,
         eq_tol: float | Sequence[float] = 1e-4,
         name: str | None = None,
-        choices: Mapping[Any, Sequence[float]] | None = None,
+        choices: Choices | None = None,
     ) -> None:
         if not callable(objective):
             raise TypeError(f"the objective must be a function, not {objective!r}")
         self.objective = objective
-        self.ineq, self.eq = _functions(ineq, "ineq"), _functions(eq, "eq")
+        self.ineq = _functions(ineq, "ineq")
+        self.eq = _functions(eq, "eq")
         self.lower, self.upper = match_bounds(lower, upper)
         self.variables = Variables.of(self.lower, integer, choices)
         self.eq_tol = _tolerance(eq_tol)
@@ -89,7 +106,7 @@ class Problem:
         *,
         vectorized: bool = False,
         workers: int = 1,
-        **options: Any,
+        **options: Unpack[Options],
     ) -> Problem:
         """A problem whose functions JAX cannot trace; they get NumPy arrays. `options` are `Problem`'s.
 
@@ -100,7 +117,8 @@ class Problem:
             raise ValueError(f"workers must be a positive whole number, or -1 for all cores, not {workers!r}")
         args = options.pop("args", None)
         problem = cls(objective, lower, upper, **options)
-        problem.calling, problem._args = BlackBox(bool(vectorized), int(workers)), args
+        problem.calling = BlackBox(bool(vectorized), int(workers))
+        problem._args = args
         return problem
 
     @property
@@ -136,7 +154,7 @@ class Problem:
         else:
             yield self
 
-    def _with_integers(self, read: Callable[[int], Any]) -> Problem:
+    def _with_integers(self, read: Callable[[int], object]) -> Problem:
         return self.with_args(jax.tree.map(lambda a: read(a) if isinstance(a, int) else a, self._args))
 
     def check_bounds(self) -> None:
@@ -144,7 +162,7 @@ class Problem:
         if not is_traced((self.lower, self.upper)):
             self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
 
-    def evaluate(self, x: PyTree) -> tuple[Any, Any, Any]:
+    def evaluate(self, x: PyTree) -> Values:
         """(f, g, h) at one point; g and h are 1-D and may be empty."""
         flat = self.variables.flatten(x)
         if flat.ndim != 1:
@@ -157,15 +175,15 @@ class Problem:
         f, g, h = ((value[0] if self.calling.vectorized else value).astype(np.float64) for value in values)
         return f[()], g, h
 
-    def evaluate_flat(self, flat: Any) -> tuple[Any, Any, Any]:
+    def evaluate_flat(self, flat: Float[Numbers, "... D"]) -> Values:
         """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box.
 
         A black box's values keep the types that it gave them.
         """
-        xp: Any = np if self.calling else jnp
+        xp: ModuleType = np if self.calling else jnp
         extra = () if self._args is None else (self.args,)
 
-        def call(function: Function) -> Any:
+        def call(function: Function) -> object:
             # A black box gets its own copy, which it may overwrite.
             return function(self.variables.unflatten(flat.copy() if self.calling else flat), *extra)
 
@@ -182,11 +200,11 @@ class Problem:
             return f, g, h
         return f.astype(flat.dtype), g.astype(flat.dtype), h.astype(flat.dtype)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], tuple[object, ...]]:
         return tuple(getattr(self, n) for n in self._LEAVES), tuple(getattr(self, n) for n in self._STATIC)
 
     @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: Sequence[Any]) -> Problem:
+    def tree_unflatten(cls, static: tuple[object, ...], leaves: Sequence[PyTree]) -> Problem:
         problem = object.__new__(cls)
         vars(problem).update(zip(cls._STATIC + cls._LEAVES, (*static, *leaves), strict=True))
         return problem
@@ -201,14 +219,14 @@ def _hide_static(args: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, numeric) else _Static(leaf), args)
 
 
-def _functions(given: Any, what: str) -> tuple[Function, ...]:
+def _functions(given: Constraints, what: str) -> tuple[Function, ...]:
     functions = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
     if not all(map(callable, functions)):
         raise TypeError(f"{what} must be a function or a list of functions, not {given!r}")
     return functions
 
 
-def _tolerance(eq_tol: Any) -> float | tuple[float, ...]:
+def _tolerance(eq_tol: float | Sequence[float]) -> float | tuple[float, ...]:
     try:
         values = np.asarray(eq_tol, np.float64)
     except (TypeError, ValueError):

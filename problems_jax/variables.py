@@ -4,22 +4,28 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
-PyTree = Any
+PyTree: TypeAlias = Any  # an array, or dicts, lists and tuples of them: no type checker can follow that
+Numbers: TypeAlias = jax.Array | np.ndarray  # on a device, or on the host
+Choices: TypeAlias = Mapping[Any, Iterable[float]]  # by a variable's name or index; a key's type is invariant
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def _is_array(node: Any) -> bool:
+def _is_array(node: PyTree) -> bool:
     """Whether a node is one array: `[0, 1]` and `[[0, 1], [2, 3]]` are, `[0, [1, 2]]` is a pytree."""
     if node is None or isinstance(node, numbers.Number) or hasattr(node, "__array__"):
         return True
@@ -28,7 +34,7 @@ def _is_array(node: Any) -> bool:
     return len({_shape(item) for item in node}) <= 1
 
 
-def _shape(node: Any) -> tuple[int, ...]:
+def _shape(node: ArrayLike) -> tuple[int, ...]:
     if isinstance(node, list | tuple | range):
         return (len(node), *(_shape(node[0]) if node else ()))
     return np.shape(node)
@@ -37,7 +43,7 @@ def _shape(node: Any) -> tuple[int, ...]:
 def _as_floats(tree: PyTree, what: str) -> PyTree:
     """Concrete numbers become float64 NumPy arrays, which JAX's 32-bit mode cannot round."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: ArrayLike) -> Numbers:
         if is_traced(leaf):
             return jnp.asarray(leaf, float)
         try:
@@ -59,15 +65,16 @@ def _spread(value: PyTree, like: PyTree) -> PyTree:
 
 def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     """The two bounds with one structure and the same shapes."""
-    lower, upper = _as_floats(lower, "lower"), _as_floats(upper, "upper")
+    lower = _as_floats(lower, "lower")
+    upper = _as_floats(upper, "upper")
     lower, upper = _spread(lower, upper), _spread(upper, lower)
-    structures: list[Any] = [jax.tree.structure(bound) for bound in (lower, upper)]
+    structures: list[object] = [jax.tree.structure(bound) for bound in (lower, upper)]
     if structures[0] != structures[1]:
         raise ValueError(
             f"lower and upper must name the same variables, but they are {structures[0]} and {structures[1]}"
         )
 
-    def widen(path: Any, bound: Any, other: Any) -> Any:
+    def widen(path: KeyPath, bound: Numbers, other: Numbers) -> Numbers:
         if bound.ndim and other.ndim and bound.shape != other.shape:
             raise ValueError(
                 f"the bounds of {_name(path)} have different shapes, {bound.shape} and {other.shape}"
@@ -77,7 +84,7 @@ def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     return jax.tree.map_with_path(widen, lower, upper), jax.tree.map_with_path(widen, upper, lower)
 
 
-def _name(path: Any) -> str:
+def _name(path: KeyPath) -> str:
     if not path or isinstance(path[0], jax.tree_util.SequenceKey):
         return "x" + jax.tree_util.keystr(path)
     return jax.tree_util.keystr(path, simple=True, separator=".")
@@ -87,14 +94,14 @@ def _name(path: Any) -> str:
 class Variables:
     """The static description of x. `integer` and `choices` are keyed by position in the flat vector."""
 
-    structure: Any
+    structure: Any  # a PyTreeDef, which JAX gives no usable type
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[str, ...]
     integer: tuple[int, ...] = ()
     choices: tuple[tuple[int, tuple[float, ...]], ...] = ()
 
     @classmethod
-    def of(cls, bound: PyTree, integer: PyTree, choices: Mapping[Any, Any] | None) -> Variables:
+    def of(cls, bound: PyTree, integer: PyTree, choices: Choices | None) -> Variables:
         leaves, structure = jax.tree.flatten_with_path(bound)
         plain = cls(structure, tuple(np.shape(a) for _, a in leaves), tuple(_name(p) for p, _ in leaves))
         if plain.dim == 0:
@@ -115,19 +122,19 @@ class Variables:
         ]
 
     @property
-    def discrete(self) -> np.ndarray:
+    def discrete(self) -> Bool[np.ndarray, " D"]:
         mask = np.zeros(self.dim, bool)
         mask[[*self.integer, *(position for position, _ in self.choices)]] = True
         return mask
 
-    def flatten(self, x: PyTree, what: str = "x") -> Any:
-        """A point as shape (D,). Leading axes that all its parts share are kept."""
+    def flatten(self, x: PyTree, what: str = "x") -> PyTree:
+        """A point as shape (D,), in NumPy unless it is traced. Leading axes that its parts share are kept."""
         try:
             parts = self.structure.flatten_up_to(x)
         except (ValueError, TypeError):
             raise ValueError(f"{what} must have the structure of the bounds, {self.structure}") from None
-        xp: Any = jnp if is_traced(parts) else np
-        rows: list[Any] = []
+        xp: ModuleType = jnp if is_traced(parts) else np
+        rows: list[Numbers] = []
         for given, shape, label in zip(parts, self.shapes, self.labels, strict=True):
             try:
                 part = xp.asarray(given)
@@ -139,19 +146,20 @@ class Variables:
             rows.append(part.reshape(*batch, math.prod(shape)))
         return rows[0] if len(rows) == 1 else xp.concatenate(rows, axis=-1)
 
-    def unflatten(self, flat: Any) -> PyTree:
+    def unflatten(self, flat: Float[Numbers, "... D"]) -> PyTree:
         """The inverse of `flatten`."""
-        parts, start = [], 0
+        parts = []
+        start = 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
             parts.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape)[()])
             start = stop
         return self.structure.unflatten(parts)
 
-    def check_bounds(self, lower: np.ndarray, upper: np.ndarray) -> None:
+    def check_bounds(self, lower: Float[np.ndarray, " D"], upper: Float[np.ndarray, " D"]) -> None:
         """Raise a ValueError that names the first variable whose flat bounds leave nothing to search."""
 
-        def refuse(bad: np.ndarray, why: str) -> None:
+        def refuse(bad: Bool[np.ndarray, " D"], why: str) -> None:
             if bad.any():
                 i = int(np.argmax(bad))
                 raise ValueError(f"{self.names[i]} has bounds [{lower[i]:g}, {upper[i]:g}]: {why}")
@@ -186,7 +194,7 @@ class Variables:
             raise ValueError("integer must be a mask with one True or False for each variable")
         return tuple(np.flatnonzero(flat).tolist())
 
-    def _choice_lists(self, choices: Mapping[Any, Any] | None) -> tuple[tuple[int, tuple[float, ...]], ...]:
+    def _choice_lists(self, choices: Choices | None) -> tuple[tuple[int, tuple[float, ...]], ...]:
         if choices is None:
             return ()
         if not isinstance(choices, Mapping):

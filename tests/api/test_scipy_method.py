@@ -167,7 +167,7 @@ def test_importing_the_package_is_light_and_changes_no_setting(start_python):
     process = start_python("""
         import sys, jax
         before = dict(jax.config.values)
-        import umoea_jax
+        from umoea_jax import *
         assert before.items() <= jax.config.values.items()
         assert not {"scipy.optimize", "scipy.stats", "matplotlib", "pandas"} & sys.modules.keys()
         assert not jax._src.xla_bridge.backends_are_initialized()  # jax.distributed must come first

@@ -15,7 +15,8 @@ from umoea_jax.execution.black_box import attach, evaluate
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.memory import check_memory
-from umoea_jax.results.result import Result, Setup
+from umoea_jax.results.result import Result
+from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole

@@ -1,14 +1,29 @@
 """`umoea compare`."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypedDict
 
 from typer import Argument, Option
 
 from umoea_jax.cli.environment import check_writable
 from umoea_jax.cli.options import Dim, Form, Json, TableName
 from umoea_jax.cli.output import Format, print_study
+
+if TYPE_CHECKING:
+    from umoea_jax.studies.statistics.published import Cell, Figures
+    from umoea_jax.studies.statistics.runs import RunsLike
+
+
+class _Reading(TypedDict):
+    """What `read_results` needs to be told of a CSV file."""
+
+    problem: str | None
+    dim: int | None
+    decimal: str | None
+    encoding: str | None
 
 
 def compare(
@@ -38,8 +53,8 @@ def compare(
 
     if out:
         check_writable(out)
-    reading = {"problem": problem, "dim": dim, "decimal": decimal, "encoding": encoding}
-    results: dict[str, dict[Any, Any]] = {}
+    reading = _Reading(problem=problem, dim=dim, decimal=decimal, encoding=encoding)
+    results: dict[str, dict[Cell, RunsLike | Figures]] = {}
     for source in sources or ():
         label, _, place = ("", "", source) if Path(source).exists() else source.rpartition("=")
         found = list(_read(Path(place), reading))
@@ -56,11 +71,11 @@ def compare(
         study.save(out)
 
 
-def _read(path: Path, reading: dict[str, Any]) -> Iterator[tuple[str, Mapping[Any, Any]]]:
+def _read(path: Path, reading: _Reading) -> Iterator[tuple[str, Mapping[Cell, RunsLike | Figures]]]:
     from umoea_jax import Result
     from umoea_jax.studies import read_results
-    from umoea_jax.studies.results import problem_name
-    from umoea_jax.studies.selection import SUITES
+    from umoea_jax.studies.experiments.problem_selection import SUITES
+    from umoea_jax.studies.statistics.cells import problem_name
 
     if path.is_dir():
         files = sorted(file for suite in SUITES for file in path.glob(f"{suite}-*-runs.csv"))

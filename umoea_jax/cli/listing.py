@@ -23,7 +23,7 @@ def list_(
 
     wanted = (what or "").lower()
     if what and (wanted in ("paper", "united") or user_files.is_file(what)):
-        from umoea_jax.studies.settings import parameters
+        from umoea_jax.studies.experiments.parameters import parameters
 
         algorithm = parsing.algorithm(what)
         rows = [(path, repr(value)) for path, value in parameters(algorithm)]

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from enum import StrEnum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from umoea_jax.cli.user_files import MODULE_NAME
 
@@ -36,7 +36,7 @@ def warnings_said() -> Iterator[list[str]]:
     """Say each warning in a line, and collect them."""
     said: list[str] = []
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         said.append(str(message))
         say(f"warning: {message}")
 
@@ -83,7 +83,7 @@ def print_tables(tables: Sequence[Table], form: Format) -> None:
 
 
 def print_study(study: Study, form: Format, table: str | None) -> None:
-    from umoea_jax.studies.study import main_tables
+    from umoea_jax.studies.experiments.study import main_tables
 
     if table is not None:
         if table not in study.tables:

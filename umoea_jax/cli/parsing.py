@@ -7,7 +7,7 @@ import math
 import re
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import typer
 
@@ -22,7 +22,7 @@ _WORDS = {"true": True, "false": False, "none": None, "null": None, "inf": math.
 def count(text: str) -> int:
     """200000, 200_000 or 2e5."""
     number = value(str(text))
-    if type(number) not in (int, float) or not (number >= 1 and number % 1 == 0):
+    if isinstance(number, bool) or not (isinstance(number, int | float) and number >= 1 and number % 1 == 0):
         raise typer.BadParameter(f"it must be a whole number of 1 or more, not {text!r}")
     return int(number)
 
@@ -39,7 +39,7 @@ def seeds(text: str) -> int | Sequence[int]:
     raise typer.BadParameter(f"give a count of 1 or more, a range (10-19) or a list (3,5,8), not {text!r}")
 
 
-def value(text: str) -> Any:
+def value(text: str) -> object:
     """A number, a fraction, true, false, none, or a list or dict of numbers. Anything else is text."""
     if (text := text.strip()).lower() in _WORDS:
         return _WORDS[text.lower()]
@@ -80,7 +80,12 @@ def problems(specs: Sequence[str] | None, sizes: list[int] | None) -> list[str |
     """For a study, which looks up the built-in ones itself."""
     chosen: list[str | Problem] = []
     for spec in specs or ["cec2010"]:
-        chosen += [problem(spec, size) for size in sizes or [None]] if user_files.is_file(spec) else [spec]  # type: ignore[list-item]
+        if not user_files.is_file(spec):
+            chosen.append(spec)
+        elif sizes:
+            chosen += [problem(spec, size) for size in sizes]
+        else:
+            chosen.append(problem(spec))
     return chosen
 
 

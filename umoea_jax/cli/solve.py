@@ -6,7 +6,7 @@ import json
 import math
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -16,6 +16,7 @@ from umoea_jax.cli.options import AlgorithmName, Budget, Dim, Form, Gradients, J
 from umoea_jax.cli.output import INTERRUPTED, Format, print_tables, say, warnings_said
 
 if TYPE_CHECKING:
+    from problems_jax.variables import PyTree
     from umoea_jax import Result
 
 _TABLE_SUFFIXES = (".csv", ".md", ".tex")
@@ -64,7 +65,8 @@ def solve(
     if out:
         _check_out(out, checkpoint)
     with solving(dtype == Dtype.float64), warnings_said() as said:
-        loaded, start = parsing.problem(problem, dim), _start(x0)
+        loaded = parsing.problem(problem, dim)
+        start = _start(x0)
         try:
             result = minimize(
                 loaded,
@@ -107,11 +109,14 @@ def show(
     _print(Result.load(file), Format.json if as_json else form, runs)
 
 
-def _start(text: str | None) -> Any:
+def _start(text: str | None) -> PyTree | Result:
     from umoea_jax import Result
 
-    if text is None or not isinstance(point := parsing.value(text), str):
-        return text and (list(point) if isinstance(point, tuple) else point)
+    if text is None:
+        return None
+    point = parsing.value(text)
+    if not isinstance(point, str):
+        return list(point) if isinstance(point, tuple) else point
     if not Path(text).exists():
         raise ValueError(f"--x0 takes numbers, such as 1,2.5, or the file of a saved result, not {text!r}")
     return Result.load(text)
@@ -165,7 +170,7 @@ def _json(result: Result) -> str:
     return json.dumps(_plain(whole), allow_nan=False)
 
 
-def _plain(node: Any) -> Any:
+def _plain(node: object) -> object:
     """Lists, dicts and finite numbers; null stands for the other numbers."""
     import jax
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict, Unpack, cast
 
 from typer import Argument, Option
 
@@ -28,6 +28,11 @@ from umoea_jax.cli.options import (
 )
 from umoea_jax.cli.output import INTERRUPTED, Format, print_study, print_tables, say
 
+if TYPE_CHECKING:
+    from umoea_jax import Algorithm, Problem
+    from umoea_jax.studies import Study
+    from umoea_jax.studies.experiments.experiment import Options
+
 Problems = Annotated[
     list[str] | None,
     Argument(help="Suites, problems such as cec2010/C07, or model.py:problem. By default, cec2010."),
@@ -45,7 +50,7 @@ class Overhead(StrEnum):
 
 
 def _run(
-    study: Callable[..., Any],
+    study: Callable[..., Study],
     *,
     algorithm: AlgorithmName = "united",
     settings: Settings = None,
@@ -68,7 +73,7 @@ def _run(
     form: Form = Format.text,
     as_json: Json = False,
 ) -> int:
-    from umoea_jax.studies.session import Interrupted, file_name
+    from umoea_jax.studies.experiments.experiment import Interrupted, file_name
 
     form = Format.json if as_json else form
     if table not in (None, *_TABLES):
@@ -98,10 +103,16 @@ def _run(
     return 0
 
 
-def _command(study: Callable[..., Any]) -> Callable[..., int]:
+def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
+    """With their annotations evaluated, but for the studies' own types, which help does not import."""
+    stand_ins = {"Options": object, "Study": object}
+    return list(inspect.signature(function, eval_str=True, locals=stand_ins).parameters.values())
+
+
+def _command(study: Callable[..., Study]) -> Callable[..., int]:
     """A command with `study`'s own options and `_run`'s, which reach it as its `**options`."""
-    *own, _ = inspect.signature(study, eval_str=True).parameters.values()
-    _, *shared = inspect.signature(_run, eval_str=True).parameters.values()
+    *own, _ = _parameters(study)
+    _, *shared = _parameters(_run)
 
     @functools.wraps(study)
     def command(**given: Any) -> int:
@@ -120,12 +131,13 @@ def bench(
     ] = None,
     dims: Dims = None,
     overhead: Annotated[Overhead, Option(help="How CEC 2010's T2 is timed.")] = Overhead.scaled,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Options],
+) -> Study:
     """Run a suite by its protocol, beside the published figures."""
     from umoea_jax.studies import benchmark
 
-    names, sizes = parsing.items(problems), parsing.dims(dims)
+    names = parsing.items(problems)
+    sizes = parsing.dims(dims)
     return benchmark(suite, problems=names, dims=sizes, overhead=overhead.value, **options)
 
 
@@ -136,18 +148,19 @@ def scaling(
     ] = "cec2010/C07",
     dims: Dims = None,
     target: Annotated[float, Option(help="The value of f to reach.")] = 1e-4,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Options],
+) -> Study:
     """Evaluations to reach a target, against the dimension."""
     from umoea_jax.studies import scaling_study
 
+    make = functools.partial(parsing.problem, problem)
     if sizes := parsing.dims(dims):
-        options["dims"] = sizes
-    return scaling_study(functools.partial(parsing.problem, problem), target=target, **options)
+        return scaling_study(make, dims=sizes, target=target, **options)
+    return scaling_study(make, target=target, **options)
 
 
 @_command
-def parameters(problems: Problems = None, dims: Dims = None, **options: Any) -> Any:
+def parameters(problems: Problems = None, dims: Dims = None, **options: Unpack[Options]) -> Study:
     """Rank the paper's cycle lengths and mixing stages."""
     from umoea_jax.studies import parameter_study
 
@@ -160,8 +173,8 @@ def sweep(
     values: Annotated[str, Argument(help="Its values: 10,25,100. Put ; between values that are lists.")],
     problems: Problems = None,
     dims: Dims = None,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Options],
+) -> Study:
     """Rank the values of any parameter."""
     from umoea_jax import studies
 
@@ -174,8 +187,8 @@ def components(
     problems: Problems = None,
     dims: Dims = None,
     only: Annotated[list[str] | None, Option(metavar="VARIANT,...", help="Only these variants.")] = None,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Options],
+) -> Study:
     """Take the algorithm's parts away, one at a time."""
     from umoea_jax.studies import component_study
 
@@ -189,12 +202,12 @@ def algorithms(
     against: Annotated[
         list[str] | None, Option(metavar="NAME", help="A rival of --algorithm; by default paper. Repeatable.")
     ] = None,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Options],
+) -> Study:
     """Run several algorithms on the same problems, and rank them."""
     from umoea_jax.studies import algorithm_study
 
-    first = options.pop("algorithm")
+    first = cast("Algorithm", options.pop("algorithm"))
     rivals = {spec: parsing.algorithm(spec) for spec in against or ["paper"]}
     if first in rivals.values():
         raise ValueError(f"--algorithm and --against are both {first.name}; change one")
@@ -211,18 +224,24 @@ def tracking(
     ] = None,
     steps: Annotated[int, Option(min=2, help="Without --args: the steps of a random walk.")] = 10,
     drift: Annotated[float, Option(help="Without --args: a step's size, as a share of the box.")] = 0.002,
-    **options: Any,
-) -> Any:
+    **options: Unpack[Options],
+) -> Study:
     """Follow a moving optimum, beside starting afresh."""
     from umoea_jax.studies import tracking_study
 
     values = args and (user_files.find(args, "args") if user_files.is_file(args) else parsing.value(args))
     if args is not None and (isinstance(values, str | dict) or not hasattr(values, "__len__")):
         raise ValueError(f"--args takes a list with a value for each step, such as 0,0.5,1, not {args!r}")
-    return tracking_study(parsing.problem(problem, dim), values, steps=steps, drift=drift, **options)
+    each = cast("Sequence[object] | None", values)
+    return tracking_study(parsing.problem(problem, dim), each, steps=steps, drift=drift, **options)
 
 
-def _selection(problems: list[str] | None, dims: list[str] | None) -> dict[str, Any]:
+class _Selection(TypedDict):
+    problems: list[str | Problem]
+    dims: list[int] | None
+
+
+def _selection(problems: list[str] | None, dims: list[str] | None) -> _Selection:
     sizes = parsing.dims(dims)
     return {"problems": parsing.problems(problems, sizes), "dims": sizes}
 

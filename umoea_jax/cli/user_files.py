@@ -6,7 +6,9 @@ import sys
 from contextlib import redirect_stdout
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TypeVar
+
+T = TypeVar("T")
 
 MODULE_NAME = "__umoea_file__"
 _SPEC = re.compile(r"(.+\.py)(?::(.*))?", re.IGNORECASE)
@@ -16,11 +18,12 @@ def is_file(spec: str) -> bool:
     return _SPEC.fullmatch(spec) is not None
 
 
-def find(spec: str, default_name: str) -> Any:
+def find(spec: str, default_name: str) -> object:
     """Run the file, and return what it calls by the name after the colon."""
     match = _SPEC.fullmatch(spec)
     assert match
-    path, name = Path(match[1]).expanduser(), match[2] or default_name
+    path = Path(match[1]).expanduser()
+    name = match[2] or default_name
     names = _run(path)
     if name not in names:
         kind = default_name.capitalize()
@@ -31,7 +34,7 @@ def find(spec: str, default_name: str) -> Any:
     return names[name]
 
 
-def build(found: Any, kind: type, spec: str, *arguments: Any) -> Any:
+def build(found: object, kind: type[T], spec: str, *arguments: int) -> T:
     """`found` itself if it is a `kind`, or what it returns if it is a function."""
     if callable(found) and not isinstance(found, kind):
         try:
@@ -46,14 +49,15 @@ def build(found: Any, kind: type, spec: str, *arguments: Any) -> Any:
     return found
 
 
-def _run(path: Path) -> dict[str, Any]:
+def _run(path: Path) -> dict[str, object]:
     # From bytes, so that a byte-order mark or a coding line is honoured.
     code = compile(path.read_bytes(), path, "exec", dont_inherit=True)
     if (folder := str(path.resolve().parent)) not in sys.path:
         sys.path.insert(0, folder)
     module = sys.modules[MODULE_NAME] = ModuleType(MODULE_NAME)
     module.__file__ = str(path.resolve())
-    arguments, sys.argv = sys.argv, [str(path)]
+    arguments = sys.argv
+    sys.argv = [str(path)]
     try:
         with redirect_stdout(sys.stderr):
             exec(code, vars(module))

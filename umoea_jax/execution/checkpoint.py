@@ -16,7 +16,8 @@ import numpy as np
 
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.results import storage
-from umoea_jax.results.result import Result, Setup
+from umoea_jax.results.result import Result
+from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm, paper, united
 from umoea_jax.search.ledger import Outcome
 from umoea_jax.support.files import write_atomically

@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections import Counter
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped
 
+from umoea_jax.results.setup import Setup
 from umoea_jax.search.ledger import Outcome
-
-if TYPE_CHECKING:
-    from umoea_jax.results.result import Setup
 
 _MOST_LISTED = 10
 _REASONS = {
@@ -23,9 +21,15 @@ _REASONS = {
 
 
 def summary(
-    setup: Setup, runs: Outcome, status: np.ndarray, feasible: np.ndarray, best: int, seeds: np.ndarray
+    setup: Setup,
+    runs: Outcome,
+    status: Shaped[np.ndarray, " runs"],
+    feasible: Bool[np.ndarray, " runs"],
+    best: int,
+    seeds: Int[np.ndarray, " runs"],
 ) -> str:
-    run, count = jax.tree.map(lambda a: a[best], runs), len(status)
+    run = jax.tree.map(lambda a: a[best], runs)
+    count = len(status)
     lines = {}
     if feasible[best]:
         lines["best f"] = f"{run.f:.10g} (seed {seeds[best]})"
@@ -46,7 +50,8 @@ def summary(
         lines["runs"] = f"0 of {count} feasible; check the functions and the bounds"
     names = setup.variables.names
     lines["at"] = _listed([f"{name} = {value:.8g}" for name, value in zip(names, run.x, strict=True)])
-    least, most = runs.evals.min(), runs.evals.max()
+    least = runs.evals.min()
+    most = runs.evals.max()
     spent = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     reasons = ", ".join(f"{n} {_REASONS.get(why, why)}" for why, n in Counter(status.tolist()).most_common())
     lines["stopped"] = f"{reasons}; {spent} evaluations a run"
@@ -57,7 +62,7 @@ def summary(
     return "\n".join([title, *(f"  {label:<9}{text}" for label, text in lines.items() if text)])
 
 
-def _agree(f: np.ndarray, best: Outcome) -> np.ndarray:
+def _agree(f: Float[np.ndarray, " runs"], best: Outcome) -> Bool[np.ndarray, " runs"]:
     """A value near zero has no digits of its own, so it is judged by the values that its run passed."""
     passed = np.abs(best.history.f[np.isfinite(best.history.f)])
     return np.isclose(f, best.f, rtol=1e-6, atol=1e-8 * min(1, passed.max(initial=0)))
@@ -80,7 +85,7 @@ def _active(setup: Setup, run: Outcome) -> list[str]:
     return found
 
 
-def _equalities_met(setup: Setup, run: Outcome) -> np.ndarray:
+def _equalities_met(setup: Setup, run: Outcome) -> Bool[np.ndarray, " n_eq"]:
     return np.abs(run.h) <= np.asarray(setup.eq_tol, run.h.dtype)
 
 

@@ -5,55 +5,25 @@ from __future__ import annotations
 import contextlib
 import html
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.results import report, storage
+from umoea_jax.results.setup import Setup
 from umoea_jax.search.ledger import History, Outcome
-from umoea_jax.search.request import Request
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality, optimality
 from umoea_jax.support.files import write_atomically
 from umoea_jax.support.table import Table
 
 _SAVES_MULTIPLIERS_UP_TO = 1000  # variables and constraints; past that, only if they were asked for
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What a result remembers of the call that made it."""
-
-    name: str | None
-    algorithm: str
-    members: tuple[str, ...]
-    operators: tuple[str, ...]
-    max_evals: int
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    eq_tol: float | tuple[float, ...]
-    variables: Variables
-
-    @classmethod
-    def of(cls, request: Request) -> Setup:
-        problem, members = request.problem, request.algorithm.members
-        lower, upper = (tuple(problem.variables.flatten(b).tolist()) for b in (problem.lower, problem.upper))
-        operators = tuple(f"{member.name}: {operator}" for member in members for operator in member.operators)
-        labels = (problem.name, request.algorithm.name, tuple(member.name for member in members), operators)
-        return cls(*labels, request.max_evals, lower, upper, problem.eq_tol, problem.variables)
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(replace(self, variables=storage.variables_to_json(self.variables)))  # type: ignore[arg-type]
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> Setup:
-        fields = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
-        return cls(**fields | {"variables": storage.variables_from_json(stored["variables"])})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +33,8 @@ class Best:
     seed: int
     x: PyTree
     f: float
-    g: np.ndarray
-    h: np.ndarray
+    g: Float[np.ndarray, " n_ineq"]
+    h: Float[np.ndarray, " n_eq"]
     violation: float
     feasible: bool
     evals: int
@@ -115,28 +85,39 @@ class Result:
     """
 
     def __init__(
-        self, setup: Setup, seeds: Any, outcome: Outcome, status: Any, problem: Problem | None = None
+        self,
+        setup: Setup,
+        seeds: ArrayLike,
+        outcome: Outcome,
+        status: ArrayLike,
+        problem: Problem | None = None,
     ):
-        self._setup, self._outcome, self._problem = setup, outcome, problem
+        self._setup = setup
+        self._outcome = outcome
+        self._problem = problem
         self._stored_optimality: Optimality | None = None
-        self.seeds, self.status = np.asarray(seeds, np.int64), np.asarray(status, str)
+        self.seeds = np.asarray(seeds, np.int64)
+        self.status = np.asarray(status, str)
         self.x: PyTree = setup.variables.unflatten(outcome.x)
-        self.f: np.ndarray = outcome.f
-        self.g: np.ndarray = outcome.g
-        self.h: np.ndarray = outcome.h
-        self.violation: np.ndarray = outcome.violation
-        self.feasible: np.ndarray = (outcome.violation == 0) & np.isfinite(outcome.f)
-        self.evals: np.ndarray = outcome.evals.astype(np.int64)
+        self.f: Float[np.ndarray, " runs"] = outcome.f
+        self.g: Float[np.ndarray, "runs n_ineq"] = outcome.g
+        self.h: Float[np.ndarray, "runs n_eq"] = outcome.h
+        self.violation: Float[np.ndarray, " runs"] = outcome.violation
+        self.feasible: Bool[np.ndarray, " runs"] = (outcome.violation == 0) & np.isfinite(outcome.f)
+        self.evals: Int[np.ndarray, " runs"] = outcome.evals.astype(np.int64)
         self.history: History = outcome.history
-        self.population: np.ndarray = outcome.population
-        self.name, self.algorithm, self.max_evals = setup.name, setup.algorithm, setup.max_evals
-        self.members, self.operators = setup.members, setup.operators
+        self.population: Float[np.ndarray, "runs batch D"] = outcome.population
+        self.name = setup.name
+        self.algorithm = setup.algorithm
+        self.max_evals = setup.max_evals
+        self.members = setup.members
+        self.operators = setup.operators
 
     @classmethod
     def _of_runs(
         cls,
         setup: Setup,
-        seeds: Any,
+        seeds: ArrayLike,
         outcomes: Sequence[Outcome],
         stopped: str,
         problem: Problem | None = None,
@@ -154,9 +135,20 @@ class Result:
         """The best run by Deb's rules: the lowest f if any is feasible, else the least violation."""
         i = self._best_index
         x, history = jax.tree.map(lambda a: a[i], (self.x, self.history))
-        values = (self.f[i], self.g[i], self.h[i], self.violation[i], bool(self.feasible[i]))
-        course = (int(self.evals[i]), str(self.status[i]), history)
-        return Best(int(self.seeds[i]), x, *values, *course, self._setup.variables, self._find_optimality)
+        return Best(
+            seed=int(self.seeds[i]),
+            x=x,
+            f=self.f[i],
+            g=self.g[i],
+            h=self.h[i],
+            violation=self.violation[i],
+            feasible=bool(self.feasible[i]),
+            evals=int(self.evals[i]),
+            status=str(self.status[i]),
+            history=history,
+            _variables=self._setup.variables,
+            _find_optimality=self._find_optimality,
+        )
 
     def table(self) -> Table:
         """One row a run, with a column for each variable. It has `.to_pandas()` and `.save(path)`."""

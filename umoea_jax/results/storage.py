@@ -15,21 +15,23 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
-from problems_jax.variables import Variables
+from problems_jax.variables import PyTree, Variables
 from umoea_jax.search.ledger import History, Outcome
 
-FORMAT, VERSION = "umoea-jax", 1
+FORMAT = "umoea-jax"
+VERSION = 1
 Arrays = dict[str, np.ndarray]
+Json = dict[str, Any]  # an object of the header, as `json` reads it
 
 
-def pack(header: dict[str, Any], arrays: Arrays) -> bytes:
+def pack(header: Json, arrays: Arrays) -> bytes:
     text = json.dumps({"format": FORMAT, "version": VERSION, **header})
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
     return buffer.getvalue()
 
 
-def unpack(file: BinaryIO) -> tuple[dict[str, Any], Arrays]:
+def unpack(file: BinaryIO) -> tuple[Json, Arrays]:
     if not zipfile.is_zipfile(file):
         raise ValueError("it is cut short, or another kind of file")
     file.seek(0)
@@ -45,7 +47,7 @@ def unpack(file: BinaryIO) -> tuple[dict[str, Any], Arrays]:
 
 
 @contextmanager
-def reading(path: str | PathLike[str]) -> Iterator[tuple[dict[str, Any], Arrays]]:
+def reading(path: str | PathLike[str]) -> Iterator[tuple[Json, Arrays]]:
     """A file's header and arrays. Whatever proves wrong with them becomes a ValueError that names it."""
     if Path(path).is_dir():
         raise ValueError(f"{path} is a folder, not a umoea-jax file")
@@ -70,10 +72,10 @@ def outcome_from(arrays: Arrays) -> Outcome:
     return Outcome(**{name: arrays[name] for name in Outcome._fields if name != "history"}, history=history)
 
 
-def variables_to_json(variables: Variables) -> dict[str, Any]:
+def variables_to_json(variables: Variables) -> Json:
     """Dicts, lists and tuples keep their structure. Any other container comes back as a dict by name."""
 
-    def describe(node: Any) -> Any:
+    def describe(node: PyTree) -> Json | int:
         if type(node) in (dict, OrderedDict) and all(type(key) in (str, int) for key in node):
             return {type(node).__name__: [[key, describe(value)] for key, value in node.items()]}
         if type(node) in (list, tuple):
@@ -90,8 +92,8 @@ def variables_to_json(variables: Variables) -> dict[str, Any]:
     return {"structure": structure, **fields}
 
 
-def variables_from_json(stored: dict[str, Any]) -> Variables:
-    def build(node: Any) -> Any:
+def variables_from_json(stored: Json) -> Variables:
+    def build(node: Json | int) -> PyTree:
         if not isinstance(node, dict):
             return node
         ((kind, items),) = node.items()

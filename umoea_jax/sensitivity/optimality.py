@@ -66,7 +66,7 @@ def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
     away = inside + np.where(x - lower < upper - x, unit, -unit) * np.linspace(0.3, 0.5, len(x))
 
     with jax.enable_x64(True):
-        model = Model.of(problem, np.float64)
+        model = Model.of(problem, np.dtype(np.float64))
         problem, mode = model.problem, model.gradient_mode("auto")
         if mode == "finite":
             return None

@@ -1,17 +1,22 @@
-"""Benchmarks, studies, statistics and plots. See docs/studies.md and docs/statistics.md."""
+"""Benchmarks, studies, statistics and plots. See docs/studies.md."""
 
 from umoea_jax.studies import plots
-from umoea_jax.studies.comparison import compare_figures, compare_published, compare_runs, rank_algorithms
-from umoea_jax.studies.figures import Figures, published_figures, reaches
-from umoea_jax.studies.protocol import benchmark
-from umoea_jax.studies.reading import read_results
-from umoea_jax.studies.scaling import scaling_study
-from umoea_jax.studies.settings import with_setting
-from umoea_jax.studies.study import Study
-from umoea_jax.studies.summary import summary_table
-from umoea_jax.studies.tracking import tracking_study
-from umoea_jax.studies.variants import algorithm_study, component_study, parameter_study, sweep
-from umoea_jax.studies.verdicts import compare
+from umoea_jax.studies.experiments.benchmark import benchmark
+from umoea_jax.studies.experiments.comparison_study import compare
+from umoea_jax.studies.experiments.parameters import with_setting
+from umoea_jax.studies.experiments.scaling import scaling_study
+from umoea_jax.studies.experiments.study import Study
+from umoea_jax.studies.experiments.tracking import tracking_study
+from umoea_jax.studies.experiments.variants import algorithm_study, component_study, parameter_study, sweep
+from umoea_jax.studies.reading.results_csv import read_results
+from umoea_jax.studies.statistics.comparison import (
+    compare_figures,
+    compare_published,
+    compare_runs,
+    rank_algorithms,
+)
+from umoea_jax.studies.statistics.published import Figures, published_figures, reaches
+from umoea_jax.studies.statistics.summary import summary_table
 
 __all__ = [
     "Figures",

@@ -1,0 +1,51 @@
+"""What a result remembers of the call that made it, and its form in a stored file's header."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from problems_jax.variables import Variables
+from umoea_jax.results import storage
+from umoea_jax.search.request import Request
+
+
+@dataclass(frozen=True)
+class Setup:
+    """Enough to print a result and name its columns, without the problem's functions."""
+
+    name: str | None
+    algorithm: str
+    members: tuple[str, ...]
+    operators: tuple[str, ...]
+    max_evals: int
+    lower: tuple[float, ...]
+    upper: tuple[float, ...]
+    eq_tol: float | tuple[float, ...]
+    variables: Variables
+
+    @classmethod
+    def of(cls, request: Request) -> Setup:
+        problem = request.problem
+        members = request.algorithm.members
+        return cls(
+            name=problem.name,
+            algorithm=request.algorithm.name,
+            members=tuple(member.name for member in members),
+            operators=tuple(f"{member.name}: {name}" for member in members for name in member.operators),
+            max_evals=request.max_evals,
+            lower=tuple(problem.variables.flatten(problem.lower).tolist()),
+            upper=tuple(problem.variables.flatten(problem.upper).tolist()),
+            eq_tol=problem.eq_tol,
+            variables=problem.variables,
+        )
+
+    def to_json(self) -> storage.Json:
+        return vars(self) | {"variables": storage.variables_to_json(self.variables)}
+
+    @classmethod
+    def from_json(cls, stored: storage.Json) -> Setup:
+        fields: storage.Json = {
+            name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
+        }
+        fields["variables"] = storage.variables_from_json(stored["variables"])
+        return cls(**fields)

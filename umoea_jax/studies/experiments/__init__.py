@@ -1,0 +1,1 @@
+"""Benchmarks and studies: each solves problems, keeps the runs in a folder, and returns a `Study`."""

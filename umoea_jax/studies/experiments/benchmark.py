@@ -1,0 +1,87 @@
+"""A suite's benchmark, run as its authors prescribe."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from umoea_jax import Result
+from umoea_jax.studies.experiments import cec2010_tables, success_rates
+from umoea_jax.studies.experiments.experiment import Experiment, Options
+from umoea_jax.studies.experiments.overhead import METHODS, overhead_table, timings
+from umoea_jax.studies.experiments.problem_selection import SUITES, Dims, as_list, select
+from umoea_jax.studies.experiments.study import Study, conclude
+from umoea_jax.studies.plots import drawing
+from umoea_jax.studies.statistics.convergence import arrivals
+from umoea_jax.studies.statistics.published import Cell, reach_limit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def benchmark(
+    suite: str,
+    *,
+    problems: str | Sequence[str] | None = None,
+    dims: Dims = None,
+    overhead: str = "scaled",
+    **options: Unpack[Options],
+) -> Study:
+    """Run "cec2010", "cec2006" or "engineering" by its protocol, beside the published or best known values.
+
+    Args:
+        problems: some of the suite's, such as ["C01", "C07"]; by default all.
+        dims: for CEC 2010, 10 or 30; by default both.
+        overhead: for CEC 2010, how T2 is timed: "scaled" from a run of the whole budget, "exact", which
+            compiles each problem once more, or "off".
+    """
+    if (suite := str(suite).lower()) not in SUITES:
+        raise ValueError(f"unknown suite {suite!r}; choose from {', '.join(SUITES)}")
+    if overhead not in METHODS:
+        raise ValueError(f"overhead must be one of {', '.join(METHODS)}, not {overhead!r}")
+    if suite == "cec2010" and dims is not None and not set(np.ravel(dims)) <= {10, 30}:
+        raise ValueError(f"the CEC 2010 protocol has the dimensions 10 and 30, not {dims}")
+    short = [str(name).lower().removeprefix(f"{suite}/") for name in as_list(problems or [])]
+    cells = select(suite if problems is None else [f"{suite}/{name}" for name in short], dims, (10, 30))
+    experiment = Experiment(suite, len(cells), **options)
+    times: dict[int, list[tuple[float, float]]] = {}
+    solving = experiment.solve_each([(problem, None, None) for problem in cells.values()])
+    for problem, _ in zip(cells.values(), solving, strict=True):
+        if suite == "cec2010" and overhead != "off":
+            with experiment.interruptible():
+                times.setdefault(problem.dim, []).append(timings(experiment, problem, overhead))
+
+    ((name, results),) = experiment.results.items()
+    if suite == "cec2010":
+        tables = cec2010_tables.tables(name, cells, results) | {"overhead": overhead_table(times, overhead)}
+        means = cec2010_tables.paper_means()
+        curves = {
+            f"D = {dim}": {cell: reach_limit(means[cell]) for cell in cells if cell[1] == dim}
+            for _, dim in cells
+        }
+        return conclude(
+            experiment, tables, partial(_draw, results, curves, "Runs that reach the paper's mean")
+        )
+    counted = {
+        cell: success_rates.success_target(p)
+        for cell, p in cells.items()
+        if cell[0] not in success_rates.APART
+    }
+    draw = partial(_draw, results, {name: counted}, "Runs that find the best known value")
+    return conclude(experiment, success_rates.tables(suite, name, cells, results), draw if counted else None)
+
+
+def _draw(results: Mapping[Cell, Result], curves: dict[str, dict[Cell, float]], title: str, ax: Axes) -> None:
+    for label, targets in curves.items():
+        times = []
+        span = []
+        for cell, target in targets.items():
+            result = results[cell]
+            times.append(arrivals(result, target))
+            span += [result.history.evals.min(), result.max_evals]
+        drawing.staircase(ax, np.concatenate(times), min(span), max(span), label)
+    ax.set_title(title)
+    ax.legend()

@@ -1,0 +1,166 @@
+"""Algorithms, or variants of one, on the same problems and seeds: ranked, and tested against the first."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from problems_jax import Problem
+from umoea_jax import Algorithm
+from umoea_jax.search.algorithm import as_algorithm
+from umoea_jax.studies.experiments import cec2010_tables
+from umoea_jax.studies.experiments.ablations import ablations
+from umoea_jax.studies.experiments.experiment import Experiment, Options
+from umoea_jax.studies.experiments.parameters import with_setting
+from umoea_jax.studies.experiments.problem_selection import Dims, Problems, select
+from umoea_jax.studies.experiments.study import Study, conclude
+from umoea_jax.studies.plots import drawing
+from umoea_jax.studies.statistics.comparison import compare_runs, rank_algorithms
+from umoea_jax.studies.statistics.published import Cell
+from umoea_jax.studies.statistics.runs import Runs
+from umoea_jax.studies.statistics.summary import summarize, summary_table
+from umoea_jax.support.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Variants = dict[str, Algorithm]
+
+TIE = 1e-8  # or the last bits of runs that all found the optimum would decide the ranks
+_PAPER_SETTINGS: dict[str, Sequence[float]] = {
+    "cycle.length": (25, 50, 75),
+    "cycle.mixing_share": (1 / 3, 1 / 2),
+}
+
+
+def algorithm_study(
+    algorithms: Mapping[str, Algorithm | str] | Sequence[Algorithm | str],
+    problems: Problems = "cec2010",
+    *,
+    dims: Dims = None,
+    **options: Unpack[Options],
+) -> Study:
+    """Run several algorithms, given as a list or by label, and set each against the first."""
+    if "algorithm" in options or isinstance(algorithms, str):
+        raise TypeError("give all the algorithms in the first argument, as a list or a dict")
+    if isinstance(algorithms, Mapping):
+        variants = {label: as_algorithm(algorithm) for label, algorithm in algorithms.items()}
+    else:
+        variants = {algorithm.name: algorithm for algorithm in map(as_algorithm, algorithms)}
+    if len(variants) < max(2, len(algorithms)):
+        raise ValueError("give two or more algorithms, with different names")
+    options["algorithm"] = next(iter(variants.values()))
+    return _ranked("algorithms", {"ranking": variants}, select(problems, dims), options)
+
+
+def parameter_study(
+    problems: Problems = "cec2010", *, dims: Dims = None, **options: Unpack[Options]
+) -> Study:
+    """The paper's two sweeps: cycle lengths of 25, 50 and 75, and mixing stages of a third and a half."""
+    groups = {path: _swept(options, path, values) for path, values in _PAPER_SETTINGS.items()}
+    return _ranked("parameters", groups, select(problems, dims, (30,)), options)
+
+
+def sweep(
+    path: str,
+    values: Sequence[object],
+    problems: Problems = "cec2010",
+    *,
+    dims: Dims = None,
+    **options: Unpack[Options],
+) -> Study:
+    """Rank the values of one parameter, named by its path as in `with_setting`."""
+    return _ranked(
+        f"sweep-{path}", {"ranking": _swept(options, path, values)}, select(problems, dims), options
+    )
+
+
+def component_study(
+    problems: Problems = "cec2010",
+    *,
+    dims: Dims = None,
+    only: Sequence[str] | None = None,
+    **options: Unpack[Options],
+) -> Study:
+    """Set the complete algorithm against itself with one part changed. `only` names some of the variants."""
+    algorithm = as_algorithm(options.get("algorithm"))
+    variants = ablations(algorithm)
+    if unknown := [name for name in only or () if name not in variants]:
+        raise ValueError(f"there is no variant {unknown[0]!r}; choose from {', '.join(map(repr, variants))}")
+    chosen = {"complete": algorithm} | {name: variants[name] for name in only or variants}
+    return _ranked("components", {"ranking": chosen}, select(problems, dims), options)
+
+
+def _swept(options: Options, path: str, values: Sequence[object]) -> Variants:
+    variants = {
+        f"{path}={format(value, '.4g' if isinstance(value, float) else '')}": with_setting(
+            options.get("algorithm"), path, value
+        )
+        for value in values
+    }
+    if len(variants) < max(2, len(values)):
+        raise ValueError(f"a sweep needs two or more values that differ within four digits, not {values}")
+    return variants
+
+
+def _ranked(study: str, groups: dict[str, Variants], cells: dict[Cell, Problem], options: Options) -> Study:
+    algorithms = {label: algorithm for variants in groups.values() for label, algorithm in variants.items()}
+    tasks = [(problem, *variant) for variant in algorithms.items() for problem in cells.values()]
+    experiment = Experiment(study, len(tasks), **options)
+    finals = map(Runs.of, experiment.solve_each(tasks))
+    runs = {label: {cell: next(finals) for cell in cells} for label in algorithms}
+    tables = {}
+    tests = []
+    for name, variants in groups.items():
+        group = {label: runs[label] for label in variants}
+        tests.append(compare_runs(group, atol=TIE))
+        tables[name] = _ranking(group, tests[-1])
+    draw = partial(draw_ranks, list(tables.values()))
+    rows = [row for table in tests for row in table.rows]
+    tested = Table(tests[0].columns, rows, tests[0].title, tests[0].note)
+    return conclude(experiment, tables | {"tests": tested, "statistics": summary_table(runs)}, draw)
+
+
+def _ranking(runs: dict[str, dict[Cell, Runs]], tests: Table) -> Table:
+    ranks = rank_algorithms(runs, atol=TIE)
+    (first, cells) = next(iter(runs.items()))
+    verdicts = Counter(zip(tests["rival"], tests["verdict"], strict=True))
+    means = cec2010_tables.paper_means()
+    published = cells.keys() <= means.keys()
+    rows = []
+    for label, rank, _, p in ranks.rows:
+        summaries = {cell: summarize(entry) for cell, entry in runs[str(label)].items()}
+        # The tests' verdicts are the first variant's, so its losses are this one's wins.
+        counts = [None if label == first else verdicts[label, v] for v in ("worse", "undecided", "better")]
+        feasible = np.mean([summary.feasible_share for summary in summaries.values()])
+        reached = [cec2010_tables.reached(s, means[cell]) for cell, s in summaries.items() if published]
+        rows.append([label, rank, *counts, feasible, *(np.sum(reached, axis=0) if published else ()), p])
+    return Table(
+        [
+            *("algorithm", "mean_rank", "better", "undecided", "worse", "feasible_share"),
+            *(("paper_by_median", "paper_by_mean") if published else ()),
+            "p",
+        ],
+        rows,
+        f"{ranks.title}, over {len(cells)} problem{'s' * (len(cells) > 1)}",
+        f"{ranks.note} Better and worse count problems against {first}, by rank-sum tests with Holm's "
+        f"correction. Runs within {TIE:g} of the best tie."
+        + " The paper columns count the cells that reach the UMOEAs paper's mean."
+        * published,
+    )
+
+
+def draw_ranks(tables: Sequence[Table], ax: Axes) -> None:
+    """A bar for each algorithm's mean rank, with a colour for each ranking."""
+    labels: list[str] = []
+    for table in tables:
+        ax.bar_label(ax.barh(len(labels) + np.arange(len(table)), table["mean_rank"]), fmt="%.2f", padding=3)
+        labels += table["algorithm"]
+    ax.set_yticks(range(len(labels)), map(drawing.literal, labels))
+    ax.invert_yaxis()
+    ax.margins(x=0.12)
+    ax.set_xlabel("mean rank (1 is best)")

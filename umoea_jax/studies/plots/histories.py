@@ -1,0 +1,97 @@
+"""Plots of the runs' histories, against evaluations."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from umoea_jax import Result
+from umoea_jax.studies.plots import drawing
+from umoea_jax.studies.statistics.convergence import arrivals, scores
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Labelled = Result | Mapping[str, Result]
+
+
+def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | None = None) -> Axes:
+    """The best feasible f against evaluations: the runs' median, in a band from 10% to 90%.
+
+    The line begins once most of the runs are feasible. With `optimum`, it shows how far above that f is.
+    """
+    labelled = _labelled(results)
+    ax = drawing.axes(ax)
+    for label, result in labelled.items():
+        f = scores(result)
+        drawing.band(ax, _evals(result), f if optimum is None else np.maximum(f - optimum, 0), label)
+    if not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
+        ax.text(0.5, 0.5, "most runs found no feasible point", ha="center", transform=ax.transAxes)
+    drawing.fit_scale(ax)
+    return _finished(ax, "best feasible f" + " − optimum" * (optimum is not None))
+
+
+def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
+    """The best point's violation against evaluations: the runs' median, in a band from 10% to 90%."""
+    labelled = _labelled(results)
+    ax = drawing.axes(ax)
+    for label, result in labelled.items():
+        values = result.history.violation
+        drawing.band(ax, _evals(result), np.where(np.isnan(values), np.inf, values), label)
+    drawing.fit_scale(ax, floor=1e-6)
+    return _finished(ax, "violation")
+
+
+def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes:
+    """The share of runs that hold a feasible point with f ≤ target, against evaluations."""
+    labelled = _labelled(results)
+    ax = drawing.axes(ax)
+    for label, result in labelled.items():
+        start = max(1, result.history.evals.min())
+        drawing.staircase(ax, arrivals(result, target), start, result.max_evals, label)
+    return _finished(ax, f"share of runs with f ≤ {target:.7g}")
+
+
+def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The share of the runs that each member leads. Until a contest is decided, that is the first member."""
+    ax = drawing.axes(ax)
+    shares = [np.mean(result.history.leader == index, axis=0) for index in range(len(result.members))]
+    ax.stackplot(_evals(result), shares, labels=map(drawing.literal, result.members), step="pre", alpha=0.8)
+    ax.margins(0)
+    return _finished(ax, "share of runs led")
+
+
+def operators(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Each operator's probability within its member, averaged over the runs, against evaluations."""
+    if not result.operators:
+        raise ValueError("this algorithm's members name no operators")
+    ax = drawing.axes(ax)
+    for name, chance in zip(result.operators, result.history.probabilities.mean(axis=0).T, strict=True):
+        ax.plot(_evals(result), chance, label=drawing.literal(name))
+    ax.set_ylim(-0.03, 1.03)
+    return _finished(ax, "probability")
+
+
+def _labelled(results: Labelled) -> Mapping[str, Result]:
+    if isinstance(results, Result):
+        return {results.algorithm: results}
+    if not (
+        isinstance(results, Mapping) and results and all(isinstance(r, Result) for r in results.values())
+    ):
+        raise TypeError("give a Result, or a dict of them by label")
+    return results
+
+
+def _evals(result: Result) -> np.ndarray:
+    return result.history.evals.max(axis=0)
+
+
+def _finished(ax: Axes, ylabel: str) -> Axes:
+    ax.set(xlabel="evaluations", ylabel=ylabel)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", nbins=5)
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.legend()
+    return ax

@@ -1,0 +1,1 @@
+"""Reading other algorithms' results from CSV files."""

@@ -1,0 +1,47 @@
+"""Several algorithms' results on a set of problems, as every table takes them."""
+
+import re
+from collections.abc import Mapping
+
+from umoea_jax.studies.statistics.published import Cell, Figures
+from umoea_jax.studies.statistics.runs import Runs, RunsLike
+
+Results = Mapping[str, Mapping[Cell, RunsLike | Figures]]
+ByCell = dict[Cell, dict[str, Runs | Figures]]
+
+
+def problem_name(name: str) -> str:
+    """One spelling for a problem: "cec2010/c 7" is "C07", and "Welded Beam" is "welded_beam"."""
+    name = re.sub(r"^(cec ?20(06|10)|engineering) ?/ ?", "", " ".join(name.casefold().split()))
+    if numbered := re.fullmatch(r"([cg])[ _]?(\d\d?)", name):
+        return f"{numbered[1].replace('c', 'C')}{int(numbered[2]):02}"
+    return name.replace(" ", "_")
+
+
+def by_cell(results: Results) -> ByCell:
+    """Check `results` and turn it inside out. Each problem keeps the first spelling of its name."""
+    form = "results must look like {algorithm: {(problem, dim): runs or Figures}}"
+    if not isinstance(results, Mapping) or not all(isinstance(cells, Mapping) for cells in results.values()):
+        raise TypeError(form)
+    spellings: dict[str, str] = {}
+    table: ByCell = {}
+    for algorithm, cells in results.items():
+        if not cells:
+            raise ValueError(f"{algorithm!r} has no results")
+        for cell, value in cells.items():
+            if not (isinstance(cell, tuple) and len(cell) == 2 and isinstance(cell[0], str)):
+                raise TypeError(f"{form}; {algorithm!r} has the key {cell!r}")
+            problem = spellings.setdefault(problem_name(cell[0]), cell[0])
+            entries = table.setdefault((problem, int(cell[1])), {})
+            if algorithm in entries:
+                raise ValueError(f"{algorithm!r} has {problem!r} twice at D = {cell[1]}, once as {cell[0]!r}")
+            try:
+                entries[algorithm] = value if isinstance(value, Figures) else Runs.of(value)
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"{algorithm!r} on {cell}: {error}") from None
+    return table
+
+
+def figure(entry: Runs | Figures, statistic: str) -> float:
+    """The "best" or "mean" of either kind of entry."""
+    return getattr(entry if isinstance(entry, Figures) else Figures.of(entry), statistic)

@@ -1,0 +1,66 @@
+"""Independent runs on one problem, and their order under Deb's feasibility rules."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+
+class RunsLike(Protocol):
+    """Anything with one entry a run in each of three arrays, such as a `umoea_jax.Result`."""
+
+    @property
+    def f(self) -> ArrayLike: ...
+    @property
+    def violation(self) -> ArrayLike: ...
+    @property
+    def feasible(self) -> ArrayLike: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """The final values of some runs. A violation of NaN is one that was not recorded."""
+
+    f: Float[np.ndarray, " runs"]
+    violation: Float[np.ndarray, " runs"]
+    feasible: Bool[np.ndarray, " runs"]
+
+    @classmethod
+    def of(cls, runs: RunsLike) -> "Runs":
+        """Check `runs`, and count a run without a finite f as infeasible."""
+        if not all(hasattr(runs, name) for name in ("f", "violation", "feasible")):
+            raise TypeError(f"runs need the arrays f, violation and feasible; got {type(runs).__name__}")
+        f = np.asarray(runs.f, float)
+        violation = np.asarray(runs.violation, float)
+        feasible = np.asarray(runs.feasible, bool)
+        if f.ndim != 1 or not f.size or not f.shape == violation.shape == feasible.shape:
+            raise ValueError(
+                "f, violation and feasible need one entry for each of one or more runs; "
+                f"their shapes are {f.shape}, {violation.shape} and {feasible.shape}"
+            )
+        feasible = feasible & np.isfinite(f)
+        return cls(f, np.where(~feasible & (violation <= 0), np.inf, violation), feasible)
+
+    @property
+    def scores(self) -> Float[np.ndarray, " runs"]:
+        """f from best to worst, an infeasible run counting as +∞."""
+        return np.sort(np.where(self.feasible, self.f, np.inf))
+
+
+def deb_levels(groups: Sequence[Runs], atol: float = 0.0) -> list[Int[np.ndarray, " runs"]]:
+    """For each group, whole numbers that order all the runs: feasible ones by f, then others by violation.
+
+    Feasible runs within `atol` of the best one tie with it. If a violation is unknown, the infeasible
+    runs all tie, so that leaving violations out of a file neither helps nor harms an algorithm.
+    """
+    f = np.concatenate([runs.f for runs in groups])
+    violation = np.concatenate([runs.violation for runs in groups])
+    feasible = np.concatenate([runs.feasible for runs in groups])
+    if np.isnan(violation[~feasible]).any():
+        violation = np.ones_like(violation)
+    f = np.maximum(f, f.min(where=feasible, initial=np.inf) + atol)
+    levels = np.unique(np.where(feasible, f, violation), return_inverse=True)[1] + len(f) * ~feasible
+    return np.split(levels, np.cumsum([len(runs.f) for runs in groups])[:-1])
