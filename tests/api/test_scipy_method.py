@@ -98,6 +98,31 @@ def test_a_callback_stops_the_run_as_it_does_scipys_own():
     assert (ours.success, ours.status, ours.message) == (theirs.success, theirs.status, theirs.message)
 
 
+@pytest.mark.parametrize("answer", [True, np.True_])
+def test_a_callback_that_returns_true_stops_the_run(answer):
+    result = solve(callback=lambda x: answer)
+    assert (result.nit, result.nfev, result.success, result.status) == (1, 100, False, 99)
+    assert solve(callback=lambda intermediate_result: intermediate_result.nit == 3).nit == 3
+
+
+@pytest.mark.parametrize("answer", [False, 12, np.ones(2)])
+def test_other_answers_of_a_callback_do_not(answer):
+    assert solve(callback=lambda x: answer).nfev == 2000
+
+
+@pytest.mark.parametrize(
+    ("arguments", "total"),
+    [({"tol": 0.01}, 4.5), ({"options": {"tol": 0.01}}, 4.5), ({"options": {"eq_tol": 0.01}}, 4.51)],
+)
+def test_only_eq_tol_loosens_an_equality(arguments, total):
+    options = {"algorithm": None, "maxfev": 3000} | arguments.get("options", {})
+    line = LinearConstraint([1, 1], 4.5, 4.5)
+    result = solve(args=(np.array([2.3, 3.4]),), constraints=line, **arguments | {"options": options})
+    assert result.success
+    assert result.x.sum() == pytest.approx(total, abs=1.001e-4)
+    assert result.fun == pytest.approx((5.7 - total) ** 2 / 2, abs=1.3e-4)
+
+
 def test_no_feasible_point_is_no_success(capsys):
     result = solve(constraints=LinearConstraint([1, 1], lb=9), options={"disp": True})
     assert (result.success, result.status) == (False, 1)
@@ -155,6 +180,7 @@ def test_what_is_ignored_is_warned_of(arguments, words):
         ({"constraints": NonlinearConstraint(np.sum, 2, 1)}, "no number lies between"),
         ({"constraints": NonlinearConstraint(np.sin, 0, [1, 1, 1])}, "2 values"),
         ({"options": {"maxiter": 0}}, "maxiter"),
+        ({"tol": -1}, "tol"),
         ({"options": {"seed": -1}}, "seed"),
     ],
 )

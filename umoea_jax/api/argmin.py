@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,9 @@ from umoea_jax.sensitivity import kkt
 from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
 from umoea_jax.support.jax_internals import Trace, compiler_options, outside_transformations
 from umoea_jax.support.precision import dot
+from umoea_jax.support.types import Flag, Point
+
+Leaves = dict[int, Array]  # some leaves of `Data`, or their changes, by position
 
 
 def argmin(
@@ -60,8 +63,8 @@ def argmin(
 class Data(NamedTuple):
     """All that the optimum depends on."""
 
-    lower: Array
-    upper: Array
+    lower: Point
+    upper: Point
     inputs: list[Array]  # of the traced functions: what they close over, and `args`
 
 
@@ -69,38 +72,46 @@ class Data(NamedTuple):
 class Program:
     """A problem's functions, with no data in them. Equal programs share compiled code."""
 
-    identity: Any
+    identity: Hashable
     variables: Variables
     eq_tol: float | tuple[float, ...]
-    differentiate: Callable[..., Any]
+    differentiate: kkt.Differentiate
     trace: Trace = field(compare=False)
 
-    def evaluate(self, x: Array, inputs: list[Array]) -> tuple[Array, ...]:
+    def evaluate(self, x: Point, inputs: list[Array]) -> tuple[Array, ...]:
         closed_over = len(self.trace.constants)
         return self.trace.replay(inputs[:closed_over], *inputs[closed_over:], x)
 
     def problem(self, data: Data) -> Problem:
         """The same problem over a flat vector."""
         integer = np.isin(np.arange(self.variables.dim), self.variables.integer)
-        options = {"integer": integer, "choices": dict(self.variables.choices), "eq_tol": self.eq_tol}
-        return Problem(self.evaluate, data.lower, data.upper, args=data.inputs, **options)  # type: ignore[arg-type]
+        choices = dict(self.variables.choices)
+        return Problem(
+            self.evaluate,
+            data.lower,
+            data.upper,
+            args=data.inputs,
+            integer=integer,
+            choices=choices,
+            eq_tol=self.eq_tol,
+        )
 
     def conditions(self, data: Data) -> Conditions:
         _, g, h = (output.size for output in self.trace.outputs)
 
-        def values(x: Array) -> Array:
+        def values(x: Point) -> Array:
             return jnp.hstack(self.evaluate(x, data.inputs))
 
         is_equality = np.arange(g + h) >= g
         return Conditions(values, self.differentiate, *data[:2], self.variables.discrete, is_equality)
 
 
-def _separate(problem: Problem, dtype: Any) -> tuple[Program, Data]:
+def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
     """Tracing turns whatever the functions close over into inputs, so no derivative is missed."""
     model = Model.of(problem, dtype)
     (*box, args), static = model.problem.tree_flatten()
 
-    def evaluate(args: PyTree, x: Array) -> Any:
+    def evaluate(args: PyTree, x: Point) -> tuple[Array, Array, Array]:
         return Problem.tree_unflatten(static, (*box, args)).evaluate_flat(x)
 
     trace = Trace.of(evaluate, args, model.point)
@@ -142,7 +153,7 @@ def _find(
 
 
 @partial(jax.jit, static_argnums=0)
-def _follow(program: Program, data: Data, solution: Solution) -> Array:
+def _follow(program: Program, data: Data, solution: Solution) -> Point:
     return _solution_of(_twice_differentiable(program, data), data, solution).x
 
 
@@ -153,7 +164,9 @@ def _solution_of(program: Program, data: Data, solution: Solution) -> Pair:
 
 
 @partial(_solution_of.defjvp, symbolic_zeros=True)
-def _solution_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Pair, Pair]:
+def _solution_jvp(
+    program: Program, primals: tuple[Data, Solution], tangents: tuple[Data, Solution]
+) -> tuple[Pair, Pair]:
     data, solution = primals
     leaves, structure = jax.tree.flatten(data)
     changes = {
@@ -163,7 +176,7 @@ def _solution_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Pair, 
     }
     moving = {index: leaves[index] for index in changes}
 
-    def conditions(moving: dict[int, Array]) -> Conditions:
+    def conditions(moving: Leaves) -> Conditions:
         return program.conditions(
             jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
         )
@@ -178,7 +191,11 @@ def _solution_jvp(program: Program, primals: Any, tangents: Any) -> tuple[Pair, 
 
 
 def _response(
-    conditions: Callable[[Any], Conditions], solution: Solution, point: Pair, moving: Any, changes: Any
+    conditions: Callable[[Leaves], Conditions],
+    solution: Solution,
+    point: Pair,
+    moving: Leaves,
+    changes: Leaves,
 ) -> Pair:
     """The implicit function theorem: how the solution moves so that its equations keep holding."""
     active = solution.active
@@ -195,21 +212,25 @@ def _response(
 
 
 def _stays_tight(
-    conditions: Callable[[Any], Conditions], solution: Solution, moving: Any, respond: Callable[[Any], Pair]
-) -> Array:
+    conditions: Callable[[Leaves], Conditions],
+    solution: Solution,
+    moving: Leaves,
+    respond: Callable[[Leaves], Pair],
+) -> Flag:
     """Whether redundant constraints move together. If some change parts them, the optimum has a corner."""
     x = solution.point.x
 
-    def sides(data: Any) -> Array:
+    def sides(data: Leaves) -> Array:
         at = conditions(data)
         return jnp.concatenate([at.values(lax.stop_gradient(at.inside(x)))[1:], -at.lower, -at.upper])
 
-    def holds(relative: Array) -> Array:
+    def holds(relative: Flag) -> Flag:
         changes = {
             index: kkt.scatter(a.shape, a.dtype, index) * jnp.where(relative, jnp.abs(a), 1).astype(a.dtype)
             for index, a in moving.items()
         }
-        step, (_, shift) = respond(changes).x, jax.jvp(sides, (moving,), (changes,))
+        step = respond(changes).x
+        (_, shift) = jax.jvp(sides, (moving,), (changes,))
         gap = shift + jnp.concatenate([dot(solution.rows, step), step, step])
         eps = float(jnp.finfo(x.dtype).eps)
         # Rounding in the largest entries of the step reaches the others.

@@ -21,7 +21,7 @@ from umoea_jax.execution import hosts
 from umoea_jax.execution.black_box import BlackBoxRunner, attach
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.interrupt import Interrupt
+from umoea_jax.execution.interrupt import Interrupt, sigterm_heeded
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.progress_bar import progress_bar
 from umoea_jax.execution.scheduler import Runner, Scheduler
@@ -70,7 +70,8 @@ def minimize(
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype)
     job = _job(request, [problem], seeds, x0)
-    return _solve(job, itemgetter(0), checkpoint, progress, time_limit, execution)
+    with sigterm_heeded():
+        return _solve(job, itemgetter(0), checkpoint, progress, time_limit, execution)
 
 
 def minimize_batch(
@@ -96,7 +97,8 @@ def minimize_batch(
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype)
     job = _job(request, _instances(problem, args), seeds, x0)
-    return _solve(job, list, checkpoint, progress, time_limit, execution)
+    with sigterm_heeded():
+        return _solve(job, list, checkpoint, progress, time_limit, execution)
 
 
 def _job(request: Request, instances: list[Problem], seeds: Any, x0: Any) -> Job:
@@ -131,7 +133,8 @@ def _solve(
     if execution not in (None, "threads", "vmap"):
         raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
     clock, deadline, request, runs = Clock(), time_limit or math.inf, job.request, hosts.own_runs(job)
-    black_box, interrupt, stopped = request.problem.calling is not None, Interrupt(), "time limit"
+    black_box, stopped = request.problem.calling is not None, "time limit"
+    interrupt = Interrupt(saves=checkpoint is not None)
 
     # A black box's functions run in the caller's own JAX mode.
     with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import inspect
+import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from problems_jax import Problem
+from problems_jax.problem import Options
 from umoea_jax.execution.black_box import attach, evaluate
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.job import Job
@@ -22,37 +25,47 @@ from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
 if TYPE_CHECKING:  # SciPy is slow to import, and whoever calls this has imported it
-    from scipy.optimize import OptimizeResult
+    from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
-_MESSAGES = {
-    0: "Optimization terminated successfully.",
-    1: "No feasible point was found; x is the one that violates the constraints least.",
-    2: "Interrupted; x is the best point so far.",
-    99: "`callback` raised `StopIteration`.",  # SciPy's own status and words
-}
+    SciPyConstraint: TypeAlias = dict[str, Any] | Bounds | LinearConstraint | NonlinearConstraint
+
+Seed = int | np.random.Generator | np.random.RandomState | None
+
+
+class _Ending(NamedTuple):
+    status: int
+    message: str
+
+
+_SUCCESS = _Ending(0, "Optimization terminated successfully.")
+_INFEASIBLE = _Ending(1, "No feasible point was found; x is the one that violates the constraints least.")
+_INTERRUPTED = _Ending(2, "Interrupted; x is the best point so far.")
+_CALLBACK_RAISED = _Ending(99, "`callback` raised `StopIteration`.")  # SciPy's own status and words
+_CALLBACK_RETURNED = _Ending(99, "`callback` returned True.")
+_USUAL_EQ_TOL = 1e-4
 
 
 def scipy_method(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    fun: Callable[..., object],
+    x0: ArrayLike,
+    args: tuple[object, ...] = (),
     *,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    bounds: Bounds | Iterable[Sequence[float]] | None = None,
+    constraints: SciPyConstraint | Iterable[SciPyConstraint] | None = (),
+    callback: Callable[..., object] | None = None,
     maxfev: int | None = None,
     max_evals: int | None = None,
     maxiter: int | None = None,
-    seed: Any = None,
-    rng: Any = None,
-    tol: float = 1e-4,
-    eq_tol: Any = None,
-    integrality: Any = None,
+    seed: Seed = None,
+    rng: Seed = None,
+    tol: float | None = None,
+    eq_tol: float | Sequence[float] | None = None,
+    integrality: ArrayLike | None = None,
     algorithm: Algorithm | str | None = None,
     target: float | None = None,
     gradients: str = "finite",
     disp: bool = False,
-    **others: Any,
+    **others: object,
 ) -> OptimizeResult:
     """One run on a black box, for `scipy.optimize.minimize(fun, x0, method=scipy_method, bounds=...)`.
 
@@ -63,25 +76,27 @@ def scipy_method(
         maxfev, max_evals: two names for the budget.
         maxiter: the budget in iterations. One is a generation's worth of evaluations, and ends in `callback`.
         seed, rng: two names for the seed, 0 by default; or a NumPy generator to draw it from.
-        tol, eq_tol: two names for how far from zero an equality may be.
+        eq_tol: how far from zero an equality may be.
+        tol: SciPy's stopping tolerance. One below 1e-4 tightens the equalities, and none loosens them.
         integrality: a mask of the variables that take whole numbers.
         disp: whether to print the result.
 
     Returns:
         x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
-        a feasible x, 1 for none, 2 after Ctrl-C, and 99 if `callback` raised StopIteration.
+        a feasible x, 1 for none, 2 after Ctrl-C, and 99 if `callback` returned True or raised
+        StopIteration.
     """
     if unknown := others.keys() - {"jac", "hess", "hessp"}:
         _warn(f"Unknown solver options: {', '.join(sorted(unknown))}")
-    x0, constraints = np.atleast_1d(x0), _listed(constraints)
+    x0 = np.atleast_1d(x0)
+    constraints = _listed(constraints)
     if any(np.any(getattr(given, "keep_feasible", False)) for given in constraints):
         _warn("keep_feasible is ignored for constraints: only the bounds hold at every point evaluated")
     lower, upper = _box(bounds, len(x0))
     function = _joined(fun, args, [_constraint(given) for given in constraints])
     integer = None if integrality is None else np.asarray(integrality, bool)
-    problem = Problem.black_box(
-        function, lower, upper, integer=integer, eq_tol=tol if eq_tol is None else eq_tol
-    )
+    options = _band(tol, eq_tol) | {"integer": integer}
+    problem = Problem.black_box(function, lower, upper, **options)
 
     budget = max_evals if maxfev is None else maxfev
     request = Request.of(problem, algorithm, budget, gradients, target, "float64")
@@ -95,16 +110,29 @@ def scipy_method(
     seeds = as_seeds([_seed(seed if rng is None else rng)])
     job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))
 
-    result, iterations, status = _iterate(job, generation, callback)
+    result, iterations, ending = _iterate(job, generation, callback)
     if disp:
         print(result)
-    status = status or int(not result.best.feasible)
-    return _summary(result, iterations, success=status == 0, status=status, message=_MESSAGES[status])
+    ending = ending or (_SUCCESS if result.best.feasible else _INFEASIBLE)
+    return _summary(result, iterations, success=ending == _SUCCESS, **ending._asdict())
 
 
-def _iterate(job: Job, generation: int, callback: Callable[..., Any] | None) -> tuple[Result, int, int]:
-    """The run, its number of iterations, and its status if it was stopped early."""
-    dialogue, setup, iterations = Dialogue(job.request, job.inputs(0)), Setup.of(job.request), 0
+def _band(tol: float | None, eq_tol: float | Sequence[float] | None) -> Options:
+    """SciPy's users loosen `tol` to stop sooner, and do not expect a constraint to give way for it."""
+    if tol is not None and not (isinstance(tol, numbers.Real) and tol >= 0):
+        raise ValueError(f"tol must be a number of 0 or more, not {tol!r}")
+    if eq_tol is not None:
+        return {"eq_tol": eq_tol}
+    return {"eq_tol": tol} if tol is not None and 0 < tol < _USUAL_EQ_TOL else {}
+
+
+def _iterate(
+    job: Job, generation: int, callback: Callable[..., object] | None
+) -> tuple[Result, int, _Ending | None]:
+    """The run, its number of iterations, and its ending if it was stopped early."""
+    dialogue = Dialogue(job.request, job.inputs(0))
+    setup = Setup.of(job.request)
+    iterations = 0
 
     def so_far(stopped: str) -> Result:
         progress = dialogue.progress()
@@ -116,20 +144,20 @@ def _iterate(job: Job, generation: int, callback: Callable[..., Any] | None) -> 
             dialogue.answer(*evaluate(job.request.problem, dialogue.points))
             if dialogue.evals % generation == 0 or dialogue.finished:
                 iterations += 1
-                if callback and _asks_to_stop(callback, _summary(so_far("unfinished"), iterations)):
-                    return so_far("interrupted"), iterations, 99
+                if callback and (ending := _call_back(callback, _summary(so_far("unfinished"), iterations))):
+                    return so_far("interrupted"), iterations, ending
     except KeyboardInterrupt:
         if not dialogue.evals:
             raise
-        return so_far("interrupted"), iterations, 2
+        return so_far("interrupted"), iterations, _INTERRUPTED
     except Exception as error:
         if dialogue.evals:
             attach(error, "The run so far is in this exception's `result`.", result=so_far("error"))
         raise
-    return so_far("unfinished"), iterations, 0
+    return so_far("unfinished"), iterations, None
 
 
-def _summary(result: Result, iterations: int, **ending: Any) -> OptimizeResult:
+def _summary(result: Result, iterations: int, **ending: object) -> OptimizeResult:
     from scipy.optimize import OptimizeResult
 
     best = result.best
@@ -137,26 +165,29 @@ def _summary(result: Result, iterations: int, **ending: Any) -> OptimizeResult:
     return OptimizeResult(x=best.x, fun=float(best.f), maxcv=maxcv, nfev=best.evals, nit=iterations, **ending)
 
 
-def _asks_to_stop(callback: Callable[..., Any], so_far: OptimizeResult) -> bool:
-    """SciPy tells its two kinds of callback apart by the name of their parameter."""
+def _call_back(callback: Callable[..., object], so_far: OptimizeResult) -> _Ending | None:
+    """The ending that it asks for. SciPy tells two kinds of callback apart by their parameter's name."""
     parameters = set()
     with suppress(ValueError):  # built-in functions may have no signature
         parameters = set(inspect.signature(callback).parameters)
     try:
         if parameters == {"intermediate_result"}:
-            callback(intermediate_result=so_far)
+            answer = callback(intermediate_result=so_far)
         else:
-            callback(so_far.x)
+            answer = callback(so_far.x)
     except StopIteration:
-        return True
-    return False
+        return _CALLBACK_RAISED
+    # Not any true value: `lambda x: log.write(...)` returns a count.
+    return _CALLBACK_RETURNED if isinstance(answer, bool | np.bool_) and answer else None
 
 
-def _box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
+def _box(bounds: Bounds | Iterable[Sequence[float]] | None, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.optimize import Bounds
+
     if bounds is None:
         raise ValueError("scipy_method searches a box: pass finite bounds for every variable")
     try:
-        lower, upper = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+        lower, upper = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else zip(*bounds, strict=True)
         lower, upper = (np.broadcast_to(np.array(b, np.float64).ravel(), dim) for b in (lower, upper))
     except (TypeError, ValueError):
         raise ValueError(
@@ -168,25 +199,27 @@ def _box(bounds: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
 class _Range(NamedTuple):
     """lower ≤ function(x) ≤ upper, which all three kinds of SciPy's constraints come to."""
 
-    function: Callable[[np.ndarray], Any]
-    lower: Any
-    upper: Any
+    function: Callable[[np.ndarray], ArrayLike]
+    lower: float | np.ndarray
+    upper: float | np.ndarray
 
     def split(self, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """Its inequalities and its equalities at x."""
         value = np.ravel(self.function(x.copy()))
         try:
-            lower, upper = np.broadcast_to(self.lower, value.shape), np.broadcast_to(self.upper, value.shape)
+            lower = np.broadcast_to(self.lower, value.shape)
+            upper = np.broadcast_to(self.upper, value.shape)
         except ValueError:
             raise ValueError(
                 f"a constraint has {value.size} values, which its lb and ub do not match"
             ) from None
         equal = lower == upper
-        below, above = np.isfinite(lower) & ~equal, np.isfinite(upper) & ~equal
+        below = np.isfinite(lower) & ~equal
+        above = np.isfinite(upper) & ~equal
         return [lower[below] - value[below], value[above] - upper[above]], value[equal] - lower[equal]
 
 
-def _listed(constraints: Any) -> list[Any]:
+def _listed(constraints: SciPyConstraint | Iterable[SciPyConstraint] | None) -> list[SciPyConstraint]:
     if constraints is None:
         return []
     return (
@@ -194,11 +227,12 @@ def _listed(constraints: Any) -> list[Any]:
     )
 
 
-def _constraint(given: Any) -> _Range:
+def _constraint(given: SciPyConstraint) -> _Range:
     from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
     if isinstance(given, dict):
-        kind, extra = str(given.get("type")).lower(), given.get("args", ())
+        kind = str(given.get("type")).lower()
+        extra = given.get("args", ())
         if kind not in ("eq", "ineq") or not callable(given.get("fun")):
             raise ValueError(
                 f"a constraint's dict needs a 'type', 'eq' or 'ineq', and a 'fun', not {given!r}"
@@ -208,7 +242,8 @@ def _constraint(given: Any) -> _Range:
         raise TypeError(
             f"a constraint must be a dict, a LinearConstraint or a NonlinearConstraint, not {given!r}"
         )
-    lower, upper = np.array(given.lb, np.float64), np.array(given.ub, np.float64)
+    lower = np.array(given.lb, np.float64)
+    upper = np.array(given.ub, np.float64)
     if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
         raise ValueError(
             f"a constraint has lb = {given.lb} and ub = {given.ub}, which no number lies between"
@@ -218,15 +253,18 @@ def _constraint(given: Any) -> _Range:
     return _Range(given.fun if isinstance(given, NonlinearConstraint) else np.asarray, lower, upper)
 
 
-def _joined(fun: Callable[..., Any], args: tuple[Any, ...], ranges: list[_Range]) -> Callable[..., Any]:
-    def function(x: np.ndarray) -> tuple[Any, Any, Any]:
-        f, parts = fun(x.copy(), *args), [constraint.split(x) for constraint in ranges]
+def _joined(
+    fun: Callable[..., object], args: tuple[object, ...], ranges: list[_Range]
+) -> Callable[..., object]:
+    def function(x: np.ndarray) -> tuple[object, object, object]:
+        f = fun(x.copy(), *args)
+        parts = [constraint.split(x) for constraint in ranges]
         return f, [g for g, _ in parts], [h for _, h in parts]
 
     return function
 
 
-def _seed(seed: Any) -> Any:
+def _seed(seed: Seed) -> int:
     if isinstance(seed, np.random.Generator | np.random.RandomState):
         return int.from_bytes(seed.bytes(7))
     return 0 if seed is None else seed

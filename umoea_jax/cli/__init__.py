@@ -11,6 +11,7 @@ import typer
 
 from umoea_jax.cli import compare, listing, solve, studies
 from umoea_jax.cli.output import INTERRUPTED, explain, say, warnings_said
+from umoea_jax.execution.interrupt import sigterm_postponed
 
 __all__ = ["main"]
 
@@ -49,7 +50,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status. An error is one line, unless UMOEA_TRACEBACK is set."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every console has ≤ or ²
-    with warnings_said():
+    with sigterm_postponed(_stop_as_on_ctrl_c), warnings_said():
         try:
             status = typer.main.get_command(app).main(arguments, "umoea", standalone_mode=False)
             sys.stdout.flush()
@@ -64,3 +65,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say(f"error: {explain(error)}")
             return getattr(error, "exit_code", 1)
     return status or 0
+
+
+def _stop_as_on_ctrl_c() -> None:
+    """So that a command saves and prints what it has before SIGTERM ends it."""
+    raise KeyboardInterrupt

@@ -124,11 +124,13 @@ def _start(text: str | None) -> PyTree | Result:
 
 def _check_out(out: Path, checkpoint: Path | None) -> None:
     from umoea_jax import Result
+    from umoea_jax.support.files import check_replaceable
 
     if out.is_dir():
         raise ValueError(f"--out {out} is a folder; give a file, such as {out / 'result.npz'}")
     if checkpoint and out.resolve() == checkpoint.resolve():
         raise ValueError("--out and --checkpoint must be different files")
+    check_replaceable(out)
     check_writable(out.parent)
     if out.exists() and out.suffix.lower() not in (".json", *_TABLE_SUFFIXES):
         try:

@@ -6,26 +6,29 @@ import glob
 import hashlib
 import os
 import re
+import warnings
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
+from problems_jax.variables import PyTree
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.results import storage
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm, paper, united
 from umoea_jax.search.ledger import Outcome
-from umoea_jax.support.files import write_atomically
+from umoea_jax.support.files import check_replaceable, write_atomically
 from umoea_jax.support.jax_internals import is_key
 
 
-def pack_progress(job: Job, known: dict[int, Progress], header: dict[str, Any]) -> bytes:
-    runs, setup = np.array(sorted(known), np.int64), Setup.of(job.request)
+def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) -> bytes:
+    runs = np.array(sorted(known), np.int64)
+    setup = Setup.of(job.request)
     result = Result._of_runs(
         setup, job.seeds[runs % len(job.seeds)], [known[run].outcome for run in runs], "unfinished"
     )
@@ -42,7 +45,8 @@ def pack_progress(job: Job, known: dict[int, Progress], header: dict[str, Any]) 
 
 
 def unpack_progress(arrays: storage.Arrays) -> dict[int, Progress]:
-    outcomes, known = storage.outcome_from(arrays), {}
+    outcomes = storage.outcome_from(arrays)
+    known = {}
     for row, run in enumerate(arrays["runs"].tolist()):
         state: list[np.ndarray] = []
         while (name := f"state.{run}.{len(state)}") in arrays:
@@ -55,12 +59,15 @@ class Checkpoint:
     """Each host writes a file of its own and reads all, so a job resumes on any number of hosts."""
 
     def __init__(self, path: str | PathLike[str], job: Job, fingerprint: str) -> None:
-        self._path, self._job, host = Path(path), job, jax.process_index()
+        self._path = Path(path)
+        self._job = job
+        host = jax.process_index()
         self._own = self._path.with_name(f"{self._path.name}.host{host}") if host else self._path
         self._identity = _identity(job)
         # What gives a stored state its meaning. It changes with a release, and the runs' outcomes stay good.
         engine = f"{version('umoea-jax')} {_digest(_describe(job.request.algorithm))}"
         self._header = {"identity": self._identity, "fingerprint": fingerprint, "engine": engine}
+        self._failing = False  # one warning is enough for a series of failed writes
 
     def load(self) -> dict[int, Progress]:
         """The furthest progress of each run. Raises a ValueError if a file is not this job's."""
@@ -76,13 +83,28 @@ class Checkpoint:
         return known
 
     def save(self, known: dict[int, Progress]) -> None:
-        write_atomically(self._own, pack_progress(self._job, known, self._header))
+        """A write that fails leaves the old file and the solve as they are, and the next one tries again."""
+        try:
+            write_atomically(self._own, pack_progress(self._job, known, self._header))
+        except OSError as error:
+            if not self._failing:
+                warnings.warn(
+                    f"cannot write the checkpoint {self._own} ({error.strerror or error}); "
+                    "it keeps its earlier contents until a later write succeeds",
+                    stacklevel=2,
+                )
+            self._failing = True
+        else:
+            self._failing = False
 
     def _read(self, path: Path) -> dict[int, Progress]:
+        if not path.is_dir():  # `reading` has its own words for a folder, but would wait for ever on a pipe
+            check_replaceable(path)
         with storage.reading(path) as (header, arrays):
             if header["kind"] != "checkpoint":
                 raise ValueError("it is a saved result, not a checkpoint; choose another path")
-            known, stored = unpack_progress(arrays), header["identity"]
+            known = unpack_progress(arrays)
+            stored = header["identity"]
             differing = [name for name, value in self._identity.items() if stored[name] != value]
             recognised, resumable = (header[name] == self._header[name] for name in ("fingerprint", "engine"))
         if not (differing or recognised or self._same_values(known)):
@@ -107,11 +129,13 @@ class Checkpoint:
         A black box is called twice, at a run's best point and at its first.
         """
         run = max(known, key=lambda run: _stage(known[run]))
-        problem, outcome = self._job.problem(run), known[run].outcome
-        history, tolerance = outcome.history, 1e3 * np.finfo(outcome.f.dtype).eps
+        problem = self._job.problem(run)
+        outcome = known[run].outcome
+        history = outcome.history
+        tolerance = 1e3 * np.finfo(outcome.f.dtype).eps
         rows = np.flatnonzero(np.diff(history.f, prepend=np.nan) != 0)[: 1 if problem.calling else 10]
 
-        def agree(new: Any, old: Any, size: Any) -> bool:
+        def agree(new: ArrayLike, old: ArrayLike, size: float | np.ndarray) -> bool:
             same_shape = np.shape(new) == np.shape(old)
             return same_shape and np.allclose(new, old, tolerance, tolerance * size, equal_nan=True)
 
@@ -128,8 +152,10 @@ class Checkpoint:
 
     def _same_shapes(self, outcome: Outcome) -> bool:
         """Whether a stored run can share a result with new ones."""
-        setup, machine = Setup.of(self._job.request), self._job.request.machine(0, 0)
-        history, marks = outcome.history, len(machine.marks)
+        setup = Setup.of(self._job.request)
+        machine = self._job.request.machine(0, 0)
+        history = outcome.history
+        marks = len(machine.marks)
         stored = len(outcome.population), history.improvement.shape, history.probabilities.shape
         return stored == (machine.batch, (marks, len(setup.members)), (marks, len(setup.operators)))
 
@@ -140,7 +166,8 @@ def _stage(progress: Progress) -> tuple[bool, int, bool]:
 
 def _identity(job: Job) -> dict[str, str]:
     """Everything but the functions that decides the runs, by the name that the user knows it under."""
-    request, setup = job.request, Setup.of(job.request)
+    request = job.request
+    setup = Setup.of(job.request)
     ready_made = request.algorithm in (paper(), united())
     return {
         "bounds": _digest(setup.lower, setup.upper),
@@ -161,7 +188,7 @@ def _describe(algorithm: Algorithm) -> str:
     return re.sub(r" at 0x[0-9a-f]+", "", repr(algorithm))
 
 
-def _digest(*values: Any) -> str:
+def _digest(*values: PyTree) -> str:
     """Of numbers and text. Other objects are left to the fingerprint."""
     digest = hashlib.sha256()
     for value in values:

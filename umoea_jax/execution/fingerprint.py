@@ -5,14 +5,13 @@ import secrets
 from collections.abc import Iterator
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
 
 import joblib
 
 _DEPTH = 3  # of calls, which is enough to leave the user's own code
 
 
-def fingerprint(item: Any) -> str:
+def fingerprint(item: object) -> str:
     """A hash of code and of the data within its reach. What cannot be read makes it match nothing."""
     digest = hashlib.sha256()
     try:
@@ -23,11 +22,12 @@ def fingerprint(item: Any) -> str:
     return digest.hexdigest()
 
 
-def _pieces(item: Any, depth: int) -> Iterator[str]:
-    parts: list[Any] = []
+def _pieces(item: object, depth: int) -> Iterator[str]:
+    parts: list[object] = []
     if isinstance(item, FunctionType):
         yield from _pieces(item.__code__, depth)
-        parts, depth = _within_reach(item) if depth else [], depth - 1
+        parts = _within_reach(item) if depth else []
+        depth -= 1
     elif isinstance(item, CodeType):
         yield f"{item.co_code.hex()}{item.co_names}"
         parts = list(item.co_consts)
@@ -45,13 +45,12 @@ def _pieces(item: Any, depth: int) -> Iterator[str]:
         yield f"{item!r},"
     else:
         yield joblib.hash(item)
-        parts = [method for method in vars(type(item)).values() if isinstance(method, FunctionType)]
-        parts = [method.__code__ for method in parts]
+        parts = [method.__code__ for method in vars(type(item)).values() if isinstance(method, FunctionType)]
     for part in parts:
         yield from _pieces(part, depth)
 
 
-def _within_reach(function: FunctionType) -> list[Any]:
+def _within_reach(function: FunctionType) -> list[object]:
     """Its defaults, its closure, the globals that it names, and what it names in the modules among them."""
     names = _names(function.__code__)
     found = [cell.cell_contents for cell in function.__closure__ or ()]

@@ -1,40 +1,54 @@
-"""Ctrl-C, held back until it can lose nothing."""
+"""Ctrl-C and SIGTERM, held back until they can lose nothing."""
 
 from __future__ import annotations
 
+import ctypes
+import os
 import signal
+import sys
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TypeVar, TypeVarTuple
 
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+_SIGACTION_BYTES = 512  # more than the C struct takes on any system
 
 
 class Interrupt:
-    """Within `with`, a first Ctrl-C waits for `check` or `during`; a second one is raised wherever it falls.
+    """Within `with`, a signal waits for `check` or `during`, which raise KeyboardInterrupt.
 
-    A program that handles the signal itself, or a thread other than the main one, is left alone.
+    A second Ctrl-C is raised wherever it falls. SIGTERM is delivered again on leaving, when the work has been
+    saved. If the work `saves` nothing, a SIGTERM that would simply end the process does so at once.
+    A program's own handler of Ctrl-C, or a thread other than the main one, is left alone.
     """
 
-    def __init__(self) -> None:
-        self._pending = self._welcome = self._installed = False
+    def __init__(self, saves: bool = True) -> None:
+        self._saves = saves
+        self._pending = False
+        self._welcome = False
+        self._undo = ExitStack()
 
     def __enter__(self) -> Interrupt:
-        in_main = threading.current_thread() is threading.main_thread()
-        self._installed = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if self._installed:
-            signal.signal(signal.SIGINT, self._handle)
+        if not _in_main_thread():
+            return self
+        if self._saves or callable(signal.getsignal(signal.SIGTERM)):
+            self._undo.enter_context(sigterm_postponed(self._stop_soon))
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._handle_ctrl_c)
+            self._undo.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._installed:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+        self._undo.close()
 
     def check(self) -> None:
         if self._pending:
             raise KeyboardInterrupt
 
-    def during(self, work: Callable[..., T], *arguments: Any) -> T:
+    def during(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         """Do work that may take long, and that is safe to break off."""
         self._welcome = True
         try:
@@ -43,7 +57,77 @@ class Interrupt:
         finally:
             self._welcome = False
 
-    def _handle(self, *_: object) -> None:
-        again, self._pending = self._pending, True
-        if again or self._welcome:
+    def _handle_ctrl_c(self, *_: object) -> None:
+        self.check()
+        self._stop_soon()
+
+    def _stop_soon(self) -> None:
+        self._pending = True
+        if self._welcome:
             raise KeyboardInterrupt
+
+
+@contextmanager
+def sigterm_postponed(stop: Callable[[], None]) -> Iterator[None]:
+    """A first SIGTERM in here calls `stop`. On leaving, it ends the process or goes to its handler."""
+    previous = signal.getsignal(signal.SIGTERM)
+    if not _in_main_thread() or previous in (None, signal.SIG_IGN):
+        yield
+        return
+    process = os.getpid()
+    received = False
+
+    def handle(*_: object) -> None:
+        nonlocal received
+        if os.getpid() != process:  # a forked child inherits the handler, and has nothing to save
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGTERM)
+        elif not received:
+            received = True
+            stop()
+
+    with sigterm_heeded():
+        try:
+            signal.signal(signal.SIGTERM, handle)
+            yield
+        finally:
+            if signal.getsignal(signal.SIGTERM) is handle:
+                signal.signal(signal.SIGTERM, previous)
+            if received:
+                _deliver_sigterm()
+
+
+@contextmanager
+def sigterm_heeded() -> Iterator[None]:
+    """In here SIGTERM does what Python's `signal` module says that it does.
+
+    `jax.distributed.initialize` sets a handler from C++ that only takes a note. Python cannot see that one,
+    so the C library is asked for it, to put it back afterwards.
+    """
+    handler = signal.getsignal(signal.SIGTERM)
+    if sys.platform == "win32" or handler is None or not _in_main_thread():
+        yield
+        return
+    sigaction = ctypes.CDLL(None).sigaction
+    native = ctypes.create_string_buffer(_SIGACTION_BYTES)
+    sigaction(signal.SIGTERM, None, native)
+    signal.signal(signal.SIGTERM, handler)
+    try:
+        yield
+    finally:
+        if signal.getsignal(signal.SIGTERM) == handler:
+            sigaction(signal.SIGTERM, native, None)
+
+
+def _deliver_sigterm() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(AttributeError, OSError, ValueError):  # absent, broken or closed
+            stream.flush()
+    fatal = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    signal.raise_signal(signal.SIGTERM)
+    if fatal:  # the kernel spares a container's first process
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()

@@ -9,18 +9,26 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
+from jaxtyping import Bool, Float
+from numpy.typing import DTypeLike
 
 from umoea_jax.local.curvature import Dense
 from umoea_jax.local.quadratic import solve_quadratic
 from umoea_jax.sensitivity.optimality import unit_lengths
 from umoea_jax.support.precision import dot
+from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point
+
+Square: TypeAlias = Float[Array, "D D"]
+Rows: TypeAlias = Float[Array, "m D"]
+Sides: TypeAlias = Bool[Array, " m+2*D"]  # the constraints, the lower bounds, then the upper bounds
+Differentiate: TypeAlias = Callable[[Callable[[Point], Array]], Callable[[Point], Array]]
 
 _MAX_STEPS = 15
 _PROBE_POWERS = (0.25, 0.375, 0.5)  # a probe is ε^−power times as large as the rounding error
@@ -34,22 +42,22 @@ def cost(dim: int) -> int:
 class Pair(NamedTuple):
     """An entry for each variable and one for each constraint, such as a point and its multipliers."""
 
-    x: Array
-    c: Array
+    x: Point
+    c: PerConstraint
 
 
 class Active(NamedTuple):
-    held: Array  # the variables that stay where they are, or on a bound
-    at_upper: Array  # which bound that is
-    rows: Array  # the constraints that hold as equations
+    held: Bool[Array, " D"]  # the variables that stay where they are, or on a bound
+    at_upper: Bool[Array, " D"]  # which bound that is
+    rows: Bool[Array, " m"]  # the constraints that hold as equations
 
 
 class Inverse(NamedTuple):
     """The pseudo-inverse of the KKT matrix [[H, Aᵀ], [A, 0]] of the active rows and the free variables."""
 
-    along: Array  # Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the null space of A; NaN unless ZᵀHZ is positive
-    across: Array  # how x answers to each constraint's value
-    hessian: Array
+    along: Square  # Z (ZᵀHZ)⁻¹ Zᵀ, where Z spans the null space of A; NaN unless ZᵀHZ is positive
+    across: Float[Array, "D m"]  # how x answers to each constraint's value
+    hessian: Square
 
     def times(self, residual: Pair) -> Pair:
         x = dot(self.along, residual.x) + dot(self.across, residual.c)
@@ -67,34 +75,34 @@ class Iterate(NamedTuple):
     point: Pair
     active: Active
     inverse: Inverse
-    slopes: Array  # of f, then of each constraint
-    hessian: Array  # of the Lagrangian
+    slopes: Jacobian  # of f, then of each constraint
+    hessian: Square  # of the Lagrangian
     noise: Pair  # the rounding error of the Lagrangian's gradient, and of each constraint
-    settled: Array
+    settled: Flag
 
 
 class Solution(NamedTuple):
     point: Pair
     active: Active
     inverse: Inverse
-    rows: Array  # the constraints' Jacobian
-    tight: Array  # a mask of the constraints, lower bounds and upper bounds that hold with equality
-    accepted: Array  # whether the point meets the exact constraints, and is no worse than the start
-    regular: Array  # whether it is also a smooth, isolated minimum whose active set is stable
+    rows: Rows  # the constraints' Jacobian
+    tight: Sides  # those that hold with equality
+    accepted: Flag  # whether the point meets the exact constraints, and is no worse than the start
+    regular: Flag  # whether it is also a smooth, isolated minimum whose active set is stable
 
 
 @dataclass(frozen=True)
 class Conditions:
     """One problem's KKT conditions. `values` gives (f, g, h) at a flat point, as one vector."""
 
-    values: Callable[[Array], Array]
-    differentiate: Callable[..., Any]  # jax.jacrev or jax.jacfwd
-    lower: Array
-    upper: Array
-    discrete: np.ndarray
-    is_equality: np.ndarray
+    values: Callable[[Point], Float[Array, " 1+m"]]
+    differentiate: Differentiate  # jax.jacrev or jax.jacfwd
+    lower: Point
+    upper: Point
+    discrete: Bool[np.ndarray, " D"]
+    is_equality: Bool[np.ndarray, " m"]
 
-    def place(self, x: Array, active: Active) -> Array:
+    def place(self, x: Point, active: Active) -> Point:
         """x with its held variables on their bounds, which they then follow in a derivative."""
         bound = jnp.where(active.at_upper, self.upper, self.lower)
         return jnp.where(active.held & ~self.discrete, bound, x)
@@ -106,7 +114,7 @@ class Conditions:
         gradient = self._lagrangian_gradient(x, jnp.where(active.rows, point.c, 0))
         return Pair(jnp.where(active.held, 0, gradient), jnp.where(active.rows, self.values(x)[1:], 0))
 
-    def solve(self, start: Array) -> Solution:
+    def solve(self, start: Point) -> Solution:
         """Polish a point that is near a minimum, and judge the outcome."""
         first = Pair(start, jnp.zeros(len(self.is_equality), start.dtype))
         step = jax.jit(self._step)
@@ -120,10 +128,12 @@ class Conditions:
 
     def _step(self, point: Pair) -> Iterate:
         x = self.inside(point.x)
-        c, slopes = self.values(point.x)[1:], self._slopes(x)
+        c = self.values(point.x)[1:]
+        slopes = self._slopes(x)
         hessian = jax.jacfwd(self._lagrangian_gradient)(x, point.c)
         hessian = jnp.where(self._fixed | self._fixed[:, None], 0, hessian)
-        gradient, rows = slopes[0], slopes[1:]
+        gradient = slopes[0]
+        rows = slopes[1:]
         guess, active = self._identify(point, c, slopes, hessian)
         inverse = self._invert(x, rows, hessian, active)
 
@@ -148,12 +158,16 @@ class Conditions:
         settled &= (jnp.abs(multipliers - point.c) <= 4 * error.c).all()
         return Iterate(Pair(moved, multipliers), active, inverse, slopes, hessian, noise, settled)
 
-    def _identify(self, point: Pair, c: Array, slopes: Array, hessian: Array) -> tuple[Pair, Active]:
+    def _identify(
+        self, point: Pair, c: PerConstraint, slopes: Jacobian, hessian: Square
+    ) -> tuple[Pair, Active]:
         """The next point and active set by a subproblem whose diagonal curvature bounds the true one."""
         unit = self.unit(point.x)
-        gradient, rows = slopes[0] * unit, slopes[1:] * unit
+        gradient = slopes[0] * unit
+        rows = slopes[1:] * unit
         diagonal = dot(jnp.abs(hessian), unit) * unit + jnp.abs(gradient).max()
-        scale, norms = _or_one(diagonal.max()), _or_one(jnp.abs(rows).max(1))
+        scale = _or_one(diagonal.max())
+        norms = _or_one(jnp.abs(rows).max(1))
         below, above = ((bound - point.x) / _or_one(unit) for bound in (self.lower, self.upper))
         step, forces, _ = solve_quadratic(
             Dense(jnp.diag(jnp.where(diagonal > 0, diagonal / scale, 1))),
@@ -163,14 +177,17 @@ class Conditions:
             jnp.concatenate([-c / norms, above * ~self._fixed]),
             jnp.concatenate([point.c * norms / scale, jnp.zeros_like(unit)]),
         )
-        on_rows, on_bounds = forces[: len(c)], forces[len(c) :]
+        on_rows = forces[: len(c)]
+        on_bounds = forces[len(c) :]
         active = Active(self._fixed | (on_bounds != 0), on_bounds > 0, self.is_equality | (on_rows != 0))
         return Pair(point.x + step * unit, on_rows * scale / norms), active
 
-    def _invert(self, x: Array, rows: Array, hessian: Array, active: Active) -> Inverse:
+    def _invert(self, x: Point, rows: Rows, hessian: Square, active: Active) -> Inverse:
         """By the null-space method, with redundant rows dropped by a singular value decomposition."""
-        free, identity = ~active.held, jnp.eye(len(x), dtype=x.dtype)
-        norms, unit = _or_one(jnp.abs(rows * self.unit(x)).max(1)), self.unit(x) * free
+        free = ~active.held
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        norms = _or_one(jnp.abs(rows * self.unit(x)).max(1))
+        unit = self.unit(x) * free
         normals = jnp.where(active.rows[:, None], rows * unit / norms[:, None], 0)
         left, sizes, right = jnp.linalg.svd(normals, full_matrices=False)
         kept = sizes > self._dependent
@@ -187,9 +204,11 @@ class Conditions:
         across = lift - dot(along, dot(curved, lift))
         return Inverse(along * unit * unit[:, None], across * unit[:, None] / norms, hessian)
 
-    def _judge(self, last: Iterate, start: Array) -> Solution:
+    def _judge(self, last: Iterate, start: Point) -> Solution:
         (x, multipliers), active, inverse, slopes, hessian, noise, _ = last
-        rows, grain, error = slopes[1:], self._grain(x), inverse.bound(noise)
+        rows = slopes[1:]
+        grain = self._grain(x)
+        error = inverse.bound(noise)
         smooth, margin = self._probe(last, error)
 
         before, after = jax.vmap(self.values)(jnp.stack([start, x]))
@@ -237,13 +256,13 @@ class Conditions:
         passed = jax.vmap(returns)(jnp.concatenate([sizes, -sizes])).reshape(2, -1).all(0)
         return passed.any(), jnp.asarray(sizes)[jnp.argmax(passed)] / 4
 
-    def _spans(self, x: Array, rows: Array, firm: Array, tight: Array) -> Array:
+    def _spans(self, x: Point, rows: Rows, firm: Sides, tight: Sides) -> Flag:
         """Whether the firm normals span the tight ones, and nearby too: curves that only touch do not."""
         unit = self.unit(x)
         inward = jnp.where(x - self.lower < self.upper - x, 0.05, -0.05) * unit
         nearby = self._slopes(x + inward * jnp.abs(scatter(x.shape, x.dtype, 2)))[1:]
 
-        def rank(rows: Array, chosen: Array) -> Array:
+        def rank(rows: Rows, chosen: Sides) -> Array:
             on_bound = chosen[len(rows) :].reshape(2, -1).any(0) | self._fixed
             normals = rows * unit / _or_one(jnp.abs(rows * unit).max(1))[:, None]
             normals = jnp.where(chosen[: len(rows), None] & ~on_bound, normals, 0)
@@ -252,28 +271,28 @@ class Conditions:
         ranks = jax.vmap(rank)(jnp.stack([rows, rows, nearby]), jnp.stack([firm, tight, tight]))
         return (ranks[0] == ranks[1]) & (ranks[2] <= ranks[1])
 
-    def _slopes(self, x: Array) -> Array:
+    def _slopes(self, x: Point) -> Jacobian:
         slopes = self.differentiate(self.values)(x)
         return jnp.where(self.discrete, 0, slopes)
 
-    def _lagrangian_gradient(self, x: Array, multipliers: Array) -> Array:
+    def _lagrangian_gradient(self, x: Point, multipliers: PerConstraint) -> Point:
         weights = jnp.concatenate([jnp.ones(1, x.dtype), multipliers])
         return self.differentiate(lambda x: jnp.sum(weights * self.values(x)))(x)
 
-    def inside(self, x: Array) -> Array:
+    def inside(self, x: Point) -> Point:
         """Off the bounds by a hair, where √x and its like have a slope."""
         hair = jnp.minimum(self._grain(x), (self.upper - self.lower) / 2)
         return jnp.where(self._fixed, x, jnp.clip(x, self.lower + hair, self.upper - hair))
 
-    def _grain(self, x: Array) -> Array:
+    def _grain(self, x: Point) -> Point:
         """The rounding error of each variable."""
         return self._eps * (jnp.abs(x) + 1e-3 * (self.upper - self.lower))
 
-    def unit(self, x: Array) -> Array:
+    def unit(self, x: Point) -> Point:
         return jnp.where(self._fixed, 0, unit_lengths(x, self.lower, self.upper))
 
     @property
-    def _fixed(self) -> Array:
+    def _fixed(self) -> Bool[Array, " D"]:
         return self.discrete | (self.lower == self.upper)
 
     @property
@@ -286,7 +305,7 @@ class Conditions:
         return self._eps ** (2 / 3)
 
 
-def scatter(shape: tuple[int, ...], dtype: Any, seed: int) -> np.ndarray:
+def scatter(shape: tuple[int, ...], dtype: DTypeLike, seed: int) -> np.ndarray:
     """Fixed numbers of either sign and of size ½ to 1: a direction that no problem has reason to share."""
     draws = np.random.default_rng(seed).uniform(-0.5, 0.5, shape)
     return np.asarray(draws + np.copysign(0.5, draws), dtype)

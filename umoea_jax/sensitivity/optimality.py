@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.search.compiled import jacobian, values
 from umoea_jax.search.model import Model
+
+Vector = TypeVar("Vector", np.ndarray, jax.Array)
 
 _NEAR = 1e-3  # a constraint further away than this, in units of the variables, has no multiplier
 _STATIONARY = 1e-2  # a point with a larger residual has no multipliers
@@ -27,8 +30,8 @@ class Multipliers(NamedTuple):
             They are 0 for integer variables and choices.
     """
 
-    ineq: np.ndarray
-    eq: np.ndarray
+    ineq: Float[np.ndarray, " n_ineq"]
+    eq: Float[np.ndarray, " n_eq"]
     lower: PyTree
     upper: PyTree
 
@@ -36,8 +39,8 @@ class Multipliers(NamedTuple):
 class Optimality(NamedTuple):
     """The flat form, which a file stores. `multipliers` are of g, h, the lower and the upper bounds."""
 
-    multipliers: np.ndarray
-    kkt_residual: np.ndarray
+    multipliers: Float[np.ndarray, " m+2*D"]
+    kkt_residual: Float[np.ndarray, ""]
 
     def named(self, variables: Variables, n_ineq: int) -> Multipliers | None:
         if not self.kkt_residual <= _STATIONARY:
@@ -46,16 +49,17 @@ class Optimality(NamedTuple):
         return Multipliers(ineq, eq, *map(variables.unflatten, bounds))
 
 
-def unit_lengths(x: Any, lower: Any, upper: Any) -> Any:
+def unit_lengths(x: Vector, lower: Vector, upper: Vector) -> Vector:
     """The unit that each variable is measured in: its own size, within 1% and 100% of its range."""
     return (abs(x) + (upper - lower) / 100).clip(max=upper - lower)
 
 
-def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
+def optimality(problem: Problem, x: Float[np.ndarray, " D"], f: float) -> Optimality | None:
     """At the feasible flat point x, whose value was f. None if the functions have no slopes there."""
     from scipy.optimize import nnls  # slow to import, and seldom needed
 
-    variables, precision = problem.variables, np.finfo(x.dtype).eps ** 0.5
+    variables = problem.variables
+    precision = np.finfo(x.dtype).eps ** 0.5
     lower, upper = (np.asarray(variables.flatten(b), np.float64) for b in (problem.lower, problem.upper))
     if problem.calling or variables.discrete.all():
         return None
@@ -67,7 +71,8 @@ def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
 
     with jax.enable_x64(True):
         model = Model.of(problem, np.dtype(np.float64))
-        problem, mode = model.problem, model.gradient_mode("auto")
+        problem = model.problem
+        mode = model.gradient_mode("auto")
         if mode == "finite":
             return None
         measure = jax.jit(lambda p, x: (values(p, x), jacobian(partial(values, p), mode, x)))
@@ -75,7 +80,8 @@ def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
         _, slopes_away = jax.device_get(measure(problem, away))
         (f_now, _), _ = jax.device_get(measure(problem, x.astype(np.float64)))
     slopes = np.where(variables.discrete, 0, slopes)
-    gradient, rows = slopes[0] * unit, slopes[1:] * unit
+    gradient = slopes[0] * unit
+    rows = slopes[1:] * unit
     # At a free minimum the gradient vanishes, so its size nearby is the yardstick.
     nearby = np.abs(np.nan_to_num(slopes_away[0], posinf=0, neginf=0) * unit)
     scale = max(np.abs(gradient).max(), nearby.max()) or 1.0
@@ -83,14 +89,16 @@ def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
     if changed or not np.isfinite(gradient).all():
         return None
 
-    norms, is_equality = np.linalg.norm(rows, axis=1), np.arange(len(c)) >= model.n_ineq
+    norms = np.linalg.norm(rows, axis=1)
+    is_equality = np.arange(len(c)) >= model.n_ineq
     if not np.isfinite(norms[is_equality | (c == 0)]).all():
         return None
     lengths = np.r_[norms, unit, unit]
     with np.errstate(all="ignore"):
         distance = np.r_[np.where(is_equality, 0, -c), x - lower, upper - x] / lengths
     near = np.flatnonzero((distance <= _NEAR) & (lengths > 0) & np.isfinite(lengths))
-    general, bounds = near[near < len(c)], near[near >= len(c)] - len(c)
+    general = near[near < len(c)]
+    bounds = near[near >= len(c)] - len(c)
     normals = np.concatenate(
         [
             rows[general] / norms[general, None],
@@ -101,7 +109,8 @@ def optimality(problem: Problem, x: np.ndarray, f: float) -> Optimality | None:
     # Least squares on stationarity and complementarity together. An equality can push either way.
     system = np.concatenate([normals.T, np.diag(np.maximum(distance[near], 0))])
     two_way = np.flatnonzero(is_equality[general])
-    goal, forces = np.r_[-gradient / scale, np.zeros(len(near))], np.zeros(len(near))
+    goal = np.r_[-gradient / scale, np.zeros(len(near))]
+    forces = np.zeros(len(near))
     if len(near):
         forces, backward = np.split(nnls(np.c_[system, -system[:, two_way]], goal)[0], [len(near)])
         forces[two_way] -= backward

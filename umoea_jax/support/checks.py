@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 
-def require(owner: object, rule: str, holds: Callable[[Any], Any], *fields: str) -> None:
+def require(owner: object, rule: str, holds: Callable[[Any], object], *fields: str) -> None:
     """Raise a ValueError that names the first of `owner`'s fields to break the rule."""
     for field in fields:
         value = getattr(owner, field)
@@ -17,16 +17,16 @@ def require(owner: object, rule: str, holds: Callable[[Any], Any], *fields: str)
             raise ValueError(f"{type(owner).__name__}: {field} must be {rule}, not {value!r}")
 
 
-def is_whole(value: Any) -> bool:
+def is_whole(value: object) -> bool:
     """True for 3 and 1e5; False for 2.5, True and "3"."""
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and value % 1 == 0
 
 
-def is_count(value: Any, least: int = 1) -> bool:
+def is_count(value: object, least: int = 1) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) >= least
 
 
-def is_share(value: Any) -> bool:
+def is_share(value: float) -> bool:
     return bool(0 <= value <= 1)
 
 

@@ -27,9 +27,11 @@ def was_rounded(array: np.ndarray) -> bool:
 
 def warn_of_float32(cause: str) -> None:
     """Warn at the line of the user's own call."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("umoea_jax."):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(
         f"{cause}, so the answer holds to about 7 digits at best. Keep data in float64 NumPy arrays: "
         "jnp.array(...) makes float32 unless JAX's 64-bit mode is on.",

@@ -11,9 +11,13 @@ import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from umoea_jax.support.files import write_atomically
+
+if TYPE_CHECKING:
+    import pandas
+    from rich.text import Text
 
 Value = str | int | float | bool | None
 
@@ -32,7 +36,7 @@ class Table:
     note: str
 
     def __init__(
-        self, columns: Sequence[str], rows: Iterable[Sequence[Any]], title: str = "", note: str = ""
+        self, columns: Sequence[str], rows: Iterable[Sequence[object]], title: str = "", note: str = ""
     ) -> None:
         names = tuple(map(str, columns))
         if not names or len(set(names)) < len(names):
@@ -47,7 +51,7 @@ class Table:
         return len(self.rows)
 
     def __getitem__(self, column: str) -> list[Any]:
-        """The values of one column."""
+        """The values of one column, whose type only the caller knows."""
         if column not in self.columns:
             raise KeyError(f"no column {column!r}: choose from {self.columns}, or use to_records() for rows")
         index = self.columns.index(column)
@@ -57,7 +61,7 @@ class Table:
         """One dict a row."""
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "pandas.DataFrame":
         """A `pandas.DataFrame`."""
         try:
             import pandas
@@ -131,7 +135,7 @@ class Table:
         grid = "\n".join("  ".join(pad(*cell) for cell in enumerate(row)).rstrip() for row in cells)
         return "\n".join(filter(None, (_shown(self.title), grid, _shown(self.note))))
 
-    def __rich__(self) -> Any:
+    def __rich__(self) -> "Text":
         from rich.text import Text
 
         return Text(repr(self))
@@ -159,7 +163,7 @@ class Table:
         return [not any(isinstance(value, str | bool) for value in self[name]) for name in self.columns]
 
 
-def _plain(value: Any) -> Value:
+def _plain(value: object) -> Value:
     value = value.tolist() if hasattr(value, "tolist") else value
     return value if isinstance(value, Value) else str(value)
 

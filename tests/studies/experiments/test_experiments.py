@@ -10,7 +10,8 @@ import pytest
 import problems_jax
 from umoea_jax import Problem, Result, minimize, paper, studies
 from umoea_jax.members import DE
-from umoea_jax.studies.experiments import experiment, scaling, success_rates
+from umoea_jax.studies.experiments import cec2010_tables, experiment, scaling, success_rates, tracking
+from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize
 
@@ -120,7 +121,7 @@ def test_scaling_counts_the_runs_that_never_arrive():
     assert (row["never_arrived"], row["mean_evals"], row["median_evals"]) == (2, arrived.mean(), np.inf)
     assert row["expected_evals"] == (arrived.sum() + 2 * 600) / 2
     assert len(study.tables["fit"]) == 0
-    assert "2 of 4" in study.plot(studies.canvas.offscreen_axes()).get_xticklabels()[0].get_text()
+    assert "2 of 4" in study.plot(drawing.offscreen_axes()).get_xticklabels()[0].get_text()
 
 
 def test_the_quadratic_fit_on_a_worked_example():
@@ -135,7 +136,7 @@ def test_a_drifting_problem_is_the_same_one_moved():
     problem = Problem(
         lambda x: jnp.sum(x["a"] ** 2), {"a": [-1, -1]}, {"a": [1, 1]}, ineq=lambda x: x["a"][0]
     )
-    moved, offsets = studies.tracking._drifting(problem, 3, 0.1)
+    moved, offsets = tracking._drifting(problem, 3, 0.1)
     f, g, _ = moved.with_args(offsets[2]).evaluate(offsets[2] + np.array([0.3, 0.4]))
     assert (f, g[0]) == pytest.approx((0.25, 0.3), rel=1e-5)
     assert not offsets[0].any() and offsets[2].all()
@@ -186,7 +187,7 @@ def test_cells_are_counted_by_median_and_by_mean():
         ("C07", 30): summary(0, 0, 0),
         ("C03", 10): summary(1e9, 1e9, 1e9),
     }
-    rows = studies.cec2010._cells_reached(cells).rows
+    rows = cec2010_tables._cells_reached(cells).rows
     assert rows == ((10, 2, 1, 1, 0, 1, 0), (30, 1, 1, 1, 1, 1, 1), ("all", 3, 1, 2, 1, 2, 1))
 
 

@@ -138,7 +138,7 @@ def test_ranks_by_the_median_run():
     one = {"far": runs([-9] * 3, 2), "near": runs([-1] * 3, 1), "good": runs([5, 6, -9], [0, 0, 3])}
     table = rank_algorithms({name: dict.fromkeys([P, ("Q", 2)], r) for name, r in one.items()})
     assert (table["algorithm"], table["mean_rank"]) == (["good", "near", "far"], [1, 2, 3])
-    assert table["p"] == pytest.approx([math.exp(-4 / 2)] * 3)  # χ² = n(k − 1) = 4 on two degrees
+    assert table["p"] == pytest.approx([1 / 6] * 3)  # the second problem repeats one order of six
 
 
 def test_ranks_by_the_mean_where_there_are_figures():

@@ -1,5 +1,5 @@
 import math
-from itertools import product
+from itertools import permutations, product
 
 import numpy as np
 import pytest
@@ -50,7 +50,7 @@ def test_holm_by_hand():
 
 
 def test_friedman_on_zars_example():
-    # Zar, Biostatistical Analysis, example 12.6, as quoted in SciPy's tests: χ² = 10.68 on 3 degrees.
+    # Zar, Biostatistical Analysis, example 12.6, as quoted in SciPy's tests.
     diets = [
         [7.0, 9.9, 8.5, 5.1, 10.3],
         [5.3, 5.7, 4.7, 3.5, 7.7],
@@ -59,7 +59,11 @@ def test_friedman_on_zars_example():
     ]
     ranks, p = inference.friedman(np.transpose(diets))
     assert ranks * 5 == pytest.approx([19, 8, 8, 15])
-    assert p == pytest.approx(stats.chi2.sf(10.68, 3))
+    orders = np.array(list(permutations([1, 2, 3, 4])))
+    sums = orders[:1]
+    for _ in range(4):
+        sums = (sums[:, None] + orders).reshape(-1, 4)
+    assert p == pytest.approx(np.mean((sums**2).sum(1) >= 19**2 + 8**2 + 8**2 + 15**2))
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Algorithm, Result, minimize
+from umoea_jax.execution.interrupt import sigterm_heeded
 from umoea_jax.search.algorithm import as_algorithm
 from umoea_jax.studies.experiments.problem_selection import (
     cell_of,
@@ -156,7 +157,8 @@ class Experiment:
             self._rows.append((*cell, label, feasible, scores[0], np.median(scores)))
             if len(result) < len(self.seeds) or "interrupted" in result.status:
                 raise KeyboardInterrupt
-        if not path:
+        if not (path and _holds(path, result)):
+            path = None
             self._solved[key] = result
         self.results.setdefault(label, Cells()).entries[cell] = path or result
         self._announce(problem)
@@ -183,7 +185,7 @@ class Experiment:
     def interruptible(self) -> Iterator[None]:
         """Ctrl-C in here leaves with the rows so far."""
         try:
-            with warnings.catch_warnings():
+            with sigterm_heeded(), warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "interrupted")
                 yield
         except KeyboardInterrupt:
@@ -237,6 +239,14 @@ def whole(name: str, value: float, least: int) -> int:
 
 def file_name(text: str) -> str:
     return re.sub(r"[^\w.-]+", "_", text).lstrip(".")[:80]
+
+
+def _holds(path: Path, result: Result) -> bool:
+    """Whether the checkpoint has these finished runs. It lags behind if its last write failed."""
+    try:
+        return np.array_equal(Result.load(path).status, result.status)
+    except (OSError, ValueError):
+        return False
 
 
 def _key(problem: Problem, cell: Cell, arguments: Arguments, continued: bool) -> str:

@@ -1,10 +1,12 @@
-"""Tests and confidence intervals on plain numbers: SciPy's, with their edge cases settled."""
+"""Tests and confidence intervals on plain numbers, with their edge cases settled."""
 
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import optimize, stats
+
+from umoea_jax.studies.statistics.permutation import friedman_p, rank_sum_p, signed_rank_p
 
 
 def check_alpha(alpha: float) -> None:
@@ -32,15 +34,14 @@ def signed_rank(differences: Sequence[float]) -> tuple[float, float, float]:
     if not nonzero.size:
         return 0.0, 0.0, 1.0
     ranks = stats.rankdata(np.abs(nonzero))  # finite, even where a difference is not
-    return ranks[nonzero < 0].sum(), ranks[nonzero > 0].sum(), stats.wilcoxon(ranks * np.sign(nonzero)).pvalue
+    return ranks[nonzero < 0].sum(), ranks[nonzero > 0].sum(), signed_rank_p(nonzero)
 
 
 def rank_sum(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float]:
     """The chance that one of `ours` is below one of `theirs`, ties counting half, and the two-sided p."""
-    if np.ptp(np.concatenate([ours, theirs])) == 0:
-        return 0.5, 1.0
-    test = stats.mannwhitneyu(theirs, ours)
-    return test.statistic / (len(ours) * len(theirs)), test.pvalue
+    their_ranks = stats.rankdata(np.concatenate([ours, theirs]))[len(ours) :]
+    wins = their_ranks.sum() - len(theirs) * (len(theirs) + 1) / 2
+    return wins / (len(ours) * len(theirs)), rank_sum_p(ours, theirs)
 
 
 def effect_interval(effect: float, m: int, n: int, alpha: float) -> tuple[float, float]:
@@ -71,13 +72,13 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 def friedman(scores: Sequence[Sequence[float]]) -> tuple[np.ndarray, float | None]:
     """Mean ranks of the columns (1 is lowest) and Friedman's p, which a single row does not have."""
     ranks = stats.rankdata(scores, axis=1)
-    untied = int(np.count_nonzero(np.ptp(ranks, axis=1)))
+    untied = ranks[np.ptp(ranks, axis=1) > 0]
     if len(ranks) == 1:
         p = None
-    elif not untied:
+    elif not untied.size:
         p = 1.0
-    elif ranks.shape[1] == 2:  # for two columns Friedman's test is the sign test, which is exact
-        p = stats.binomtest(int(np.count_nonzero(ranks[:, 0] == 1)), untied).pvalue
+    elif ranks.shape[1] == 2:  # for two columns Friedman's test is the sign test
+        p = stats.binomtest(int(np.count_nonzero(ranks[:, 0] == 1)), len(untied)).pvalue
     else:
-        p = stats.friedmanchisquare(*ranks.T).pvalue
+        p = friedman_p(untied)
     return ranks.mean(axis=0), p
