@@ -3,15 +3,22 @@
 Best known values live here and not on the `Problem`, so that no solver can read them.
 """
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache
 
 from problems_jax.problem import Problem
-from problems_jax.suites import cec2006, cec2010, engineering
-from problems_jax.suites.definition import check_dim
+from problems_jax.suites import cec2006, cec2010, cec2017, cec2020, engineering
+from problems_jax.suites.definition import Definition, check_dim
 
-_FIXED_SIZE = {"cec2006": cec2006.PROBLEMS, "engineering": engineering.PROBLEMS}
+_SUITES: dict[str, Callable[..., Problem]] = {
+    "cec2010": cec2010.cec2010,
+    "cec2006": cec2006.cec2006,
+    "engineering": engineering.engineering,
+    "cec2017": cec2017.cec2017,
+    "cec2020": cec2020.cec2020,
+}
 
 
 @dataclass(frozen=True)
@@ -27,26 +34,39 @@ class Entry:
     def load(self, dim: int | None = None) -> Problem:
         """The problem with `dim` variables: by default 10 if it is scalable, else its only size."""
         suite, name = self.name.split("/")
-        if suite == "cec2010":
-            return cec2010.cec2010(name) if dim is None else cec2010.cec2010(name, dim)
         if dim is not None:
             check_dim(self.name, dim, self.dims)
-        return _FIXED_SIZE[suite][name].problem(self.name)
+        if dim is None or len(self.dims) == 1:
+            return _SUITES[suite](name)
+        return _SUITES[suite](name, dim)
+
+
+def _scalable(
+    suite: str, problems: Mapping[str, cec2010.Scalable | cec2017.Scalable], source: str
+) -> list[Entry]:
+    return [
+        Entry(f"{suite}/{name}", spec.dims, spec.best_known, source, spec.description)
+        for name, spec in problems.items()
+    ]
+
+
+def _fixed(suite: str, problems: Mapping[str, Definition]) -> list[Entry]:
+    return [
+        Entry(f"{suite}/{name}", (len(spec.lower),), spec.best_known, spec.source, spec.description)
+        for name, spec in problems.items()
+    ]
 
 
 @cache
 def catalogue() -> tuple[Entry, ...]:
-    """All built-in problems: CEC 2010, CEC 2006, then the engineering designs."""
-    scalable = [
-        Entry(f"cec2010/{name}", spec.dims, spec.best_known, cec2010.SOURCE, spec.description)
-        for name, spec in cec2010.PROBLEMS.items()
-    ]
-    fixed = [
-        Entry(f"{suite}/{name}", (len(spec.lower),), spec.best_known, spec.source, spec.description)
-        for suite, problems in _FIXED_SIZE.items()
-        for name, spec in problems.items()
-    ]
-    return (*scalable, *fixed)
+    """All built-in problems, suite by suite. Listing them reads no data file."""
+    return (
+        *_scalable("cec2010", cec2010.PROBLEMS, cec2010.SOURCE),
+        *_fixed("cec2006", cec2006.PROBLEMS),
+        *_fixed("engineering", engineering.PROBLEMS),
+        *_scalable("cec2017", cec2017.PROBLEMS, cec2017.SOURCE),
+        *_fixed("cec2020", cec2020.PROBLEMS),
+    )
 
 
 def load(name: str, dim: int | None = None) -> Problem:
@@ -64,8 +84,8 @@ def _options(wanted: str) -> str:
     names = [entry.name for entry in catalogue()]
     if siblings := [name.partition("/")[2] for name in names if name.startswith(f"{suite}/")]:
         return f"{suite} has {', '.join(siblings)}"
-    by_short_name = {name.partition("/")[2].lower(): name for name in names}
-    hint = "".join(
-        f"; did you mean {by_short_name[near]}?" for near in get_close_matches(problem, by_short_name, 1)
-    )
-    return f"a name is suite/problem, and the suites are cec2010, {', '.join(_FIXED_SIZE)}{hint}"
+    short = {name: name.partition("/")[2].lower() for name in names}
+    nearest = get_close_matches(problem, short.values(), 1)
+    meant = " or ".join(name for name in names if short[name] in nearest)
+    hint = f"; did you mean {meant}?" if meant else ""
+    return f"a name is suite/problem, and the suites are {', '.join(_SUITES)}{hint}"

@@ -17,29 +17,13 @@ from jax import Array
 from problems_jax.problem import Problem
 from problems_jax.suites.definition import EQ_TOL, Values, check_dim, match_name, values
 from problems_jax.suites.elementary import cos, root, sin
+from problems_jax.suites.landscapes import curve, griewank, rosenbrock, steps
 
 SOURCE = "Mallipeddi and Suganthan, CEC 2010 constrained suite"
 
 
-def _rosenbrock(v: Array) -> Array:
-    return jnp.sum(100 * (v[:-1] ** 2 - v[1:]) ** 2 + (v[:-1] - 1) ** 2)
-
-
-def _steps(v: Array) -> Array:
-    return jnp.sum((v[:-1] - v[1:]) ** 2)
-
-
-def _curve(v: Array) -> Array:
-    return jnp.sum((v[:-1] ** 2 - v[1:]) ** 2)
-
-
 def _rastrigin(v: Array) -> Array:
     return jnp.mean(v**2 - 10 * cos(2 * math.pi * v) + 10)
-
-
-def _griewank(v: Array) -> Array:
-    frequencies = jnp.asarray(np.arange(1, v.size + 1) ** -0.5, v.dtype)
-    return jnp.sum(v**2) / 4000 - jnp.prod(cos(v * frequencies)) + 1
 
 
 def _sine_wave(v: Array, frequency: float = 1) -> Array:
@@ -63,12 +47,12 @@ def _c02(z: Array, _: Array) -> Values:
 
 
 def _c03(z: Array, _: Array) -> Values:
-    return values(_rosenbrock(z), h=[_steps(z)])
+    return values(rosenbrock(z), h=[steps(z)])
 
 
 def _c04(z: Array, _: Array) -> Values:
     half = z.size // 2
-    return values(jnp.max(z), h=[_cosine_wave(z) / z.size, _steps(z[:half]), _curve(z[half:]), jnp.sum(z)])
+    return values(jnp.max(z), h=[_cosine_wave(z) / z.size, steps(z[:half]), curve(z[half:]), jnp.sum(z)])
 
 
 def _c05_c06(z: Array, y: Array) -> Values:
@@ -77,43 +61,43 @@ def _c05_c06(z: Array, y: Array) -> Values:
 
 def _c07_c08(z: Array, y: Array) -> Values:
     g = 0.5 - jnp.exp(-0.1 * root(jnp.mean(y**2))) - 3 * jnp.exp(jnp.mean(cos(0.1 * y))) + math.e
-    return values(_rosenbrock(z + 1), g=[g])
+    return values(rosenbrock(z + 1), g=[g])
 
 
 def _c09_c10(z: Array, y: Array) -> Values:
-    return values(_rosenbrock(z + 1), h=[_sine_wave(y)])
+    return values(rosenbrock(z + 1), h=[_sine_wave(y)])
 
 
 def _c11(z: Array, y: Array) -> Values:
-    return values(-_cosine_wave(y, 2) / y.size, h=[_rosenbrock(z + 1)])
+    return values(-_cosine_wave(y, 2) / y.size, h=[rosenbrock(z + 1)])
 
 
 def _c12(z: Array, _: Array) -> Values:
-    return values(_sine_wave(z), g=[jnp.sum(z - 100 * cos(0.1 * z) + 10)], h=[_curve(z)])
+    return values(_sine_wave(z), g=[jnp.sum(z - 100 * cos(0.1 * z) + 10)], h=[curve(z)])
 
 
 def _c13(z: Array, _: Array) -> Values:
-    g = [jnp.mean(z**2) / 100 - 50, 50 * jnp.mean(sin(math.pi / 50 * z)), 75 - 50 * _griewank(z)]
+    g = [jnp.mean(z**2) / 100 - 50, 50 * jnp.mean(sin(math.pi / 50 * z)), 75 - 50 * griewank(z)]
     return values(-_sine_wave(z) / z.size, g)
 
 
 def _c14_c15(z: Array, y: Array) -> Values:
     wave = _cosine_wave(y)
-    return values(_rosenbrock(z + 1), g=[-wave - y.size, wave - y.size, _sine_wave(y) - 10 * y.size])
+    return values(rosenbrock(z + 1), g=[-wave - y.size, wave - y.size, _sine_wave(y) - 10 * y.size])
 
 
 def _c16(z: Array, _: Array) -> Values:
     wave = _sine_wave(z)
-    return values(_griewank(z), g=[jnp.sum(z**2 - 100 * cos(math.pi * z) + 10), jnp.prod(z)], h=[-wave, wave])
+    return values(griewank(z), g=[jnp.sum(z**2 - 100 * cos(math.pi * z) + 10), jnp.prod(z)], h=[-wave, wave])
 
 
 def _c17(z: Array, _: Array) -> Values:
-    return values(_steps(z), g=[jnp.prod(z), jnp.sum(z)], h=[_sine_wave(z, 4)])
+    return values(steps(z), g=[jnp.prod(z), jnp.sum(z)], h=[_sine_wave(z, 4)])
 
 
 def _c18(z: Array, _: Array) -> Values:
     wave = _sine_wave(z) / z.size
-    return values(_steps(z), g=[-wave], h=[wave])
+    return values(steps(z), g=[-wave], h=[wave])
 
 
 class Scalable(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from problems_jax.problem import Problem
 
@@ -18,7 +19,7 @@ Values = tuple[Array, Array | None, Array | None]
 class Definition(NamedTuple):
     """A problem with a fixed number of variables."""
 
-    function: Callable[[Array], Values]
+    function: Callable[..., Values]  # of x, and of the contents of `tables`
     lower: Sequence[float]
     upper: Sequence[float]
     best_known: float | None
@@ -26,6 +27,7 @@ class Definition(NamedTuple):
     source: str
     integer: Sequence[bool] | None = None
     choices: dict[int, list[float]] | None = None
+    tables: tuple[str, ...] = ()  # the data files that it needs
 
     def problem(self, name: str) -> Problem:
         lower, upper = np.array(self.lower, dtype=float), np.array(self.upper, dtype=float)
@@ -40,6 +42,11 @@ def values(f: Array, g: Sequence[Array] = (), h: Sequence[Array] = ()) -> Values
     return f, jnp.hstack(g) if g else None, jnp.hstack(h) if h else None
 
 
+def like(x: Array, constants: ArrayLike) -> Array:
+    """Constants in the precision of x, so that they do not widen it."""
+    return jnp.asarray(constants, x.dtype)
+
+
 def match_name(name: str, known: Iterable[str], kind: str) -> str:
     """The known name that equals `name` but for letter case."""
     spellings = {option.lower(): option for option in known}
@@ -51,7 +58,7 @@ def match_name(name: str, known: Iterable[str], kind: str) -> str:
 def check_dim(name: str, dim: int, dims: Sequence[int]) -> None:
     """Refuse a dimension at which the problem is not defined."""
     if not isinstance(dim, Integral) or dim not in dims:
-        options = [*dims[:2], "…", dims[-1]] if len(dims) > 3 else dims
+        options = [*dims[:2], "…", dims[-1]] if len(dims) > 4 else dims
         raise ValueError(
             f"{name} has no dimension {dim!r}; it exists for dim = {', '.join(map(str, options))}"
         )
