@@ -28,6 +28,6 @@ def row(entry):
 
 
 if __name__ == "__main__":
-    entries = [entry for entry in problems_jax.catalogue() if not entry.name.startswith("cec2010")]
+    entries = [e for e in problems_jax.catalogue() if e.name.startswith(("cec2006", "engineering"))]
     columns = ["problem", "feasible", "arrived", "median evaluations", "most evaluations"]
     print(Table(columns, list(map(row, entries))).to_markdown())

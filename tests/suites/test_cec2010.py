@@ -26,7 +26,9 @@ def test_values_match_the_reference(name, dim):
 
 
 @pytest.mark.parametrize(
-    "entry", [entry for entry in catalogue() if entry.best_known == 0], ids=lambda entry: entry.name
+    "entry",
+    [e for e in catalogue() if e.name.startswith("cec2010") and e.best_known == 0],
+    ids=lambda entry: entry.name,
 )
 def test_shift_is_a_feasible_zero_with_finite_derivatives(entry):
     constants = json.loads((files("problems_jax.suites") / "data" / "cec2010_constants.json").read_bytes())
