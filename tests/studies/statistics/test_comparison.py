@@ -54,7 +54,7 @@ def test_a_tenth_win_of_any_size_would_not_give_the_eighth_verdict(margin):
 
 
 def test_the_manual_shows_these_figures():
-    page = (Path(__file__).parents[3] / "docs" / "statistics.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[3] / "docs" / "reproduction.md").read_text(encoding="utf-8")
     signs = {"better": "+", "undecided": "≈"}
     for key, r in table_ii().items():
         *counts, verdict = TABLE_II[key]
