@@ -113,7 +113,8 @@ def _job(request: Request, instances: list[Problem], seeds: Any, x0: Any) -> Job
 
 def _in_wide_batches(request: Request) -> Request:
     """A generation costs the host the same whatever its size, so a large budget is spent in large ones."""
-    algorithm, wide = request.algorithm, min(128, request.max_evals // 250)
+    algorithm = request.algorithm
+    wide = min(128, request.max_evals // 250)
     if algorithm.batch_size or wide <= request.machine(0, 0).batch:
         return request
     return replace(request, algorithm=replace(algorithm, batch_size=wide))
@@ -132,8 +133,12 @@ def _solve(
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     if execution not in (None, "threads", "vmap"):
         raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
-    clock, deadline, request, runs = Clock(), time_limit or math.inf, job.request, hosts.own_runs(job)
-    black_box, stopped = request.problem.calling is not None, "time limit"
+    clock = Clock()
+    deadline = time_limit or math.inf
+    request = job.request
+    runs = hosts.own_runs(job)
+    black_box = request.problem.calling is not None
+    stopped = "time limit"
     interrupt = Interrupt(saves=checkpoint is not None)
 
     # A black box's functions run in the caller's own JAX mode.
@@ -173,7 +178,8 @@ def _solve(
 
 def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result]:
     """One for each instance, up to the first that no run has begun."""
-    setup, count = Setup.of(job.request), len(job.seeds)
+    setup = Setup.of(job.request)
+    count = len(job.seeds)
     begun = (
         [run for run in range(start, start + count) if run in known] for start in range(0, len(job), count)
     )
@@ -193,7 +199,8 @@ def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
             f"x0 is a result of {len(earlier)} runs with {earlier.population.shape[2]} variables, "
             f"but this call has {count} runs with {dim}; x0=result.best.x starts any number from one point"
         )
-    setup, batch = Setup.of(request), request.machine(0, 0).batch
+    setup = Setup.of(request)
+    batch = request.machine(0, 0).batch
     points = np.concatenate([earlier._outcome.x[:, None], earlier.population], axis=1)[:, :batch]
     return np.clip(points, setup.lower, setup.upper)
 

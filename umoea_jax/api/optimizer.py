@@ -47,7 +47,8 @@ class Optimizer:
         request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64")
         check_memory(request.machine(0, 0), 1, 1)
         self._job = Job(request, [self._problem], as_seeds([seed]), request.starting_points(x0))
-        self._dialogue, self._asked = Dialogue(request, self._job.inputs(0)), False
+        self._dialogue = Dialogue(request, self._job.inputs(0))
+        self._asked = False
 
     @property
     def done(self) -> bool:

@@ -53,7 +53,8 @@ def run(
     on_device = jax.tree.map(jnp.asarray, model.problem)  # a NumPy array cannot be indexed by a traced value
     held = advance(machine, on_device, state, machine.blank_history(state), request.max_evals)
     end = machine.outcome(*held)
-    x, feasible = problem.variables.unflatten(end.x), (end.violation == 0) & jnp.isfinite(end.f)
+    x = problem.variables.unflatten(end.x)
+    feasible = (end.violation == 0) & jnp.isfinite(end.f)
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 
 

@@ -25,10 +25,14 @@ Values = tuple[np.ndarray, np.ndarray, np.ndarray]
 class BlackBoxRunner:
     """Advances one run at a time, in the caller's thread, so that the functions may keep state."""
 
-    threads, group_size, least_chunk = 0, 1, 1
+    threads = 0
+    group_size = 1
+    least_chunk = 1
 
     def __init__(self, job: Job, interrupt: Interrupt, clock: Clock) -> None:
-        self._job, self._interrupt, self._clock = job, interrupt, clock
+        self._job = job
+        self._interrupt = interrupt
+        self._clock = clock
         memory.check_memory(job.request.machine(0, 0), len(job), 1)
 
     @property
@@ -51,7 +55,10 @@ class BlackBoxRunner:
 
 class _Run:
     def __init__(self, runs: list[int], problem: Problem, dialogue: Dialogue, interrupt: Interrupt) -> None:
-        self.runs, self._problem, self._dialogue, self._interrupt = runs, problem, dialogue, interrupt
+        self.runs = runs
+        self._problem = problem
+        self._dialogue = dialogue
+        self._interrupt = interrupt
 
     @property
     def evals(self) -> np.ndarray:
@@ -63,7 +70,8 @@ class _Run:
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
         """Evaluate until `stop` says so; a slow function makes the clock a better guide than `evals`."""
-        dialogue, calling = self._dialogue, self._problem.calling
+        dialogue = self._dialogue
+        calling = self._problem.calling
         assert calling is not None
         while not dialogue.finished:
             points = dialogue.points

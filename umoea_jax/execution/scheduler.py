@@ -63,22 +63,30 @@ class Scheduler:
         max_evals: int,
         interrupt: Interrupt,
     ) -> None:
-        self._interrupt, self._clock = interrupt, clock
-        self.known, self._runner, self._deadline = known, runner, deadline
-        self._report, self._save, self._max_evals = report, save, max_evals
+        self._interrupt = interrupt
+        self._clock = clock
+        self.known = known
+        self._runner = runner
+        self._deadline = deadline
+        self._report = report
+        self._save = save
+        self._max_evals = max_evals
         self._open: dict[Group, float] = {}  # with the time by which each must make way
         self._rate = 0.0  # evaluations a second, of one run
         self._next_save = 0.0
 
     def run(self, runs: list[int]) -> None:
-        runner, size = self._runner, self._runner.group_size
+        runner = self._runner
+        size = self._runner.group_size
         todo = [run for run in runs if run not in self.known or not self.known[run].outcome.finished]
         waiting = deque(todo[start : start + size] for start in range(0, len(todo), size))
-        lanes, closed = max(1, runner.threads), len(runs) - len(todo)
+        lanes = max(1, runner.threads)
+        closed = len(runs) - len(todo)
         if waiting:
             with self._clock.stopped():
                 self._interrupt.during(runner.prepare)
-        pool, busy = ThreadPoolExecutor(lanes), dict[Future[None], Group]()
+        pool = ThreadPoolExecutor(lanes)
+        busy = dict[Future[None], Group]()
         try:
             while waiting or self._open:
                 self._interrupt.check()
@@ -113,7 +121,8 @@ class Scheduler:
         return [busy.pop(future) for future in ended]
 
     def _chunk(self, group: Group) -> None:
-        start, before = self._clock.now(), group.evals
+        start = self._clock.now()
+        before = group.evals
         end = min(start + _CHUNK_SECONDS, self._open[group])
         group.advance(
             max(self._runner.least_chunk, int(self._rate * (end - start))), lambda: self._clock.now() >= end

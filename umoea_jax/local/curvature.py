@@ -8,8 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag, cho_solve
+from jaxtyping import Float
 
 from umoea_jax.support.precision import dot
+from umoea_jax.support.types import (
+    Point,
+    Points,
+    Scalar,
+)
 
 _DENSE_UP_TO = 100
 _SOFTEST = 0.5  # the most that one step scales B down
@@ -17,18 +23,18 @@ _REMEMBERED_STEPS = 10
 
 
 class Dense(NamedTuple):
-    matrix: Array
+    matrix: Float[Array, "D D"]
 
-    def reset(self, scale: Array) -> Dense:
+    def reset(self, scale: Scalar) -> Dense:
         return Dense(scale * jnp.eye(len(self.matrix), dtype=self.matrix.dtype))
 
-    def times(self, v: Array) -> Array:
+    def times(self, v: Point) -> Point:
         return jnp.sum(self.matrix * v, axis=1)
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Point:
         return jnp.diagonal(self.matrix)
 
-    def softened(self, step: Array, change: Array) -> Dense:
+    def softened(self, step: Point, change: Point) -> Dense:
         """Scaled down if the step met less curvature than expected, which BFGS alone is slow to learn.
 
         This is the self-scaling of Oren and Luenberger (1974), only downward as Al-Baali (1998) advises.
@@ -36,13 +42,13 @@ class Dense(NamedTuple):
         ratio = jnp.sum(step * change) / jnp.sum(step * self.times(step))
         return Dense(self.matrix * jnp.where(ratio > 0, jnp.clip(ratio, _SOFTEST, 1), 1))
 
-    def learn(self, step: Array, change: Array) -> Dense:
+    def learn(self, step: Point, change: Point) -> Dense:
         """Meet the secant condition B·step = change; their product must be positive."""
         old = self.times(step)
         added = jnp.outer(change, change / jnp.sum(step * change))
         return Dense(self.matrix + added - jnp.outer(old, old / jnp.sum(step * old)))
 
-    def solve(self, diagonal: Array, rows: Array, rhs: Array) -> Array:
+    def solve(self, diagonal: Point, rows: Float[Array, "m D"], rhs: Point) -> Point:
         """(B + diag(diagonal) + rowsᵀ rows)⁻¹ rhs."""
         system = self.matrix + jnp.diag(diagonal) + dot(rows.T, rows)
         return cho_solve((jax.lax.linalg.cholesky(system, symmetrize_input=False), True), rhs)
@@ -51,32 +57,32 @@ class Dense(NamedTuple):
 class Limited(NamedTuple):
     """The compact form B = δI − Wᵀ N⁻¹ W of Byrd, Nocedal and Schnabel (1994). Unused rows are zero."""
 
-    scale: Array  # δ
-    steps: Array
-    changes: Array
+    scale: Scalar  # δ
+    steps: Points
+    changes: Points
 
-    def reset(self, scale: Array) -> Limited:
+    def reset(self, scale: Scalar) -> Limited:
         return Limited(scale, jnp.zeros_like(self.steps), jnp.zeros_like(self.changes))
 
-    def times(self, v: Array) -> Array:
+    def times(self, v: Point) -> Point:
         w, middle = self._compact()
         return self.scale * (v - dot(jnp.linalg.solve(middle, dot(w, v)), w))
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> Point:
         """Only its size: the one scale δ."""
         return jnp.full(self.steps.shape[1], self.scale)
 
-    def softened(self, step: Array, change: Array) -> Limited:
+    def softened(self, step: Point, change: Point) -> Limited:
         """Unchanged: each step sets δ anew."""
         return self
 
-    def learn(self, step: Array, change: Array) -> Limited:
+    def learn(self, step: Point, change: Point) -> Limited:
         length = jnp.linalg.norm(step)
         steps = jnp.concatenate([self.steps[1:], step[None] / length])
         changes = jnp.concatenate([self.changes[1:], change[None] / length])
         return Limited(jnp.sum(change**2) / jnp.sum(step * change), steps, changes)
 
-    def solve(self, diagonal: Array, rows: Array, rhs: Array) -> Array:
+    def solve(self, diagonal: Point, rows: Float[Array, "m D"], rhs: Point) -> Point:
         """As for `Dense`, by the Woodbury identity."""
         w, middle = self._compact()
         u = jnp.concatenate([w, rows / jnp.sqrt(self.scale)])
@@ -86,10 +92,12 @@ class Limited(NamedTuple):
 
     def _compact(self) -> tuple[Array, Array]:
         """W and N for B/δ."""
-        steps, changes = self.steps, self.changes / self.scale
+        steps = self.steps
+        changes = self.changes / self.scale
         products = dot(steps, changes.T)
         unused = jnp.diag(jnp.diagonal(products) == 0)
-        below, on = jnp.tril(products, -1), jnp.diag(jnp.diagonal(products))
+        below = jnp.tril(products, -1)
+        on = jnp.diag(jnp.diagonal(products))
         middle = jnp.block([[dot(steps, steps.T) + unused, below], [below.T, -on - unused]])
         return jnp.concatenate([steps, changes]), middle
 
@@ -97,7 +105,7 @@ class Limited(NamedTuple):
 Curvature = Dense | Limited
 
 
-def blank_curvature(x: Array, constraints: int) -> Curvature:
+def blank_curvature(x: Point, constraints: int) -> Curvature:
     dim = len(x)
     if dim <= max(_DENSE_UP_TO, 2 * constraints):
         return Dense(jnp.eye(dim, dtype=x.dtype))
@@ -105,8 +113,9 @@ def blank_curvature(x: Array, constraints: int) -> Curvature:
     return Limited(jnp.ones((), x.dtype), unused, unused)
 
 
-def damped(curvature: Curvature, step: Array, change: Array) -> Array:
+def damped(curvature: Curvature, step: Point, change: Point) -> Point:
     """Powell's damping: the change of gradient, mixed with the expected one until B stays positive."""
     expected = curvature.times(step)
-    old, new = jnp.sum(step * expected), jnp.sum(step * change)
+    old = jnp.sum(step * expected)
+    new = jnp.sum(step * change)
     return change + jnp.where(new < 0.2 * old, 1 - 0.8 * old / (old - new), 0) * (expected - change)

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from umoea_jax.local.curvature import Curvature, blank_curvature, damped
 from umoea_jax.local.quadratic import solve_quadratic
@@ -23,6 +24,15 @@ from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.support.checks import is_count, require
 from umoea_jax.support.precision import dot
+from umoea_jax.support.types import (
+    Count,
+    Flag,
+    Jacobian,
+    PerConstraint,
+    Point,
+    Points,
+    Scalar,
+)
 
 DERIVE, PLAN, PROBE, FINISHED = np.arange(4, dtype=np.int32)
 
@@ -55,41 +65,45 @@ class Polish:
 class Line(NamedTuple):
     """The arc t·direction + t²·correction that is being probed."""
 
-    direction: Array
-    correction: Array
-    t: Array
-    probes: Array
-    expected: Array  # the fall in merit that the model predicts for t = 1
-    probed_c: Array  # the constraints at the first probe
+    direction: Point
+    correction: Point
+    t: Scalar
+    probes: Count
+    expected: Scalar  # the fall in merit that the model predicts for t = 1
+    probed_c: PerConstraint  # the constraints at the first probe
 
 
 class LocalState(NamedTuple):
-    next: Array
-    repairing: Array
-    allowance: Array
+    next: Count
+    repairing: Flag
+    allowance: PerConstraint
     point: Population
-    slopes: Array  # (1 + m, D): of f, then of each constraint
+    slopes: Jacobian
     curvature: Curvature
-    multipliers: Array
-    penalty: Array  # of each constraint in the merit function
+    multipliers: Float[Array, " m+D"]
+    penalty: PerConstraint  # of each constraint in the merit function
     line: Line
-    last_step: Array  # zero if B should not learn from it
-    iterations_left: Array
-    lessons: Array  # steps that B has learned from; -1 before it has a scale
-    idle: Array  # steps in a row that changed nothing beyond rounding
-    failures: Array
+    last_step: Point  # zero if B should not learn from it
+    iterations_left: Count
+    lessons: Count  # steps that B has learned from; -1 before it has a scale
+    idle: Count  # steps in a row that changed nothing beyond rounding
+    failures: Count
 
 
 class Local(NamedTuple):
     """The box and constraints of a local search, with the pure steps that act on a `LocalState`."""
 
-    lower: Array
-    upper: Array
+    lower: Point
+    upper: Point
     continuous: np.ndarray  # the positions of the variables that may move
     is_equality: np.ndarray
 
-    def start(self, point: Population, allowance: Array, repairing: Array, iterations: Array) -> LocalState:
-        x, c, zero = jnp.zeros_like(point.x), jnp.zeros_like(point.c), jnp.int32(0)
+    def start(
+        self, point: Population, allowance: PerConstraint, repairing: Flag, iterations: Count
+    ) -> LocalState:
+        x = jnp.zeros_like(point.x)
+        c = jnp.zeros_like(point.c)
+        zero = jnp.int32(0)
         usable = jnp.isfinite(point.f) & jnp.isfinite(point.c).all() & (iterations > 0)
         return LocalState(
             next=jnp.where(usable, DERIVE, FINISHED),
@@ -108,9 +122,10 @@ class Local(NamedTuple):
             failures=zero,
         )
 
-    def neighbours(self, state: LocalState) -> Array:
+    def neighbours(self, state: LocalState) -> Points:
         """The points of one-sided differences, one for each continuous variable, all in the box."""
-        x, eps = state.point.x, self._eps
+        x = state.point.x
+        eps = self._eps
         size = self._size(x)
         # Stewart's step balances rounding against the curvature that B has learned.
         balanced = 2 * jnp.sqrt(self._noise(state) / state.curvature.diagonal()) * self._width
@@ -120,26 +135,27 @@ class Local(NamedTuple):
         moved = jnp.where(x + h <= self.upper, x + h, x - h)
         return jnp.where(self.continuous[:, None] == np.arange(len(x)), moved, x)
 
-    def differences(self, state: LocalState, neighbours: Population) -> Array:
+    def differences(self, state: LocalState, neighbours: Population) -> Jacobian:
         """The Jacobian of (f, c) from the values at `neighbours`."""
         point = state.point
         h = jnp.sum(neighbours.x - point.x, axis=1)
         changes = jnp.concatenate([neighbours.f[None] - point.f, (neighbours.c - point.c).T])
         return jnp.zeros_like(state.slopes).at[:, self.continuous].set(changes / h)
 
-    def inside(self, state: LocalState) -> Array:
+    def inside(self, state: LocalState) -> Point:
         """The point to differentiate at: off the bounds by a hair, where √x and its like have no slope."""
         hair = self._eps * self._width
         return jnp.clip(state.point.x, self.lower + hair, self.upper - hair)
 
-    def learn(self, state: LocalState, jacobian: Array) -> LocalState:
+    def learn(self, state: LocalState, jacobian: Jacobian) -> LocalState:
         """Take in the Jacobian at the current point, and update B from the step that led there."""
         slopes = jacobian * self._width
         slopes = jnp.where(
             jnp.isfinite(slopes) & ~(state.repairing & (jnp.arange(len(slopes)) == 0))[:, None], slopes, 0
         )
         weights = jnp.concatenate([jnp.ones(1, slopes.dtype), state.multipliers[: len(slopes) - 1]])
-        step, change = state.last_step, dot(weights, slopes - state.slopes)
+        step = state.last_step
+        change = dot(weights, slopes - state.slopes)
 
         # The first step only shows B's size (Shanno and Phua); before it, the gradient sets one.
         seen = jnp.sum(step * change) / jnp.sum(step**2)
@@ -156,8 +172,12 @@ class Local(NamedTuple):
 
     def plan(self, state: LocalState) -> LocalState:
         """Solve for a new direction or, after a first probe that failed, for its second-order correction."""
-        point, line, m = state.point, state.line, len(state.penalty)
-        gradient, rows, allowance = state.slopes[0], state.slopes[1:], self._tightened(state)
+        point = state.point
+        line = state.line
+        m = len(state.penalty)
+        gradient = state.slopes[0]
+        rows = state.slopes[1:]
+        allowance = self._tightened(state)
         correcting = line.probes > 0
         c = jnp.where(correcting, line.probed_c - dot(rows, line.direction), point.c)
         low = jnp.concatenate(
@@ -193,8 +213,9 @@ class Local(NamedTuple):
         planned = planned._replace(next=jnp.where(converged | stuck, FINISHED, PROBE), idle=idle)
         return select(correcting, state._replace(next=jnp.asarray(PROBE), line=corrected), planned)
 
-    def probe(self, state: LocalState) -> Array:
-        x, line = state.point.x, state.line
+    def probe(self, state: LocalState) -> Float[Array, "1 D"]:
+        x = state.point.x
+        line = state.line
         step = line.t * line.direction + line.t**2 * line.correction
         # A step that reaches a bound lands on it exactly.
         moved = jnp.where(step <= self._room(self.lower, x), self.lower, x + self._width * step)
@@ -203,7 +224,10 @@ class Local(NamedTuple):
 
     def judge(self, state: LocalState, probed: Population) -> LocalState:
         """Move to the probed point if it lowers the merit function; else correct, backtrack or give up."""
-        old, new, line, allowance = state.point, probed.take(0), state.line, self._tightened(state)
+        old = state.point
+        new = probed.take(0)
+        line = state.line
+        allowance = self._tightened(state)
         worse = self._excess(new.c, allowance) - self._excess(old.c, allowance)
         rise = jnp.where(state.repairing, 0, new.f - old.f) + jnp.sum(state.penalty * worse)
         finite = jnp.isfinite(rise) & jnp.isfinite(new.f) & jnp.isfinite(new.c).all()
@@ -243,7 +267,7 @@ class Local(NamedTuple):
         return select(accept, accepted, select((line.probes >= _MAX_PROBES) | too_short, failed, retried))
 
     @property
-    def _width(self) -> Array:
+    def _width(self) -> Point:
         """Zero for a variable that cannot move."""
         return jnp.where(np.isin(np.arange(len(self.lower)), self.continuous), self.upper - self.lower, 0)
 
@@ -251,41 +275,39 @@ class Local(NamedTuple):
     def _eps(self) -> float:
         return float(jnp.finfo(self.lower.dtype).eps)
 
-    def _size(self, x: Array) -> Array:
+    def _size(self, x: Point) -> Point:
         return jnp.maximum(jnp.abs(x), 1e-3 * self._width)
 
-    def _resolves(self, x: Array, step: Array) -> Array:
+    def _resolves(self, x: Point, step: Point) -> Flag:
         """Whether a step is longer than the shortest finite difference."""
         return jnp.any(jnp.abs(step) * self._width > self._eps**0.75 * self._size(x))
 
-    def _room(self, bound: Array, x: Array) -> Array:
+    def _room(self, bound: Point, x: Point) -> Point:
         return jnp.where(self._width > 0, (bound - x) / self._width, 0)
 
-    def _rounding(self, state: LocalState) -> Array:
+    def _rounding(self, state: LocalState) -> Float[Array, " 1+m"]:
         """How much rounding x to a float can move f and each constraint."""
         size = jnp.where(self._width > 0, jnp.abs(state.point.x) / self._width + 1e-6, 0)
         return self._eps * jnp.sum(jnp.abs(state.slopes) * size, axis=1)
 
-    def _noise(self, state: LocalState) -> Array:
+    def _noise(self, state: LocalState) -> Scalar:
         """The rounding error of the merit function."""
-        rounding, own = (
-            self._rounding(state),
-            jnp.where(state.repairing, 0, self._eps * jnp.abs(state.point.f)),
-        )
+        rounding = self._rounding(state)
+        own = jnp.where(state.repairing, 0, self._eps * jnp.abs(state.point.f))
         return 2 * (own + rounding[0] + jnp.sum(state.penalty * rounding[1:]))
 
-    def _tightened(self, state: LocalState) -> Array:
+    def _tightened(self, state: LocalState) -> PerConstraint:
         """Steps aim just inside the constraints, further each time that rounding has left them outside."""
         margin = 8 * self._rounding(state)[1:] * 8.0 ** jnp.maximum(state.idle - 1, 0)
         return jnp.where(self.is_equality, jnp.maximum(state.allowance - margin, 0), state.allowance - margin)
 
-    def _excess(self, c: Array, allowance: Array) -> Array:
+    def _excess(self, c: PerConstraint, allowance: PerConstraint) -> PerConstraint:
         return Limits(self.is_equality, allowance, 1).excess(c)
 
-    def _feasible(self, state: LocalState, c: Array) -> Array:
+    def _feasible(self, state: LocalState, c: PerConstraint) -> Flag:
         return jnp.all(self._excess(c, state.allowance) == 0)
 
 
-def _first_scale(gradient: Array) -> Array:
+def _first_scale(gradient: Point) -> Scalar:
     size = jnp.linalg.norm(gradient) / _FIRST_STEP
     return jnp.where((size > 0) & jnp.isfinite(size), size, 1)

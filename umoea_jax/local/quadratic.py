@@ -5,13 +5,22 @@ Lagrangian. Unlike a general QP library this starts warm (one linear solve is us
 limited-memory form, and answers dependent or contradictory constraints with a least-squares step.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from umoea_jax.local.curvature import Curvature
 from umoea_jax.support.precision import dot
+from umoea_jax.support.types import (
+    Count,
+    Flag,
+    Point,
+    Scalar,
+)
+
+PerRow: TypeAlias = Float[Array, " m+D"]  # the rows of A, then the bounds
 
 _FULL_STEPS = 3  # guesses of the active set, before the line search that guarantees progress
 _MAX_STEPS = 60
@@ -19,39 +28,48 @@ _MAX_PASSES = 3
 
 
 class Solution(NamedTuple):
-    step: Array
-    multipliers: Array  # of A's rows, then of the bounds; positive at `high`, negative at `low`
-    consistent: Array  # whether the constraints could all be met
+    step: Point
+    multipliers: PerRow  # of A's rows, then of the bounds; positive at `high`, negative at `low`
+    consistent: Flag  # whether the constraints could all be met
 
 
 def solve_quadratic(
-    curvature: Curvature, gradient: Array, rows: Array, low: Array, high: Array, multipliers: Array
+    curvature: Curvature,
+    gradient: Point,
+    rows: Float[Array, "m D"],
+    low: PerRow,
+    high: PerRow,
+    multipliers: PerRow,
 ) -> Solution:
     """`multipliers` is a first guess."""
-    m, eps = len(rows), float(jnp.finfo(gradient.dtype).eps)
+    m = len(rows)
+    eps = float(jnp.finfo(gradient.dtype).eps)
     stiffness = eps**-0.38  # leaves the Cholesky factor more than half of the digits
     scale = curvature.diagonal() + jnp.abs(gradient)
     reach = jnp.concatenate([jnp.sum(rows**2 / scale, axis=1), 0.01 / scale])
     penalty = jnp.where((reach > 0) & jnp.isfinite(reach), stiffness / reach, 0)
     ridge = 4 * eps * stiffness * scale
 
-    def image(d: Array) -> Array:
+    def image(d: Point) -> PerRow:
         return jnp.concatenate([jnp.sum(rows * d, axis=1), d])
 
-    def hessian_times(d: Array) -> Array:
+    def hessian_times(d: Point) -> Point:
         return curvature.times(d) + ridge * d
 
-    def forces(position: Array, guess: Array) -> Array:
+    def forces(position: PerRow, guess: PerRow) -> PerRow:
         """The multipliers that the augmented Lagrangian implies at `position`."""
-        above, below = guess + penalty * (position - high), guess + penalty * (position - low)
+        above = guess + penalty * (position - high)
+        below = guess + penalty * (position - low)
         return jnp.where(above > 0, above, jnp.where(below < 0, below, 0)) * (penalty > 0)
 
-    def line_search(d: Array, p: Array, guess: Array) -> Array:
+    def line_search(d: Point, p: Point, guess: PerRow) -> Scalar:
         """The exact minimum along p: the slope is piecewise linear, so bisect over its corners."""
-        position, speed = image(d), image(p)
-        start, bend = jnp.sum((gradient + hessian_times(d)) * p), jnp.sum(hessian_times(p) * p)
+        position = image(d)
+        speed = image(p)
+        start = jnp.sum((gradient + hessian_times(d)) * p)
+        bend = jnp.sum(hessian_times(p) * p)
 
-        def slope(t: Array) -> Array:
+        def slope(t: Scalar) -> Scalar:
             return start + t * bend + jnp.sum(speed * forces(position + t * speed, guess))
 
         corners = ((jnp.stack([low, high]) - guess / penalty - position) / speed).ravel()
@@ -65,12 +83,13 @@ def solve_quadratic(
             return jnp.where(jnp.arange(2) == (slope(corners[middle]) > 0), middle, ends)
 
         ends = corners[lax.fori_loop(0, len(corners).bit_length(), halve, jnp.array([0, len(corners) - 1]))]
-        before, after = slope(ends[0]), slope(ends[1])
+        before = slope(ends[0])
+        after = slope(ends[1])
         return ends[0] + (ends[1] - ends[0]) * jnp.where(
             after > 0, jnp.clip(before / (before - after), 0, 1), 1
         )
 
-    def newton(state: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+    def newton(state: tuple[Solution, Count, Count]) -> tuple[Solution, Count, Count]:
         (d, guess, _), steps, passes = state
         force = forces(image(d), guess)
         active = jnp.where(force != 0, penalty, 0)
@@ -86,7 +105,7 @@ def solve_quadratic(
         met = solved & (residual <= 1e-8 * jnp.sum(scale * d**2) + eps**2 * jnp.sum(scale))
         return Solution(d, jnp.where(solved, implied, guess), met), steps + 1, passes + solved
 
-    def unfinished(state: tuple[Solution, Array, Array]) -> Array:
+    def unfinished(state: tuple[Solution, Count, Count]) -> Array:
         solution, steps, passes = state
         return (
             ~solution.consistent

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import PRNGKey
 from jax import Array
+from jaxtyping import PRNGKeyArray
 
 from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
@@ -14,11 +14,15 @@ from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.support.checks import freeze, is_share, require
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import (
+    Mask,
+    Points,
+)
 
 
 class Memory(NamedTuple):
     successes: Successes
-    used_first: Array
+    used_first: Mask
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,10 @@ class DE(Member):
         return Memory(Successes.none(), jnp.zeros(context.batch, bool))
 
     def propose(
-        self, key: PRNGKey, population: Population, memory: Memory, context: Context
-    ) -> tuple[Array, Memory]:
-        x, n = population.x, context.batch
+        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
+    ) -> tuple[Points, Memory]:
+        x = population.x
+        n = context.batch
         choice_key, scale_key, rate_key, mutation_key, crossover_key = jax.random.split(key, 5)
         use_first = draws.chance(choice_key, self.probabilities(memory)[0], (n,))
         scale = self.scale[0] + (self.scale[1] - self.scale[0]) * draws.uniform(scale_key, (n,), x.dtype)
@@ -75,14 +80,14 @@ class DE(Member):
             operators.guided_mutation(mutation_key, x, order, scale, (1, top)),
         )
         trials = operators.binomial_crossover(crossover_key, x, mutants, rate)
-        return operators.bounce_back(trials, x, context.lower, context.upper), Memory(
-            memory.successes, use_first
-        )
+        inside = operators.bounce_back(trials, x, context.lower, context.upper)
+        return inside, Memory(memory.successes, use_first)
 
     def update(
         self, population: Population, memory: Memory, trials: Population, context: Context
     ) -> tuple[Population, Memory]:
-        old, new = context.fitness(population), context.fitness(trials)
+        old = context.fitness(population)
+        new = context.fitness(trials)
         successes = memory.successes.add(new.beats(old), memory.used_first)
         keep_parent = computed_once(old.beats(new))
         return select(keep_parent, population, trials), memory._replace(successes=successes)

@@ -9,14 +9,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from chex import PRNGKey
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.members.protocol import Context, Member
 from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population
 from umoea_jax.support.checks import is_share, require
 from umoea_jax.support.precision import dot
+from umoea_jax.support.types import (
+    Point,
+    Points,
+    Scalar,
+)
 
 # The strategy searches an unbounded space, which is folded onto the box like a concertina. The folds are
 # rounded over this share of the box, so that an optimum on a bound looks like any smooth minimum.
@@ -24,11 +29,11 @@ _ROUNDING = 0.02
 
 
 class Memory(NamedTuple):
-    mean: Array
-    step_size: Array
-    matrix: Array  # (D, D), or (D,) for a diagonal
-    path: Array
-    noise: Array  # the standard normal draws behind the last proposal
+    mean: Point
+    step_size: Scalar
+    matrix: Float[Array, "D D"] | Point  # full, or its diagonal
+    path: Point
+    noise: Points  # the standard normal draws behind the last proposal
 
 
 @dataclass(frozen=True)
@@ -60,8 +65,8 @@ class MatrixAdaptationES(Member):
         return Memory(mean, spread.max(), matrix, jnp.zeros_like(mean), jnp.zeros(u.shape, jnp.float32))
 
     def propose(
-        self, key: PRNGKey, population: Population, memory: Memory, context: Context
-    ) -> tuple[Array, Memory]:
+        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
+    ) -> tuple[Points, Memory]:
         noise = draws.normal(key, memory.noise.shape, jnp.float32)
         u = memory.mean + memory.step_size * _stretch(memory.matrix, noise.astype(memory.mean.dtype))
         return _fold(u, context), memory._replace(noise=noise)
@@ -69,7 +74,9 @@ class MatrixAdaptationES(Member):
     def update(
         self, population: Population, memory: Memory, trials: Population, context: Context
     ) -> tuple[Population, Memory]:
-        weights, matrix, dim = self._weights(context), memory.matrix, len(memory.mean)
+        weights = self._weights(context)
+        matrix = memory.matrix
+        dim = len(memory.mean)
         mass = float(1 / np.sum(weights**2))
         path_rate = (mass + 2) / (dim + mass + 5)
         speed = 1 if matrix.ndim == 2 else (dim + 2) / 3
@@ -94,7 +101,7 @@ class MatrixAdaptationES(Member):
         step_size = jnp.minimum(memory.step_size * largest * growth, 0.5)
         return trials, Memory(mean, step_size, matrix / largest, path, memory.noise)
 
-    def follow(self, memory: Memory, x: Array, context: Context) -> Memory:
+    def follow(self, memory: Memory, x: Point, context: Context) -> Memory:
         # The mean moves to x's image on its own fold, where the matrix still points the right way.
         phase = _phase(memory.mean)
         return memory._replace(mean=memory.mean - phase + jnp.copysign(_unfold(x, context), phase))

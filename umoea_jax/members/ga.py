@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import PRNGKey
 from jax import Array
+from jaxtyping import Int, PRNGKeyArray
 
 from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
@@ -14,12 +14,18 @@ from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.support.checks import freeze, is_count, is_share, require
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import (
+    Indices,
+    Mask,
+    Points,
+    Scalar,
+)
 
 
 class Memory(NamedTuple):
     successes: Successes
-    used_first: Array
-    archive: Array  # the rows of the population's best points
+    used_first: Mask
+    archive: Indices  # the rows of the population's best points
 
 
 @dataclass(frozen=True)
@@ -65,8 +71,8 @@ class GA(Member):
         return Memory(Successes.none(), jnp.zeros(context.batch, bool), jnp.zeros(archived, jnp.int32))
 
     def propose(
-        self, key: PRNGKey, population: Population, memory: Memory, context: Context
-    ) -> tuple[Array, Memory]:
+        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
+    ) -> tuple[Points, Memory]:
         n, dim = population.x.shape
         keys = iter(jax.random.split(key, 7))
         order = context.fitness(population).order()
@@ -81,7 +87,8 @@ class GA(Member):
         def children(x: Array) -> Array:
             return x.reshape(-1, dim)[:n]
 
-        triples, pairs = families(3, self.sort_parents), families(2, False)
+        triples = families(3, self.sort_parents)
+        pairs = families(2, False)
         first = children(operators.multi_parent_crossover(next(keys), triples, *self.beta))
         first = operators.archive_diversity(
             next(keys), first, draws.rows(population.x, archive), self.diversity_rate
@@ -109,7 +116,7 @@ class GA(Member):
         return memory.successes.probabilities(self.min_probability, self.fixed_probability)
 
 
-def _multi_parent_children(key: PRNGKey, n: int, probability: Array) -> Array:
+def _multi_parent_children(key: PRNGKeyArray, n: int, probability: Scalar) -> Mask:
     """A mask of the children that multi-parent crossover makes, when families are drawn until there are n."""
     families = -(-n // 2)
     of_three = draws.chance(key, probability, (families,))
@@ -118,8 +125,9 @@ def _multi_parent_children(key: PRNGKey, n: int, probability: Array) -> Array:
     return jnp.arange(n) < 3 * jnp.sum(of_three & (born_before < n))
 
 
-def _ascending(triples: Array) -> Array:
+def _ascending(triples: Int[Array, "n 3"]) -> Int[Array, "n 3"]:
     """Each row of three, sorted without the cost of a sort."""
     a, b, c = triples.T
-    low, high = jnp.minimum(jnp.minimum(a, b), c), jnp.maximum(jnp.maximum(a, b), c)
+    low = jnp.minimum(jnp.minimum(a, b), c)
+    high = jnp.maximum(jnp.maximum(a, b), c)
     return jnp.stack([low, a + b + c - low - high, high], axis=1)

@@ -3,24 +3,30 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from chex import PRNGKey
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray, PyTree
 
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import is_share, require
+from umoea_jax.support.types import (
+    Mask,
+    Point,
+    Points,
+    Scalar,
+)
 
 
 class Context(NamedTuple):
     """All that a member knows of the problem and the run."""
 
-    lower: Array
-    upper: Array
+    lower: Point
+    upper: Point
     limits: Limits
-    progress: Array  # the share of the episode's budget that is spent
+    progress: Scalar  # the share of the episode's budget that is spent
     batch: int  # how many points a proposal holds
 
     def fitness(self, points: Population) -> Fitness:
@@ -43,27 +49,27 @@ class Member(ABC):
         """The size of the population, in batches."""
         return 1
 
-    def start(self, population: Population, context: Context) -> Any:
+    def start(self, population: Population, context: Context) -> PyTree:
         """The memory for a freshly drawn population."""
         return ()
 
     @abstractmethod
     def propose(
-        self, key: PRNGKey, population: Population, memory: Any, context: Context
-    ) -> tuple[Array, Any]:
+        self, key: PRNGKeyArray, population: Population, memory: PyTree, context: Context
+    ) -> tuple[Points, PyTree]:
         """A (batch, D) array of points in the box, and the memory."""
 
     @abstractmethod
     def update(
-        self, population: Population, memory: Any, trials: Population, context: Context
-    ) -> tuple[Population, Any]:
+        self, population: Population, memory: PyTree, trials: Population, context: Context
+    ) -> tuple[Population, PyTree]:
         """The next population and memory, given the proposed points with their values."""
 
-    def follow(self, memory: Any, x: Array, context: Context) -> Any:
+    def follow(self, memory: PyTree, x: Point, context: Context) -> PyTree:
         """The memory, after Newton steps have moved the population's best point to x."""
         return memory
 
-    def probabilities(self, memory: Any) -> Array:
+    def probabilities(self, memory: PyTree) -> Float[Array, " operators"]:
         """The chance of each of `operators`, for the history."""
         return jnp.zeros(0)
 
@@ -71,7 +77,7 @@ class Member(ABC):
 class Successes(NamedTuple):
     """The successes of two operators since the cycle began, which set their probabilities."""
 
-    counts: Array
+    counts: Float[Array, " 2"]
 
     @classmethod
     def none(cls) -> Successes:
@@ -83,7 +89,7 @@ class Successes(NamedTuple):
         require(member, "between 0 and 0.5", lambda p: 0 <= p <= 0.5, "min_probability")
         require(member, "None, or between 0 and 1", lambda p: p is None or is_share(p), "fixed_probability")
 
-    def add(self, succeeded: Array, used_first: Array) -> Successes:
+    def add(self, succeeded: Mask, used_first: Mask) -> Successes:
         by_operator = succeeded & (used_first == jnp.array([[True], [False]]))
         return Successes(self.counts + by_operator.sum(1, dtype=jnp.float32))
 

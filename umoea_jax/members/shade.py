@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from chex import PRNGKey
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
@@ -18,21 +18,27 @@ from umoea_jax.operators.differential import distinct_pair
 from umoea_jax.ranking.population import Fitness, Population, select
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import (
+    Indices,
+    Mask,
+    PerPoint,
+    Points,
+)
 
 
 class Trials(NamedTuple):
     """How each point of the last proposal was made."""
 
-    parent: Array
-    scale: Array
-    rate: Array
-    used_first: Array
+    parent: Indices
+    scale: PerPoint
+    rate: PerPoint
+    used_first: Mask
 
 
 class Memory(NamedTuple):
-    archive: Array  # for each row of the population, the point that it last replaced
-    history: Array  # (slots, 2): recent successful F and Cr, newest first
-    success_rates: Array  # of each operator, smoothed
+    archive: Points  # for each row of the population, the point that it last replaced
+    history: Float[Array, "slots 2"]  # recent successful F and Cr, newest first
+    success_rates: Float[Array, " 2"]  # of each operator, smoothed
     trials: Trials
 
 
@@ -78,9 +84,10 @@ class SuccessHistoryDE(Member):
         return Memory(population.x, history, jnp.full(2, 0.1, jnp.float32), trials)
 
     def propose(
-        self, key: PRNGKey, population: Population, memory: Memory, context: Context
-    ) -> tuple[Array, Memory]:
-        x, n = population.x, context.batch
+        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
+    ) -> tuple[Points, Memory]:
+        x = population.x
+        n = context.batch
         keys = iter(jax.random.split(key, 9))
         final = min(self.final_size, len(x))
         size = jnp.round(len(x) + (final - len(x)) * jnp.minimum(context.progress, 1)).astype(jnp.int32)
@@ -104,27 +111,31 @@ class SuccessHistoryDE(Member):
             (Trials(parent, scale, rate, use_first), guide, plus, minus, archived)
         )
 
-        parents, guides, step = draws.rows(x, trials.parent), draws.rows(x, guide), trials.scale[:, None]
+        parents = draws.rows(x, trials.parent)
+        guides = draws.rows(x, guide)
+        step = trials.scale[:, None]
         base = select(trials.used_first, parents + step * (guides - parents), guides)
         tail = select(archived, draws.rows(memory.archive, minus), draws.rows(x, minus))
         mutants = base + step * (draws.rows(x, plus) - tail)
         crossed = operators.binomial_crossover(next(keys), parents, mutants, trials.rate)
-        return operators.bounce_back(crossed, parents, context.lower, context.upper), memory._replace(
-            trials=trials
-        )
+        inside = operators.bounce_back(crossed, parents, context.lower, context.upper)
+        return inside, memory._replace(trials=trials)
 
     def update(
         self, population: Population, memory: Memory, trials: Population, context: Context
     ) -> tuple[Population, Memory]:
         made = memory.trials
         parents = population.take(made.parent)
-        old, new = context.fitness(parents), context.fitness(trials)
+        old = context.fitness(parents)
+        new = context.fitness(trials)
         replaced = jnp.where(
             _best_of_family(new, made.parent) & ~old.beats(new), made.parent, len(population.x)
         )
 
-        weight, succeeded = _gain_shares(old, new), new.beats(old)
-        first, second = made.used_first, ~made.used_first
+        weight = _gain_shares(old, new)
+        succeeded = new.beats(old)
+        first = made.used_first
+        second = ~made.used_first
         terms = [weight * made.scale**2, weight * made.scale, weight * made.rate, weight]
         terms += [succeeded & first, succeeded & second, first, second]
         sums = jnp.stack(terms).sum(1, dtype=jnp.float32)
@@ -141,20 +152,20 @@ class SuccessHistoryDE(Member):
         return Successes(memory.success_rates).probabilities(self.min_probability, self.fixed_probability)
 
 
-def _positive_cauchy(key: PRNGKey, centre: Array) -> Array:
+def _positive_cauchy(key: PRNGKeyArray, centre: PerPoint) -> PerPoint:
     """Cauchy(centre, 0.1) given that it is positive, capped at 1."""
     least = jnp.arctan(-centre / 0.1)
     angle = least + (jnp.pi / 2 - least) * draws.uniform(key, centre.shape, centre.dtype)
     return jnp.minimum(jnp.abs(centre + 0.1 * jnp.tan(angle)), 1)
 
 
-def _best_of_family(trials: Fitness, parent: Array) -> Array:
+def _best_of_family(trials: Fitness, parent: Indices) -> Mask:
     """A mask with one trial for each parent: its best."""
     place = jnp.zeros_like(parent).at[trials.order()].set(jnp.arange(len(parent), dtype=parent.dtype))
     return ~jnp.any((parent[:, None] == parent) & (place[:, None] < place), axis=0)
 
 
-def _gain_shares(old: Fitness, new: Fitness) -> Array:
+def _gain_shares(old: Fitness, new: Fitness) -> PerPoint:
     """Each success's gain as a share of the largest; f and violation, in different units, count apart."""
     by_f = old.violation == 0
     gain = jnp.where(by_f, old.f - new.f, old.violation - new.violation)

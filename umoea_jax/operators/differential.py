@@ -2,13 +2,15 @@
 
 import jax
 import jax.numpy as jnp
-from chex import Array, Numeric, PRNGKey
+from jax.typing import ArrayLike
+from jaxtyping import PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import Indices, PerPoint, Points
 
 
-def distinct_pair(key: PRNGKey, own: Array, size: Numeric) -> tuple[jax.Array, jax.Array]:
+def distinct_pair(key: PRNGKeyArray, own: Indices, size: ArrayLike) -> tuple[Indices, Indices]:
     """For each index in `own`, two more from range(size), so that all three differ."""
     first_key, second_key = jax.random.split(key)
     first = draws.integers(first_key, own.shape, 0, size - 1)
@@ -19,7 +21,9 @@ def distinct_pair(key: PRNGKey, own: Array, size: Numeric) -> tuple[jax.Array, j
     return jnp.minimum(first, size - 1), jnp.minimum(second, size - 1)
 
 
-def ranked_base_mutation(key: PRNGKey, x: Array, order: Array, scale: Array, ranks: tuple[int, int]) -> Array:
+def ranked_base_mutation(
+    key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: tuple[int, int]
+) -> Points:
     """Eq 11: v = x_φ + F (x_r1 − x_r2).
 
     `x` is (n, D), `order` lists its rows best first, `scale` holds each row's F, and φ is drawn from
@@ -29,25 +33,26 @@ def ranked_base_mutation(key: PRNGKey, x: Array, order: Array, scale: Array, ran
     return base + scale[:, None] * difference
 
 
-def guided_mutation(key: PRNGKey, x: Array, order: Array, scale: Array, ranks: tuple[int, int]) -> Array:
+def guided_mutation(
+    key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: tuple[int, int]
+) -> Points:
     """Eq 12: v = x + F (x_r1 − x_r2 + x_φ − x), with the arguments of `ranked_base_mutation`."""
     guide, difference = _ranked_point_and_difference(key, x, order, ranks)
     return x + scale[:, None] * (difference + guide - x)
 
 
-def binomial_crossover(key: PRNGKey, parents: Array, mutants: Array, rate: Array) -> Array:
+def binomial_crossover(key: PRNGKeyArray, parents: Points, mutants: Points, rate: PerPoint) -> Points:
     """Eq 2: each gene comes from the mutant with its row's probability `rate`, and one always does."""
     n, dim = parents.shape
     gene_key, forced_key = jax.random.split(key)
-    forced = draws.flat(lambda n: draws.integers(forced_key, n, 0, dim), (n, 1)) == jnp.arange(
-        dim, dtype=jnp.int32
-    )
+    forced_gene = draws.flat(lambda n: draws.integers(forced_key, n, 0, dim), (n, 1))
+    forced = forced_gene == jnp.arange(dim, dtype=jnp.int32)
     return jnp.where(draws.chance(gene_key, rate[:, None], (n, dim)) | forced, mutants, parents)
 
 
 def _ranked_point_and_difference(
-    key: PRNGKey, x: Array, order: Array, ranks: tuple[int, int]
-) -> tuple[Array, Array]:
+    key: PRNGKeyArray, x: Points, order: Indices, ranks: tuple[int, int]
+) -> tuple[Points, Points]:
     n = len(x)
     rank_key, pair_key = jax.random.split(key)
     ranked = draws.rows(order, draws.integers(rank_key, (n,), ranks[0] - 1, ranks[1]))

@@ -8,23 +8,28 @@ counter-based: word i of a stream is Austin Appleby's MurmurHash3 (x86, 32 bits)
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import Array, Numeric, PRNGKey
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import PRNGKeyArray, UInt
 
 from umoea_jax.support.jax_internals import define_key_type
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import (
+    Numbers,
+)
 
 Shape = tuple[int, ...]
+Words = TypeVar("Words", Array, np.ndarray)  # of 32 bits
 _word = np.uint32
 
 
-def _murmur3(seed: Any, *message: Any) -> jax.Array:
-    def rotate(word: Any, by: int) -> jax.Array:
+def _murmur3(seed: Words, *message: Words) -> Words:
+    def rotate(word: Words, by: int) -> Words:
         return (word << by) | (word >> (32 - by))
 
     h = seed
@@ -37,17 +42,17 @@ def _murmur3(seed: Any, *message: Any) -> jax.Array:
     return h ^ (h >> 16)
 
 
-def _counters(shape: Shape) -> jax.Array:
+def _counters(shape: Shape) -> Array:
     return lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
-def _random_bits(key: jax.Array, bit_width: int, shape: Shape) -> jax.Array:
+def _random_bits(key: Array, bit_width: int, shape: Shape) -> Array:
     if bit_width == 64:
         return lax.bitcast_convert_type(_random_bits(key, 32, (*shape, 2)), jnp.uint64)
     return _murmur3(key[0], _counters(shape), key[1]).astype(f"uint{bit_width}")
 
 
-def _child_keys(key: jax.Array, labels: jax.Array) -> jax.Array:
+def _child_keys(key: Array, labels: Array) -> Array:
     # A three-word message keeps keys apart from the stream.
     return computed_once(_murmur3(key[0], labels[..., None], key[1], _counters((2,))))
 
@@ -63,7 +68,7 @@ _FAST = define_key_type(
 )
 
 
-def fast_key_data(key: PRNGKey) -> jax.Array:
+def fast_key_data(key: PRNGKeyArray) -> Array:
     """Two words that stand for any JAX key; unlike a key, they can be stored."""
     return _murmur3(_counters((2,)), *jax.random.key_data(key))
 
@@ -73,11 +78,11 @@ def fast_key_of_seed(seed: int) -> np.ndarray:
     return np.asarray(_murmur3(np.arange(2, dtype=_word), *np.array([[seed >> 32], [seed % 2**32]], _word)))
 
 
-def fast_key(data: Array) -> PRNGKey:
+def fast_key(data: UInt[Numbers, " 2"]) -> PRNGKeyArray:
     return jax.random.wrap_key_data(data, impl=_FAST)
 
 
-def uniform(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
+def uniform(key: PRNGKeyArray, shape: Shape, dtype: DTypeLike = float) -> Array:
     """Uniform in the open interval (0, 1)."""
     dtype = jax.dtypes.canonicalize_dtype(dtype)
     kept = min(31, jnp.finfo(dtype).nmant)
@@ -85,7 +90,7 @@ def uniform(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
     return (whole.astype(dtype) + 0.5) * 2.0**-kept
 
 
-def chance(key: PRNGKey, probability: Numeric, shape: Shape) -> jax.Array:
+def chance(key: PRNGKeyArray, probability: ArrayLike, shape: Shape) -> Array:
     """True with the given probability, to 16 bits."""
     size = math.prod(shape)
     words = flat(lambda n: jax.random.bits(key, n, jnp.uint32), (-(-size // 2),))
@@ -93,19 +98,19 @@ def chance(key: PRNGKey, probability: Numeric, shape: Shape) -> jax.Array:
     return halves < computed_once(jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32))
 
 
-def integers(key: PRNGKey, shape: Shape, low: Numeric, high: Numeric) -> jax.Array:
+def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -> Array:
     """Whole numbers in [low, high), for ranges far smaller than 2²³."""
     count = jnp.asarray(high - low, jnp.float32)
     return jnp.asarray(low, jnp.int32) + (uniform(key, shape, jnp.float32) * count).astype(jnp.int32)
 
 
-def normal(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
+def normal(key: PRNGKeyArray, shape: Shape, dtype: DTypeLike = float) -> Array:
     """Standard normal, to within 5e-4: a random step needs no more, and XLA cannot vectorise `erf_inv`.
 
     The quantile function is formula 26.2.23 of Abramowitz and Stegun.
     """
 
-    def draw(n: Shape) -> jax.Array:
+    def draw(n: Shape) -> Array:
         u = uniform(key, n, jnp.float32)
         t = jnp.sqrt(-2 * jnp.log(jnp.minimum(u, 1 - u)))
         size = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (
@@ -116,11 +121,11 @@ def normal(key: PRNGKey, shape: Shape, dtype: Any = float) -> jax.Array:
     return flat(draw, shape).astype(dtype)
 
 
-def flat(draw: Callable[[Shape], jax.Array], shape: Shape) -> jax.Array:
+def flat(draw: Callable[[Shape], Array], shape: Shape) -> Array:
     """`draw` in a kernel of its own, as one long row. Short rows would waste most of a CPU's vector lanes."""
     return computed_once(draw((math.prod(shape),))).reshape(shape)
 
 
-def rows(x: Array, index: Array) -> jax.Array:
+def rows(x: ArrayLike, index: ArrayLike) -> Array:
     """x[index] for indices drawn in range, without the cost of checking them."""
     return jnp.asarray(x).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

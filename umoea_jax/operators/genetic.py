@@ -2,13 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from chex import Array, Numeric, PRNGKey
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import Point, Points
 
 
-def tournament(key: PRNGKey, shape: draws.Shape, size: int, entrants: tuple[int, ...] = (2, 3)) -> jax.Array:
+def tournament(key: PRNGKeyArray, shape: draws.Shape, size: int, entrants: tuple[int, ...] = (2, 3)) -> Array:
     """The winners' ranks (0 is best) among `size` points. Each tournament's size is one of `entrants`."""
     size_key, entrant_key = jax.random.split(key)
     count = draws.rows(jnp.array(entrants), draws.integers(size_key, shape, 0, len(entrants)))
@@ -19,14 +22,16 @@ def tournament(key: PRNGKey, shape: draws.Shape, size: int, entrants: tuple[int,
     return winner
 
 
-def multi_parent_crossover(key: PRNGKey, parents: Array, mean: float = 0.7, spread: float = 0.1) -> Array:
+def multi_parent_crossover(
+    key: PRNGKeyArray, parents: Float[Array, "n 3 D"], mean: float = 0.7, spread: float = 0.1
+) -> Float[Array, "n 3 D"]:
     """Eqs 3–5: three children from each three parents, (n, 3, D), with one β ~ N(mean, spread²) a family."""
     beta = mean + spread * draws.normal(key, (len(parents), 1, 1), parents.dtype)
     second, third = (draws.rows(parents.swapaxes(0, 1), (jnp.arange(3) + k) % 3) for k in (1, 2))
     return parents + computed_once(beta) * (second - third).swapaxes(0, 1)
 
 
-def archive_diversity(key: PRNGKey, x: Array, archive: Array, rate: float = 0.2) -> Array:
+def archive_diversity(key: PRNGKeyArray, x: Points, archive: Points, rate: float = 0.2) -> Points:
     """Each gene is replaced, with probability `rate`, by that gene of a random archive point."""
     chance_key, donor_key = jax.random.split(key)
     donors = draws.flat(lambda n: draws.integers(donor_key, n, 0, len(archive)), x.shape)
@@ -34,7 +39,9 @@ def archive_diversity(key: PRNGKey, x: Array, archive: Array, rate: float = 0.2)
     return jnp.where(draws.chance(chance_key, rate, x.shape), genes, x)
 
 
-def simulated_binary_crossover(key: PRNGKey, parents: Array, eta: float = 3.0) -> Array:
+def simulated_binary_crossover(
+    key: PRNGKeyArray, parents: Float[Array, "n 2 D"], eta: float = 3.0
+) -> Float[Array, "n 2 D"]:
     """Eqs 6–8: two children from each two parents, (n, 2, D), with one β a family."""
     u = draws.uniform(key, (len(parents), 1, 1), parents.dtype)
     beta = computed_once(jnp.where(u <= 0.5, 2 * u, 1 / (2 * (1 - u))) ** (1 / (1 + eta)))
@@ -42,8 +49,14 @@ def simulated_binary_crossover(key: PRNGKey, parents: Array, eta: float = 3.0) -
 
 
 def non_uniform_mutation(
-    key: PRNGKey, x: Array, lower: Array, upper: Array, progress: Numeric, rate: float = 0.1, b: float = 5.0
-) -> Array:
+    key: PRNGKeyArray,
+    x: Points,
+    lower: Point,
+    upper: Point,
+    progress: ArrayLike,
+    rate: float = 0.1,
+    b: float = 5.0,
+) -> Points:
     """Eqs 9–10: with probability `rate` a gene moves toward a bound, less far as `progress` (t/T) nears 1."""
     choice_key, step_key = jax.random.split(key)
     exponent = computed_once(jnp.asarray(jnp.maximum(1 - progress, 0) ** b, jnp.float32))

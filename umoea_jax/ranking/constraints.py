@@ -3,33 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+from jaxtyping import Bool, Float
 
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import require
+from umoea_jax.support.types import (
+    Numbers,
+    PerConstraint,
+    Scalar,
+)
 
 
 class Limits(NamedTuple):
     """Constraint k is met while g_k, or |h_k| for an equality, is at most `allowance[k]`."""
 
-    is_equality: Any
-    allowance: Any
-    weight: Any
+    is_equality: Bool[np.ndarray, " m"]
+    allowance: Float[Numbers, " m"]
+    weight: Float[Numbers, " m"] | float
 
     @classmethod
-    def exact(cls, n_ineq: int, n_eq: int, eq_tol: Any, dtype: Any) -> Limits:
+    def exact(cls, n_ineq: int, n_eq: int, eq_tol: float | tuple[float, ...], dtype: DTypeLike) -> Limits:
         allowance = np.concatenate([np.zeros(n_ineq), np.broadcast_to(eq_tol, n_eq)]).astype(dtype)
         return cls(np.arange(n_ineq + n_eq) >= n_ineq, allowance, np.ones_like(allowance))
 
-    def excess(self, c: Array) -> Array:
+    def excess(self, c: Float[Array, "*n m"]) -> Float[Array, "*n m"]:
         """Each constraint's violation."""
         return jnp.maximum(jnp.where(self.is_equality, jnp.abs(c), c) - self.allowance, 0)
 
-    def violation(self, c: Array) -> Array:
+    def violation(self, c: Float[Array, "*n m"]) -> Float[Array, " *n"]:
         return jnp.sum(self.weight * self.excess(c), axis=-1)
 
     def fitness(self, points: Population) -> Fitness:
@@ -62,16 +69,18 @@ class Relaxation:
 class Slack(NamedTuple):
     """A `Relaxation` fitted to a problem: one entry for each constraint."""
 
-    initial: Array
-    end: Array
-    power: Array
+    initial: PerConstraint
+    end: PerConstraint
+    power: Scalar
 
-    def at(self, progress: Array) -> Array:
+    def at(self, progress: Scalar) -> PerConstraint:
         left = jnp.where(progress < self.end, 1 - progress / self.end, 0)
         return jnp.where(jnp.isinf(self.end), jnp.inf, self.initial * left**self.power)
 
 
-def finite_quantiles(values: Array, quantiles: tuple[float, ...]) -> Array:
+def finite_quantiles(
+    values: Float[Array, "n m"], quantiles: tuple[float, ...]
+) -> Float[Array, "quantiles m"]:
     """For each column, quantiles (the nearest entry) of its finite entries, or 0 if there are none."""
     finite = jnp.isfinite(values)
     ordered = jnp.sort(jnp.where(finite, values, jnp.inf), axis=0)

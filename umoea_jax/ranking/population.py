@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, UInt
 
 from umoea_jax.operators.draws import rows
 from umoea_jax.support.kernels import computed_once, in_one_kernel
+from umoea_jax.support.types import (
+    Count,
+    Indices,
+)
 
 T = TypeVar("T")
 
@@ -17,22 +23,22 @@ T = TypeVar("T")
 class Population(NamedTuple):
     """n points with their values; without the leading axis, one point."""
 
-    x: Array  # (n, D)
-    f: Array  # (n,)
-    c: Array  # (n, m): the inequalities g, then the equalities h
+    x: Float[Array, "*n D"]
+    f: Float[Array, " *n"]
+    c: Float[Array, "*n m"]  # the inequalities g, then the equalities h
 
-    def take(self, index: Any) -> Population:
+    def take(self, index: ArrayLike) -> Population:
         return Population(*(rows(field, index) for field in self))
 
-    def put(self, index: Any, points: Population) -> Population:
+    def put(self, index: ArrayLike, points: Population) -> Population:
         """With `points` in the given rows; an index past the end writes nothing."""
         return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), self, points)
 
 
-def select(condition: Any, chosen: T, otherwise: T) -> T:
+def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     """`jnp.where` over pytrees, with the condition on the leading axes."""
 
-    def where(a: Any, b: Any) -> Array:
+    def where(a: ArrayLike, b: ArrayLike) -> Array:
         return jnp.where(jnp.expand_dims(condition, range(jnp.ndim(condition), jnp.ndim(b))), a, b)
 
     return jax.tree.map(where, chosen, otherwise)
@@ -41,43 +47,46 @@ def select(condition: Any, chosen: T, otherwise: T) -> T:
 class Fitness(NamedTuple):
     """What points are ranked by: feasible ones (violation 0) by f, ahead of the others by violation."""
 
-    f: Array
-    violation: Array
+    f: Float[Array, " *n"]
+    violation: Float[Array, " *n"]
 
     @classmethod
-    def of(cls, f: Array, violation: Array) -> Fitness:
+    def of(cls, f: Float[Array, " *n"], violation: Float[Array, " *n"]) -> Fitness:
         """Points with an infinite value rank below all finite ones, and points with a NaN below those."""
         worst = jnp.finfo(f.dtype).max
         usable = jnp.where(jnp.isfinite(f), jnp.minimum(violation, worst), worst)
         return cls(f, jnp.where(jnp.isnan(f) | jnp.isnan(violation), jnp.inf, usable))
 
-    def take(self, index: Any) -> Fitness:
+    def take(self, index: ArrayLike) -> Fitness:
         return Fitness(rows(self.f, index), rows(self.violation, index))
 
-    def beats(self, other: Fitness) -> Array:
+    def beats(self, other: Fitness) -> Bool[Array, " *n"]:
         both_feasible = (self.violation == 0) & (other.violation == 0)
         return jnp.where(both_feasible, self.f < other.f, self.violation < other.violation)
 
-    def best(self) -> Array:
+    def best(self) -> Count:
         """The index of the best point; the first, if several tie."""
 
         def keep_better(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-            first, second = Fitness(*a[:2]), Fitness(*b[:2])
+            first = Fitness(*a[:2])
+            second = Fitness(*b[:2])
             return select(first.beats(second) | (~second.beats(first) & (a[2] < b[2])), a, b)
 
-        n, worst = len(self.f), jnp.array(jnp.inf, self.f.dtype)
+        n = len(self.f)
+        worst = jnp.array(jnp.inf, self.f.dtype)
         start = (worst, worst, jnp.int32(n - 1))
         return lax.reduce((*self, jnp.arange(n, dtype=jnp.int32)), start, keep_better, (0,))[2]
 
-    def order(self) -> Array:
+    def order(self) -> Indices:
         """The indices of the points, best first; ties keep their order.
 
-        XLA sorts one array of integers ten times faster than several keys. So each point becomes one
+        One array of integers is ordered ten times faster than several keys. So each point becomes one
         integer: whether it is infeasible, then its violation or its distance from the best f, then its
         index. The index takes the last bits of that number: of 100 points, two tie if theirs agree to 13
         digits (5 in float32). Selection and the best point go by `beats`, which is exact.
         """
-        n, info = len(self.f), jnp.finfo(self.f.dtype)
+        n = len(self.f)
+        info = jnp.finfo(self.f.dtype)
         index_bits = (n - 1).bit_length()
         infeasible = self.violation > 0
         if info.nmant - index_bits < 12:
@@ -92,7 +101,7 @@ class Fitness(NamedTuple):
         return (lax.sort(keys, is_stable=False) & (2**index_bits - 1)).astype(jnp.int32)
 
 
-def _order_by_counting(keys: Array) -> Array:
+def _order_by_counting(keys: UInt[Array, " n"]) -> Indices:
     """`argsort` of at most 256 distinct keys. Ranks are bytes, padded to whole vectors of a CPU."""
     n = len(keys)
     ranks = computed_once(jnp.sum(keys < keys[:, None], axis=1, dtype=keys.dtype).astype(jnp.uint8))

@@ -63,8 +63,10 @@ def paper(*, relaxation: Relaxation = Relaxation(), **changes: Any) -> Algorithm
 
 def united(**changes: Any) -> Algorithm:
     """The default algorithm, which needs no tuning. `changes` are `Algorithm`'s fields."""
-    de, es = 0, 1
-    strict, ignored = Relaxation(0, 0), Relaxation(math.inf, math.inf)
+    de = 0
+    es = 1
+    strict = Relaxation(0, 0)
+    ignored = Relaxation(math.inf, math.inf)
     episodes = (
         # Four quick looks, which with their polish settle most smooth problems.
         Episode(None, 0.0, 20, strict),

@@ -9,20 +9,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import PRNGKey
 from jax import Array, lax
+from jaxtyping import Bool, PRNGKeyArray, PyTree
 
 from umoea_jax import operators
 from umoea_jax.members import Context, Member
 from umoea_jax.ranking.population import Population, select
-from umoea_jax.search.improvement import improvement
+from umoea_jax.search.improvement import PerMember, improvement
 from umoea_jax.search.space import Box
 from umoea_jax.support.checks import is_count, is_share, require
+from umoea_jax.support.types import (
+    Count,
+    Flag,
+    Point,
+    Points,
+)
+
+Members: TypeAlias = Bool[Array, " members"]
 
 SEEDING, CONTEST, LEAD = np.arange(3, dtype=np.int32)
 
@@ -58,23 +66,28 @@ class Cycle:
 class Source(NamedTuple):
     """Where fresh points come from: uniformly from the box, or from a Gaussian."""
 
-    uniform: Array
-    mean: Array
-    spread: Array
+    uniform: Flag
+    mean: Point
+    spread: Point
 
 
 class CycleState(NamedTuple):
     populations: tuple[Population, ...]
-    memories: tuple[Any, ...]
-    phase: Array
-    step: Array  # generations so far in this phase; in seeding, the batch to fill next
-    taking_part: Array  # a mask of members
-    fresh: Array  # a mask of the members that the last seeding drew
+    memories: tuple[PyTree, ...]
+    phase: Count
+    step: Count  # generations so far in this phase; in seeding, the batch to fill next
+    taking_part: Members
+    fresh: Members  # those that the last seeding drew
     source: Source
-    keeps_best: Array  # whether they kept their best point
-    leader: Array
-    sums: Array  # of the improvement measure
+    keeps_best: Flag  # whether they kept their best point
+    leader: Count
+    sums: PerMember  # of the improvement measure
     champions: Population  # each member's best point at the last contest generation or turn
+
+    @property
+    def best(self) -> Population:
+        """The leader's best point."""
+        return self.champions.take(self.leader)
 
 
 @dataclass(frozen=True)
@@ -90,17 +103,20 @@ class Arena:
         def copies(n: int) -> Population:
             return jax.tree.map(lambda field: jnp.broadcast_to(field, (n, *field.shape)), blank)
 
-        count, zero, no = len(self.members), jnp.int32(0), jnp.array(False)
+        count = len(self.members)
+        zero = jnp.int32(0)
+        no = jnp.array(False)
         populations = tuple(copies(member.batches * context.batch) for member in self.members)
         shapes = jax.eval_shape(lambda: self._fresh_memories(populations, context))
         memories = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-        nobody, sums = jnp.zeros(count, bool), jnp.zeros(count, blank.f.dtype)
+        nobody = jnp.zeros(count, bool)
+        sums = jnp.zeros(count, blank.f.dtype)
         source = Source(no, blank.x, blank.x)
         return CycleState(
             populations, memories, zero, zero, nobody, nobody, source, no, zero, sums, copies(count)
         )
 
-    def begin(self, state: CycleState, taking_part: Array, source: Source) -> CycleState:
+    def begin(self, state: CycleState, taking_part: Members, source: Source) -> CycleState:
         """Start an episode: the members that take part are drawn from `source`."""
         return state._replace(
             phase=jnp.asarray(SEEDING),
@@ -113,17 +129,19 @@ class Arena:
             sums=jnp.zeros_like(state.sums),
         )
 
-    def draw(self, key: PRNGKey, state: CycleState, context: Context) -> Array:
+    def draw(self, key: PRNGKeyArray, state: CycleState, context: Context) -> Points:
         """One batch of fresh points."""
-        box, source = (context.lower, context.upper), state.source
+        box = (context.lower, context.upper)
+        source = state.source
         near = operators.gaussian_points(key, context.batch, source.mean, source.spread)
         anywhere = operators.uniform_points(key, context.batch, *box)
         return jnp.where(source.uniform, anywhere, operators.bounce_back(near, source.mean, *box))
 
-    def admit(self, state: CycleState, points: Population, context: Context, more: Array) -> CycleState:
+    def admit(self, state: CycleState, points: Population, context: Context, more: Flag) -> CycleState:
         """Store a batch of fresh points. With `more`, seeding goes on even if every row is filled."""
         owners, offsets = self._batches
-        owner, offset = jnp.asarray(owners)[state.step], jnp.asarray(offsets)[state.step]
+        owner = jnp.asarray(owners)[state.step]
+        offset = jnp.asarray(offsets)[state.step]
         worst = context.fitness(points).order()[-1]
         place = jnp.where(state.keeps_best & (offset == 0), worst, context.batch)
         points = points.put(place, state.champions.take(owner))
@@ -140,7 +158,7 @@ class Arena:
         step = self._next_batch(state.fresh, state.step + 1)
         return state._replace(populations=populations, step=jnp.where(more, step % len(owners), step))
 
-    def propose(self, key: PRNGKey, state: CycleState, context: Context) -> tuple[Array, CycleState]:
+    def propose(self, key: PRNGKeyArray, state: CycleState, context: Context) -> tuple[Points, CycleState]:
         """The next generation's points, from the one member whose turn it is."""
 
         def by(index: int, held: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -177,7 +195,7 @@ class Arena:
         )
         return state._replace(sums=sums, champions=champions)
 
-    def phase_is_over(self, state: CycleState, context: Context) -> Array:
+    def phase_is_over(self, state: CycleState, context: Context) -> Flag:
         count = len(self.members)
         cut_short = (context.progress >= self.cycle.mixing_share) & (state.step % count == 0)
         contest_is_over = (state.step >= count * self.cycle.length) | cut_short
@@ -196,7 +214,8 @@ class Arena:
 
         rivals = state.taking_part.all() & (len(self.members) > 1)
         mixing = rivals & (context.progress < self.cycle.mixing_share)
-        seeded, led = state.phase == SEEDING, state.phase == LEAD
+        seeded = state.phase == SEEDING
+        led = state.phase == LEAD
         reseed = led & mixing & self.cycle.reseed
         contest = mixing & (seeded | led) & ~reseed
         forgets = (seeded & state.fresh) | (contest & self.cycle.reset_winner)
@@ -218,21 +237,20 @@ class Arena:
 
     def adopt(self, state: CycleState, point: Population, context: Context) -> CycleState:
         """Put a repaired point in the place of the leader's best, if it is better."""
-        better = context.fitness(point).beats(context.fitness(state.champions.take(state.leader)))
-        populations, memories = [], []
+        better = context.fitness(point).beats(context.fitness(state.best))
+        populations = []
+        memories = []
         for index, member in enumerate(self.members):
-            population, memory, takes = (
-                state.populations[index],
-                state.memories[index],
-                better & (state.leader == index),
-            )
+            population = state.populations[index]
+            memory = state.memories[index]
+            takes = better & (state.leader == index)
             row = jnp.where(takes, context.fitness(population).best(), len(population.f))
             populations.append(population.put(row, point))
             memories.append(select(takes, member.follow(memory, point.x, context), memory))
         champions = state.champions.put(jnp.where(better, state.leader, len(self.members)), point)
         return state._replace(populations=tuple(populations), memories=tuple(memories), champions=champions)
 
-    def leading_points(self, state: CycleState, context: Context, share: float) -> Array:
+    def leading_points(self, state: CycleState, context: Context, share: float) -> Points:
         """The leader's best points, best first: `share` of a batch."""
         count = max(1, round(share * context.batch))
         tops = [p.take(context.fitness(p).order()[:count]).x for p in state.populations]
@@ -257,7 +275,8 @@ class Arena:
         return lax.while_loop(lambda s: s[0], lambda s: (jnp.array(False), step(index, s[1])), (due, held))[1]
 
     def _score(self, state: CycleState, context: Context) -> tuple[Array, Population]:
-        champions, summaries = self._champions(state, context), []
+        champions = self._champions(state, context)
+        summaries = []
         for population in state.populations:
             violation = context.fitness(population).violation
             usable = violation < jnp.finfo(violation.dtype).max
@@ -275,7 +294,7 @@ class Arena:
         bests = [population.take(context.fitness(population).best()) for population in state.populations]
         return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
 
-    def _fresh_memories(self, populations: tuple[Population, ...], context: Context) -> tuple[Any, ...]:
+    def _fresh_memories(self, populations: tuple[Population, ...], context: Context) -> tuple[PyTree, ...]:
         return tuple(member.start(p, context) for member, p in zip(self.members, populations, strict=True))
 
     @property
@@ -284,7 +303,7 @@ class Arena:
         places = [(index, k) for index, member in enumerate(self.members) for k in range(member.batches)]
         return np.array(places, np.int32).T
 
-    def _next_batch(self, members: Array, start: Any) -> Array:
+    def _next_batch(self, members: Members, start: Count | int) -> Count:
         owners = self._batches[0]
         index = np.arange(len(owners), dtype=np.int32)
         return jnp.min(jnp.where(members[owners] & (index >= start), index, len(owners)))

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from chex import PRNGKey
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits, Relaxation, Slack, finite_quantiles
 from umoea_jax.ranking.population import Fitness, select
-from umoea_jax.search.cycle import Source
+from umoea_jax.search.cycle import Members, Source
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.space import Box
 from umoea_jax.support.checks import is_count, require
+from umoea_jax.support.types import (
+    Count,
+    Flag,
+    PerConstraint,
+    Scalar,
+)
 
 
 @dataclass(frozen=True)
@@ -69,18 +76,18 @@ class Restarts:
 
 
 class EpisodeState(NamedTuple):
-    current: Array  # its index in the algorithm's list
-    begun: Array  # episodes so far
-    start: Array  # in evaluations
-    end: Array
+    current: Count  # its index in the algorithm's list
+    begun: Count  # episodes so far
+    start: Count  # in evaluations
+    end: Count
     slack: Slack
-    weight: Array  # of each constraint in the violation
-    first_violations: Array  # (episodes, m): for each episode's relaxation, its quantile
-    first_sizes: Array  # (m,): the constraints' typical sizes
+    weight: PerConstraint  # of each constraint in the violation
+    first_violations: Float[Array, "episodes m"]  # for each episode's relaxation, its quantile
+    first_sizes: PerConstraint  # the constraints' typical sizes
     best_before: Fitness  # the run's best when the episode began
     record: Fitness  # the episode's best at its last progress
-    record_evals: Array
-    credit: Array  # how often each episode has improved the run's best
+    record_evals: Count
+    credit: Float[Array, " episodes"]  # how often each episode has improved the run's best
 
 
 @dataclass(frozen=True)
@@ -97,15 +104,25 @@ class Schedule:
 
     def init(self, ledger: Ledger) -> EpisodeState:
         """A state to `begin` from."""
-        zero, ones, n = jnp.int32(0), jnp.ones_like(ledger.best.c), len(self.episodes)
-        slack, quantiles = (
-            Slack(0 * ones, ones, jnp.ones_like(ledger.best.f)),
-            jnp.zeros((n, len(ones)), ones.dtype),
+        zero = jnp.int32(0)
+        ones = jnp.ones_like(ledger.best.c)
+        n = len(self.episodes)
+        return EpisodeState(
+            current=zero,
+            begun=zero,
+            start=zero,
+            end=zero,
+            slack=Slack(0 * ones, ones, jnp.ones_like(ledger.best.f)),
+            weight=ones,
+            first_violations=jnp.zeros((n, len(ones)), ones.dtype),
+            first_sizes=ones,
+            best_before=ledger.fitness,
+            record=ledger.fitness,
+            record_evals=zero,
+            credit=jnp.zeros(n, jnp.float32),
         )
-        best, credit = ledger.fitness, jnp.zeros(n, jnp.float32)
-        return EpisodeState(zero, zero, zero, zero, slack, ones, quantiles, ones, best, best, zero, credit)
 
-    def begin(self, key: PRNGKey, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:
+    def begin(self, key: PRNGKeyArray, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:
         """Choose the next episode, and fit it into what is left of the budget."""
         lengths = np.array([self._length(episode) for episode in self.episodes], np.int32)
         left = self.max_evals - ledger.evals
@@ -113,7 +130,8 @@ class Schedule:
         credit = state.credit.at[state.current].add(
             (state.begun > 0) & _progress(state.best_before, ledger.fitness)
         )
-        index, last = jnp.int32(0), len(self.episodes) - 1
+        index = jnp.int32(0)
+        last = len(self.episodes) - 1
         if self.restarts and last:
             odds = jnp.cumsum((1 + credit[:last]) / np.sqrt(lengths[:last], dtype=np.float32))
             drawn = jnp.sum(odds < draws.uniform(key, (), odds.dtype) * odds[-1], dtype=jnp.int32)
@@ -133,7 +151,7 @@ class Schedule:
         )
         return self._fit(chosen, ledger, limits)
 
-    def cast(self, state: EpisodeState, ledger: Ledger, box: Box) -> tuple[Array, Source]:
+    def cast(self, state: EpisodeState, ledger: Ledger, box: Box) -> tuple[Members, Source]:
         """Who takes part in the episode, and where their points are drawn."""
         everyone = np.arange(self.members)
         masks = [(e.member is None) | (everyone == (e.member or 0) % self.members) for e in self.episodes]
@@ -143,7 +161,9 @@ class Schedule:
             anywhere, ledger.best.x, radius * (box.upper - box.lower)
         )
 
-    def calibrate(self, state: EpisodeState, c: Array, ledger: Ledger, limits: Limits) -> EpisodeState:
+    def calibrate(
+        self, state: EpisodeState, c: Float[Array, "n m"], ledger: Ledger, limits: Limits
+    ) -> EpisodeState:
         """Learn the constraints' sizes from their values `c` in the first population."""
         quantiles = tuple(episode.relaxation.quantile for episode in self.episodes)
         sizes = finite_quantiles(jnp.where(c == 0, jnp.nan, jnp.abs(c)), (0.5,))[0]
@@ -153,24 +173,23 @@ class Schedule:
         )
         return self._fit(state, ledger, limits)
 
-    def progress(self, state: EpisodeState, evals: Array) -> Array:
+    def progress(self, state: EpisodeState, evals: Count) -> Scalar:
         return (evals - state.start).astype(state.weight.dtype) / (state.end - state.start)
 
-    def relaxed(self, state: EpisodeState, evals: Array, limits: Limits) -> Limits:
+    def relaxed(self, state: EpisodeState, evals: Count, limits: Limits) -> Limits:
         slack = state.slack.at(self.progress(state, evals))
         return Limits(limits.is_equality, limits.allowance + slack, state.weight)
 
     def watch(
-        self, state: EpisodeState, evals: Array, best: Fitness, leaning: Array, spread: Array
-    ) -> tuple[EpisodeState, Array]:
+        self, state: EpisodeState, evals: Count, best: Fitness, leans_on_slack: Flag, spread: Scalar
+    ) -> tuple[EpisodeState, Flag]:
         """Note the episode's best point, and say whether it has stalled.
 
-        `leaning` is whether that point relies on a slack, and `spread` the share of the box that the best
-        points cover.
+        `spread` is the share of the box that the best points cover.
         """
         if self.restarts is None:
             return state, jnp.array(False)
-        moved = _progress(state.record, best) | leaning
+        moved = _progress(state.record, best) | leans_on_slack
         record, since = select(moved, (best, evals), (state.record, state.record_evals))
         patience = self.restarts.patience * (state.end - state.start)
         stalled = evals - since > jnp.maximum(patience, self.restarts.min_patience * self.batch)
@@ -197,11 +216,11 @@ class Schedule:
         )
 
     @staticmethod
-    def _lookup(state: EpisodeState, values: list[Any], dtype: Any) -> Array:
+    def _lookup(state: EpisodeState, values: list[ArrayLike], dtype: DTypeLike) -> Array:
         return jnp.asarray(np.array(values, dtype))[state.current]
 
 
-def _progress(old: Fitness, new: Fitness) -> Array:
+def _progress(old: Fitness, new: Fitness) -> Flag:
     """Whether `new` is better than `old` by more than rounding or a crawl toward feasibility."""
     rounding = 1e3 * jnp.finfo(old.f.dtype).eps * jnp.abs(old.f)
     return new.beats(Fitness(old.f - rounding, old.violation * (1 - 1e-3)))

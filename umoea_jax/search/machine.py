@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from chex import PRNGKey
 from jax import Array, lax
+from jaxtyping import PRNGKeyArray
 
 from problems_jax.variables import Variables
 from umoea_jax.local import polish
@@ -31,6 +31,9 @@ from umoea_jax.search.episodes import EpisodeState, Schedule
 from umoea_jax.search.ledger import History, Ledger, Outcome, history_marks
 from umoea_jax.search.space import Box
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.types import (
+    Flag,
+)
 
 
 class Move(IntEnum):
@@ -97,12 +100,15 @@ class Machine:
         return costs | ({Move.RESUME: 0} if self._polishes or self.algorithm.restarts else {})
 
     def init(self, inputs: Inputs) -> State:
-        inputs, nan, zero = jax.tree.map(jnp.asarray, inputs), jnp.full((), jnp.nan, self.dtype), jnp.int32(0)
+        inputs = jax.tree.map(jnp.asarray, inputs)
+        nan = jnp.full((), jnp.nan, self.dtype)
+        zero = jnp.int32(0)
         middle = inputs.box.lower + (inputs.box.upper - inputs.box.lower) / 2
         blank = Population(middle, nan, jnp.full(self.n_ineq + self.n_eq, nan))
         ledger = Ledger(zero, blank, nan)
         context = Context(inputs.box.lower, inputs.box.upper, self.limits, nan, self.batch)
-        episode, cycle = self._schedule.init(ledger), self._arena.init(blank, context)
+        episode = self._schedule.init(ledger)
+        cycle = self._arena.init(blank, context)
         state = State(inputs, zero, ledger, episode, cycle, cast(LocalState, None))
         if self._polishes:
             idle = self._local(state).start(blank, jnp.asarray(self.limits.allowance), jnp.array(False), zero)
@@ -152,7 +158,8 @@ class Machine:
 
     def snapshot(self, state: State) -> History:
         """One entry of the history."""
-        ledger, cycle = state.ledger, state.cycle
+        ledger = state.ledger
+        cycle = state.cycle
         best = self.decode(state, ledger.best.x), ledger.best.f, ledger.violation
         members = cycle.leader, cycle.sums, self._arena.probabilities(cycle)
         return History(ledger.evals, *best, *members, state.episode.current)
@@ -170,57 +177,81 @@ class Machine:
         return Outcome(*best, ledger.evals, *ended, sizes, population, history)
 
     def _seeds(self, state: State) -> Array:
-        ledger, guesses = state.ledger, state.inputs.guesses
+        ledger = state.ledger
+        guesses = state.inputs.guesses
         x = self._arena.draw(self._key(state), state.cycle, self._context(state))
         given = lax.dynamic_slice_in_dim(guesses, ledger.evals, self.batch)
         return jnp.where((ledger.evals < len(guesses)) & ~jnp.isnan(given), given, x)
 
     def _turn(self, state: State) -> State:
         """Between two phases of the cycle: go on, repair the best point first, or end the episode."""
-        ledger, cycle, box = state.ledger, state.cycle, state.inputs.box
-        first_turn = (state.episode.begun == 1) & ~cycle.keeps_best
-        episode = lax.cond(
-            first_turn,
-            lambda: self._schedule.calibrate(
-                state.episode, jnp.concatenate([p.c for p in cycle.populations]), ledger, self.limits
-            ),
-            lambda: state.episode,
-        )
-        context = self._context(state._replace(episode=episode))
-        bred, cycle = cycle.phase != SEEDING, self._arena.turn(cycle, context)
-        best = cycle.champions.take(cycle.leader)
-        fitness, shrinking = context.fitness(best), jnp.isfinite(context.limits.allowance)
-        leaning = jnp.any(shrinking & (self.limits.excess(best.c) > context.limits.excess(best.c)))
-        spread = jnp.max(jnp.where(box.upper > box.lower, cycle.source.spread / (box.upper - box.lower), 0))
-        episode, stalled = self._schedule.watch(episode, ledger.evals, fitness, leaning, spread)
-        over = (stalled & bred) | (ledger.evals + self.batch > episode.end)
+        has_bred = state.cycle.phase != SEEDING
+        state = self._calibrate(state)
+        state = state._replace(cycle=self._arena.turn(state.cycle, self._context(state)))
+        state, has_stalled = self._watch(state)
+        episode_ends = (has_stalled & has_bred) | self._episode_is_spent(state)
 
         ending = Move.RESUME if Move.RESUME in self.costs else Move.DONE
-        state = self._to(
-            state._replace(episode=episode, cycle=cycle), jnp.where(over, ending, _cycle_move(cycle))
-        )
+        state = self._to(state, jnp.where(episode_ends, ending, _cycle_move(state.cycle)))
         if not self._polishes:
             return state
-        steps = jnp.where(over, self._polish_iterations, cast(Polish, self.algorithm.polish).repair_steps)
-        allowance = jnp.where(over & shrinking, self.limits.allowance, context.limits.allowance)
-        started = self._follow(state, self._local(state).start(best, allowance, ~over, steps))
-        return started._replace(
-            move=jnp.where(over | (bred & (fitness.violation > 0)), started.move, state.move)
+        needs_repair = has_bred & (self._context(state).fitness(state.cycle.best).violation > 0)
+        descending = self._descend(state, repairing=~episode_ends)
+        return descending._replace(move=jnp.where(episode_ends | needs_repair, descending.move, state.move))
+
+    def _calibrate(self, state: State) -> State:
+        """The run's first population shows how large the constraints are."""
+
+        def calibrated() -> EpisodeState:
+            c = jnp.concatenate([population.c for population in state.cycle.populations])
+            return self._schedule.calibrate(state.episode, c, state.ledger, self.limits)
+
+        is_first = (state.episode.begun == 1) & ~state.cycle.keeps_best
+        return state._replace(episode=lax.cond(is_first, calibrated, lambda: state.episode))
+
+    def _watch(self, state: State) -> tuple[State, Flag]:
+        """Note the episode's progress, and say whether it has stalled."""
+        best = state.cycle.best
+        relaxed = self._context(state).limits
+        forgiven = self.limits.excess(best.c) > relaxed.excess(best.c)
+        leans_on_slack = jnp.any(forgiven & jnp.isfinite(relaxed.allowance))
+        width = state.inputs.box.upper - state.inputs.box.lower
+        spread = jnp.max(jnp.where(width > 0, state.cycle.source.spread / width, 0))
+        episode, has_stalled = self._schedule.watch(
+            state.episode, state.ledger.evals, relaxed.fitness(best), leans_on_slack, spread
         )
+        return state._replace(episode=episode), has_stalled
+
+    def _descend(self, state: State, repairing: Flag) -> State:
+        """Start a repair of the leader's best point, or its polish, which has no slack left to lean on."""
+        relaxed = self._context(state).limits.allowance
+        allowance = jnp.where(repairing | jnp.isinf(relaxed), relaxed, self.limits.allowance)
+        steps = jnp.where(repairing, self._polish.repair_steps, self._polish_iterations)
+        return self._follow(state, self._local(state).start(state.cycle.best, allowance, repairing, steps))
 
     def _resume(self, state: State) -> State:
         """After a repair, the cycle goes on. After an episode and its polish, the next one starts."""
         restarted = self._restart(state) if self.algorithm.restarts else self._to(state, Move.DONE)
         if not self._polishes:
             return restarted
-        local, cycle = state.local, self._arena.adopt(state.cycle, state.local.point, self._context(state))
-        spent = state.ledger.evals + self.batch > state.episode.end
-        repaired = self._to(state._replace(cycle=cycle), jnp.where(spent, Move.TURN, _cycle_move(cycle)))
-        # A polish that ignored constraints is followed by one that heeds them.
-        exact, steps = jnp.asarray(self.limits.allowance), jnp.int32(self._polish_iterations)
-        again = self._follow(state, self._local(state).start(local.point, exact, local.repairing, steps))
-        ignored = jnp.any(jnp.isinf(local.allowance))
-        return select(local.repairing, repaired, select(ignored, again, restarted))
+        ignored_constraints = jnp.any(jnp.isinf(state.local.allowance))
+        polished = select(ignored_constraints, self._polish_again(state), restarted)
+        return select(state.local.repairing, self._adopt_repair(state), polished)
+
+    def _adopt_repair(self, state: State) -> State:
+        cycle = self._arena.adopt(state.cycle, state.local.point, self._context(state))
+        move = jnp.where(self._episode_is_spent(state), Move.TURN, _cycle_move(cycle))
+        return self._to(state._replace(cycle=cycle), move)
+
+    def _polish_again(self, state: State) -> State:
+        """A polish that ignored constraints is followed by one that heeds them."""
+        exact = jnp.asarray(self.limits.allowance)
+        steps = jnp.int32(self._polish_iterations)
+        local = self._local(state).start(state.local.point, exact, state.local.repairing, steps)
+        return self._follow(state, local)
+
+    def _episode_is_spent(self, state: State) -> Flag:
+        return state.ledger.evals + self.batch > state.episode.end
 
     def _restart(self, state: State) -> State:
         episode = self._schedule.begin(
@@ -232,7 +263,8 @@ class Machine:
 
     def _go_on(self, state: State) -> State:
         """Repeat the move until its phase or episode is over. A user's starting points all get evaluated."""
-        evals, seeding = state.ledger.evals, state.cycle.phase == SEEDING
+        evals = state.ledger.evals
+        seeding = state.cycle.phase == SEEDING
         end = jnp.where(seeding & (evals < len(state.inputs.guesses)), self.max_evals, state.episode.end)
         over = self._arena.phase_is_over(state.cycle, self._context(state)) | (evals + self.batch > end)
         return self._to(state, jnp.where(over, Move.TURN, state.move))
@@ -247,11 +279,12 @@ class Machine:
         arrived = state.ledger.reached(state.inputs.target)
         return state._replace(move=jnp.where(arrived, Move.DONE, move).astype(jnp.int32))
 
-    def _key(self, state: State) -> PRNGKey:
+    def _key(self, state: State) -> PRNGKeyArray:
         return jax.random.fold_in(draws.fast_key(state.inputs.key), state.ledger.evals)
 
     def _context(self, state: State) -> Context:
-        episode, evals = state.episode, state.ledger.evals
+        episode = state.episode
+        evals = state.ledger.evals
         limits = self._schedule.relaxed(episode, evals, self.limits)
         limits = limits._replace(allowance=computed_once(limits.allowance))
         return Context(*state.inputs.box, limits, self._schedule.progress(episode, evals), self.batch)
@@ -280,8 +313,12 @@ class Machine:
         return self.algorithm.polish is not None and self.gradients != "off" and len(self._continuous) > 0
 
     @property
+    def _polish(self) -> Polish:
+        return cast(Polish, self.algorithm.polish)
+
+    @property
     def _polish_iterations(self) -> int:
-        return cast(Polish, self.algorithm.polish).iterations * (self.variables.dim + 5)
+        return self._polish.iterations * (self.variables.dim + 5)
 
 
 def _cycle_move(cycle: CycleState) -> Array:

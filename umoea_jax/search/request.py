@@ -55,7 +55,8 @@ class Request:
         )
 
     def machine(self, n_ineq: int, n_eq: int, gradients: str | None = None) -> Machine:
-        variables, eq_tol = self.problem.variables, self.problem.eq_tol if n_eq else 0.0
+        variables = self.problem.variables
+        eq_tol = self.problem.eq_tol if n_eq else 0.0
         mode = gradients or self.gradients
         return Machine(self.algorithm, variables, n_ineq, n_eq, eq_tol, self.max_evals, mode, self.dtype)
 

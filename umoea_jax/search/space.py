@@ -29,7 +29,8 @@ class Box(NamedTuple):
         if xp is np:
             lower, upper = _round_inward(lower, upper, *given)
         for position, values in variables.choices:
-            here, allowed = np.arange(variables.dim) == position, np.array(values, dtype)
+            here = np.arange(variables.dim) == position
+            allowed = np.array(values, dtype)
             lower = xp.where(here, xp.sum(allowed < given[0][position].astype(dtype)), lower)
             upper = xp.where(here, xp.sum(allowed <= given[1][position].astype(dtype)) - 1, upper)
         discrete = variables.discrete
