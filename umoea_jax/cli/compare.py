@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from umoea_jax.studies.statistics.runs import RunsLike
 
 
-class _Reading(TypedDict):
+class _Reading(TypedDict, total=False):
     """What `read_results` needs to be told of a CSV file."""
 
     problem: str | None
     dim: int | None
     decimal: str | None
     encoding: str | None
+    suite: str | None
 
 
 def compare(
@@ -32,12 +33,15 @@ def compare(
         Argument(help="Folders from `umoea bench`, CSV files or saved results. LABEL=PATH names one."),
     ] = None,
     published: Annotated[
-        bool | None, Option("--published/--no-published", help="Add the published CEC 2010 figures.")
+        bool | None, Option("--published/--no-published", help="Add the suites' published figures.")
     ] = None,
     alpha: Annotated[float, Option(help="The level of significance.")] = 0.05,
     atol: Annotated[float, Option(help="Values this close are equal.")] = 0.0,
     problem: Annotated[str | None, Option(help="For a CSV file without this column.")] = None,
     dim: Dim = None,
+    suite: Annotated[
+        str | None, Option(help="Whether a CSV file's C01, C02, ... are of cec2010 or cec2017.")
+    ] = None,
     decimal: Annotated[str | None, Option(help="The CSV files' decimal mark, if an error asks.")] = None,
     encoding: Annotated[str | None, Option(help="The CSV files' encoding, if an error asks.")] = None,
     out: Annotated[Path | None, Option(help="A folder for the tables and the figure.")] = None,
@@ -53,10 +57,11 @@ def compare(
 
     if out:
         check_writable(out)
-    reading = _Reading(problem=problem, dim=dim, decimal=decimal, encoding=encoding)
+    labelled = [("", s) if Path(s).exists() else s.rpartition("=")[::2] for s in sources or ()]
+    suite = suite or _suite_of_own_runs([Path(place) for _, place in labelled])
+    reading = _Reading(problem=problem, dim=dim, decimal=decimal, encoding=encoding, suite=suite)
     results: dict[str, dict[Cell, RunsLike | Figures]] = {}
-    for source in sources or ():
-        label, _, place = ("", "", source) if Path(source).exists() else source.rpartition("=")
+    for label, place in labelled:
         found = list(_read(Path(place), reading))
         if label and len({name for name, _ in found}) > 1:
             raise ValueError(f"{place} holds several algorithms, so one label cannot name them")
@@ -69,6 +74,15 @@ def compare(
     print_study(study, Format.json if as_json else form, table)
     if out:
         study.save(out)
+
+
+def _suite_of_own_runs(paths: list[Path]) -> str | None:
+    """A rival's C07 is CEC 2017's, if the folders and saved results hold that suite and not CEC 2010."""
+    own = [path for path in paths if path.is_dir() or path.suffix.lower() == ".npz"]
+    problems = {problem for path in own for _, cells in _read(path, {}) for problem, _ in cells}
+    has_2017 = any(problem.startswith("cec2017/") for problem in problems)
+    has_2010 = any(problem.startswith("C") for problem in problems)
+    return "cec2017" if has_2017 and not has_2010 else None
 
 
 def _read(path: Path, reading: _Reading) -> Iterator[tuple[str, Mapping[Cell, RunsLike | Figures]]]:

@@ -33,9 +33,10 @@ def list_(
         described = [(e.name, _dims(e.dims), e.best_known, e.description) for e in entries]
         table = Table(["name", "dims", "best_known", "description"], described)
     else:
-        raise ValueError(f"cannot list {what!r}; choose from cec2010, cec2006, engineering, united, paper")
+        suites = ", ".join(dict.fromkeys(entry.name.partition("/")[0] for entry in catalogue()))
+        raise ValueError(f"cannot list {what!r}; choose from {suites}, united, paper")
     print_tables([table], Format.json if as_json else form)
 
 
 def _dims(dims: Sequence[int]) -> str:
-    return ", ".join(map(str, [*dims[:2], "...", dims[-1]] if len(dims) > 3 else dims))
+    return ", ".join(map(str, [*dims[:2], "...", dims[-1]] if len(dims) > 4 else dims))

@@ -63,7 +63,7 @@ def _run(
     ] = None,
     max_evals: Budget = None,
     gradients: Annotated[
-        Gradients | None, Option(help="By default finite on CEC 2010, as its protocol asks, else auto.")
+        Gradients | None, Option(help="By default finite on CEC 2010, 2017 and 2020, else auto.")
     ] = None,
     out: Annotated[
         Path | None, Option(help="The folder for runs and tables; by default, under runs/.")
@@ -125,7 +125,7 @@ def _command(study: Callable[..., Study]) -> Callable[..., int]:
 
 @_command
 def bench(
-    suite: Annotated[str, Argument(help="cec2010, cec2006 or engineering.")],
+    suite: Annotated[str, Argument(help="cec2006, cec2010, cec2017, cec2020 or engineering.")],
     problems: Annotated[
         list[str] | None, Option("--problems", metavar="NAME,...", help="Only these, such as C01,C07.")
     ] = None,

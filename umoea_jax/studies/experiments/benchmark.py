@@ -9,12 +9,13 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from umoea_jax import Result
-from umoea_jax.studies.experiments import cec2010_tables, success_rates
+from umoea_jax.studies.experiments import cec2010_tables, competition_tables, success_rates
 from umoea_jax.studies.experiments.experiment import Experiment, Options
 from umoea_jax.studies.experiments.overhead import METHODS, overhead_table, timings
 from umoea_jax.studies.experiments.problem_selection import SUITES, Dims, as_list, select
 from umoea_jax.studies.experiments.study import Study, conclude
 from umoea_jax.studies.plots import drawing
+from umoea_jax.studies.statistics.competitions import COMPETITIONS
 from umoea_jax.studies.statistics.convergence import arrivals
 from umoea_jax.studies.statistics.published import Cell, reach_limit
 
@@ -30,11 +31,12 @@ def benchmark(
     overhead: str = "scaled",
     **options: Unpack[Options],
 ) -> Study:
-    """Run "cec2010", "cec2006" or "engineering" by its protocol, beside the published or best known values.
+    """Run a suite by its protocol, beside the published or best known values.
 
     Args:
+        suite: "cec2006", "cec2010", "cec2017", "cec2020" or "engineering".
         problems: some of the suite's, such as ["C01", "C07"]; by default all.
-        dims: for CEC 2010, 10 or 30; by default both.
+        dims: 10 or 30 for CEC 2010, and also 50 or 100 for CEC 2017; by default all.
         overhead: for CEC 2010, how T2 is timed: "scaled" from a run of the whole budget, "exact", which
             compiles each problem once more, or "off".
     """
@@ -45,7 +47,8 @@ def benchmark(
     if suite == "cec2010" and dims is not None and not set(np.ravel(dims)) <= {10, 30}:
         raise ValueError(f"the CEC 2010 protocol has the dimensions 10 and 30, not {dims}")
     short = [str(name).lower().removeprefix(f"{suite}/") for name in as_list(problems or [])]
-    cells = select(suite if problems is None else [f"{suite}/{name}" for name in short], dims, (10, 30))
+    names = suite if problems is None else [f"{suite}/{name}" for name in short]
+    cells = select(names, dims, (10, 30, 50, 100) if suite == "cec2017" else (10, 30))
     experiment = Experiment(suite, len(cells), **options)
     times: dict[int, list[tuple[float, float]]] = {}
     solving = experiment.solve_each([(problem, None, None) for problem in cells.values()])
@@ -55,6 +58,10 @@ def benchmark(
                 times.setdefault(problem.dim, []).append(timings(experiment, problem, overhead))
 
     ((name, results),) = experiment.results.items()
+    if competition := COMPETITIONS.get(suite):
+        curves = competition_tables.targets(competition, results)
+        draw = partial(_draw, results, curves, "Runs that reach the best entry") if curves else None
+        return conclude(experiment, competition_tables.tables(competition, experiment, cells), draw)
     if suite == "cec2010":
         tables = cec2010_tables.tables(name, cells, results) | {"overhead": overhead_table(times, overhead)}
         means = cec2010_tables.paper_means()

@@ -11,6 +11,7 @@ from umoea_jax.studies.statistics.comparison import (
     compare_runs,
     rank_algorithms,
 )
+from umoea_jax.studies.statistics.competitions import COMPETITIONS
 from umoea_jax.studies.statistics.published import Figures, published_figures
 from umoea_jax.studies.statistics.summary import summary_table
 from umoea_jax.support.table import Table
@@ -21,8 +22,9 @@ def compare(
 ) -> Study:
     """Set the first algorithm of `results` against the others, over the problems and on each, and rank all.
 
-    `published` also sets each against the published figures on CEC 2010; by default, if it has any of those
-    problems. With no results, the published algorithms are compared, as in the paper's Table II.
+    `published` also sets each against the published figures on CEC 2010, 2017 and 2020; by default, if it
+    has any of those problems. With no results, the published algorithms are compared, as in the paper's
+    Table II.
     """
     if results is None:
         results = published_figures()
@@ -33,7 +35,11 @@ def compare(
         name: cells for name, cells in results.items() if any((problem_name(p), d) in known for p, d in cells)
     }
     tables: dict[str, Table] = {}
-    if published or (published is None and overlapping):
+    for suite, competition in COMPETITIONS.items():
+        if published is not False and competition.matches(results):
+            tables[suite] = competition.tally(results)
+            tables[f"{suite}-problems"] = competition.against_the_best(results)
+    if (published and not tables) or (published is not False and overlapping):
         tables["published"] = compare_published(overlapping or results, alpha=alpha, atol=atol)
     if len(results) > 1 or not tables:
         tables["overall"] = compare_figures(results, alpha=alpha, atol=atol)

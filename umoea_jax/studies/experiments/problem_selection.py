@@ -1,15 +1,20 @@
 """Which problems a study runs on, and what their suites prescribe."""
 
+import math
 from collections.abc import Sequence
 
 import problems_jax
 from problems_jax import Problem
+from umoea_jax.studies.statistics.cells import problem_name
 from umoea_jax.studies.statistics.published import Cell
 
 Problems = str | Problem | Sequence[str | Problem]
 Dims = int | Sequence[int] | None
 
-SUITES = ("cec2010", "cec2006", "engineering")
+SUITES = ("cec2010", "cec2006", "engineering", "cec2017", "cec2020")
+
+# Evaluations for a problem of up to so many variables.
+_CEC2020_BUDGETS = {10: 100_000, 30: 200_000, 50: 400_000, 150: 800_000, math.inf: 1_000_000}
 
 
 def select(problems: Problems, dims: Dims, default_dims: Sequence[int] = (10,)) -> dict[Cell, Problem]:
@@ -49,7 +54,7 @@ def as_dims(dims: int | Sequence[int]) -> list[int]:
 
 def cell_of(problem: Problem) -> Cell:
     name = problem.name or "problem"
-    return name.partition("/")[2] if suite_of(problem) else name, problem.dim
+    return problem_name(name) if suite_of(problem) else name, problem.dim
 
 
 def suite_of(problem: Problem) -> str | None:
@@ -57,12 +62,14 @@ def suite_of(problem: Problem) -> str | None:
 
 
 def protocol_budget(problem: Problem) -> int:
+    if suite_of(problem) == "cec2020":
+        return next(budget for most, budget in _CEC2020_BUDGETS.items() if problem.dim <= most)
     return 500_000 if suite_of(problem) == "cec2006" else 20_000 * problem.dim
 
 
 def protocol_gradients(problem: Problem) -> str:
-    """CEC 2010 forbids analytic gradients."""
-    return "finite" if suite_of(problem) == "cec2010" else "auto"
+    """Three suites treat their problems as black boxes, which forbids analytic gradients."""
+    return "finite" if suite_of(problem) in ("cec2010", "cec2017", "cec2020") else "auto"
 
 
 def _expanded(item: str | Problem) -> list[str | Problem]:

@@ -14,13 +14,21 @@ from typing import TYPE_CHECKING, Any
 from umoea_jax.studies.experiments.experiment import Experiment, file_name
 from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.published import Cell
+from umoea_jax.studies.statistics.runs import reported_violation
 from umoea_jax.support.files import write_atomically
 from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DETAILS = ("runs", "stages", "statistics", "tests")  # too long to print unasked
+_DETAILS = (
+    "runs",
+    "stages",
+    "statistics",
+    "tests",
+    "cec2017-problems",
+    "cec2020-problems",
+)  # too long to print unasked
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,14 +91,15 @@ def main_tables(study: Study) -> list[Table]:
 
 def conclude(experiment: Experiment, tables: dict[str, Table], draw: Callable[[Axes], None] | None) -> Study:
     """Add the table of single runs, which `read_results` reads back, and save everything."""
-    fields = ("f", "violation", "feasible", "evals")
     rows = [
         (label, *cell, *run)
         for label, cells in experiment.results.items()
         for cell, result in cells.items()
-        for run in zip(result.seeds, *(getattr(result, name) for name in fields), strict=True)
+        for run in zip(
+            result.seeds, result.f, reported_violation(result), result.feasible, result.evals, strict=True
+        )
     ]
-    runs = Table(["algorithm", "problem", "dim", "seed", *fields], rows, "Runs")
+    runs = Table(["algorithm", "problem", "dim", "seed", "f", "violation", "feasible", "evals"], rows, "Runs")
     study = Study(experiment.name, tables | {"runs": runs}, experiment.results, experiment.settings, draw)
     if experiment.out:
         study.save(experiment.out)

@@ -42,6 +42,7 @@ def read_results(
     dim: int | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    suite: str | None = None,
 ) -> dict[str, dict[Cell, Runs | Figures]]:
     """Read a CSV file into `{algorithm: {(problem, dim): runs or Figures}}`, as the comparisons take it.
 
@@ -49,7 +50,11 @@ def read_results(
     One row a problem has problem, dim, best and mean, and may have algorithm, std and feasible_share.
     `algorithm` (by default the file's name), `problem` and `dim` stand in for columns that the file lacks.
     `decimal` ("." or ",") and `encoding` are needed only when an error asks for them.
+    `suite` says whether a name such as C07 is of "cec2010" or "cec2017". By default it is the second only in
+    a file that has one of C19 to C28.
     """
+    if suite not in (None, "cec2010", "cec2017"):
+        raise ValueError(f"suite must be 'cec2010' or 'cec2017', which share their names, not {suite!r}")
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
     path = Path(path)
@@ -57,6 +62,7 @@ def read_results(
     decimal = decimal or decimal_mark(
         (row[name] for row in rows for name in NUMBERS if name in row), separator
     )
+    problems = _problem_names([_name(row["problem"]) for row in rows], suite)
     groups: dict[str, dict[Cell, list[Row]]] = {}
     spellings: dict[str, str] = {}
     for row in rows:
@@ -70,11 +76,18 @@ def read_results(
         size = _number(row["dim"], decimal)
         if not (size >= 1 and size.is_integer()):
             raise row["dim"].error("write the number of variables, such as 10")
-        groups.setdefault(name, {}).setdefault((problem_name(_name(row["problem"])), int(size)), []).append(
-            row
-        )
+        groups.setdefault(name, {}).setdefault((problems[row["problem"].text], int(size)), []).append(row)
     gather = _runs if "f" in rows[0] else _figures
     return {name: {c: gather(group, decimal) for c, group in cells.items()} for name, cells in groups.items()}
+
+
+def _problem_names(written: list[str], suite: str | None) -> dict[str, str]:
+    """Our spelling of each name."""
+    names = {text: problem_name(text) for text in written}
+    bare = {text: name for text, name in names.items() if re.fullmatch(r"C\d\d", name) and "/" not in text}
+    if suite == "cec2017" or (suite is None and any("C19" <= name <= "C28" for name in bare.values())):
+        names |= {text: f"cec2017/{name}" for text, name in bare.items()}
+    return names
 
 
 def _read(path: Path, encoding: str | None, given: dict[str, object]) -> tuple[str, list[Row]]:

@@ -11,10 +11,16 @@ ByCell = dict[Cell, dict[str, Runs | Figures]]
 
 
 def problem_name(name: str) -> str:
-    """One spelling for a problem: "cec2010/c 7" is "C07", and "Welded Beam" is "welded_beam"."""
-    name = re.sub(r"^(cec ?20(06|10)|engineering) ?/ ?", "", " ".join(name.casefold().split()))
-    if numbered := re.fullmatch(r"([cg])[ _]?(\d\d?)", name):
-        return f"{numbered[1].replace('c', 'C')}{int(numbered[2]):02}"
+    """One spelling for a problem: "cec2010/c 7" is "C07", and "Welded Beam" is "welded_beam".
+
+    CEC 2017 reuses the names of CEC 2010, so its problems alone keep their suite: "cec2017/C07".
+    """
+    name = re.sub(r"^(cec ?20(06|10|20)|engineering) ?/ ?", "", " ".join(name.casefold().split()))
+    if numbered := re.fullmatch(r"(cec ?2017 ?/ ?)?(c|g|rc)[ _]?(\d\d?)", name):
+        suite, letters, number = numbered.groups()
+        return (
+            f"{'cec2017/' if suite else ''}{letters if letters == 'g' else letters.upper()}{int(number):02}"
+        )
     return name.replace(" ", "_")
 
 

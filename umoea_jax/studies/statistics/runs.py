@@ -8,6 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from problems_jax.suites.definition import EQ_TOL
+from umoea_jax import Result
+
 
 class RunsLike(Protocol):
     """Anything with one entry a run in each of three arrays, such as a `umoea_jax.Result`."""
@@ -34,7 +37,7 @@ class Runs:
         if not all(hasattr(runs, name) for name in ("f", "violation", "feasible")):
             raise TypeError(f"runs need the arrays f, violation and feasible; got {type(runs).__name__}")
         f = np.asarray(runs.f, float)
-        violation = np.asarray(runs.violation, float)
+        violation = reported_violation(runs)
         feasible = np.asarray(runs.feasible, bool)
         if f.ndim != 1 or not f.size or not f.shape == violation.shape == feasible.shape:
             raise ValueError(
@@ -48,6 +51,23 @@ class Runs:
     def scores(self) -> Float[np.ndarray, " runs"]:
         """f from best to worst, an infeasible run counting as +∞."""
         return np.sort(np.where(self.feasible, self.f, np.inf))
+
+
+def reported_violation(runs: RunsLike) -> Float[np.ndarray, " runs"]:
+    """The runs' violation, by their suite's own measure if they solved a problem of CEC 2017 or CEC 2020.
+
+    That is the mean over all constraints of the positive g, and of the |h| beyond the band, counted whole.
+    """
+    if not (isinstance(runs, Result) and (runs.name or "").startswith(("cec2017/", "cec2020/"))):
+        return np.asarray(runs.violation, float)
+    misses = np.hstack([np.maximum(runs.g, 0), np.where(np.abs(runs.h) <= EQ_TOL, 0, np.abs(runs.h))])
+    mean = misses.sum(axis=1, dtype=float) / max(misses.shape[1], 1)
+    return np.where(runs.feasible, 0, np.where(mean > 0, mean, np.inf))  # a failed run may have NaN or 0
+
+
+def median_run(runs: Runs) -> int:
+    """The position of the middle run under Deb's rules; of two middle ones, the worse."""
+    return int(np.argsort(deb_levels([runs])[0], kind="stable")[len(runs.f) // 2])
 
 
 def deb_levels(groups: Sequence[Runs], atol: float = 0.0) -> list[Int[np.ndarray, " runs"]]:
