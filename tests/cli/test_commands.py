@@ -236,10 +236,12 @@ def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
         "solve", "cec2006/g08", *QUICK.split(), "--json", XDG_CACHE_HOME=str(folder / "cache")
     )
     first = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
+    entries = set((folder / "cache" / "umoea-jax").iterdir())
     env["JAX_LOG_COMPILES"] = "1"
     again = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
-    assert list((folder / "cache" / "umoea-jax").iterdir())
-    assert again.stderr.count("cache hit") == again.stderr.count("Finished XLA compilation") > 0
+    # Each compilation adds an entry. JAX's log would also count the trials of options that XLA refuses.
+    assert set((folder / "cache" / "umoea-jax").iterdir()) == entries
+    assert again.stderr.count("cache hit") == len(entries) > 0
     assert again.stdout == first.stdout
 
 
