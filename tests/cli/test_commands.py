@@ -188,7 +188,7 @@ def test_set_reads_each_kind_of_value():
 
 
 def test_list(umoea):
-    assert len(strict(umoea("list --json").out)["rows"]) == 18 + 24 + 10
+    assert len(strict(umoea("list --json").out)["rows"]) == 18 + 24 + 10 + 28 + 57
     assert "| cec2006/g06 | 2 | -6961.814 |" in umoea("list cec2006 --format markdown").out
     assert r"members.0.guide\_share & 0.25" in umoea("list paper --format latex").out
 

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import fminbound, linprog
+from scipy.optimize import fminbound, fsolve, linprog
 
 from problems_jax import catalogue, cec2020, published
 
@@ -74,6 +74,19 @@ def test_gripper_follows_scipys_bounded_search():
         strongest = fminbound(lambda z, *x: -force(z, *x), 0, 99.9999, x, xtol=1e-4)
         # SciPy's tolerance has √2.2e-16 where MATLAB's has √eps.
         assert f[index] == pytest.approx(force(strongest, *x) - force(weakest, *x), rel=1e-7)
+
+
+def test_gripper_has_the_entries_best_value_where_the_inner_search_changes_sides():
+    evaluate = jax.jit(cec2020("RC24").evaluate)
+
+    def spread(reach):
+        def at(free):
+            return evaluate(np.array([150, free[0], 200, 0, 150, reach, free[1]]))
+
+        return at(fsolve(lambda free: np.array(at(free)[1])[[1, 3]], [149.88278, 2.297411], xtol=1e-12))[0]
+
+    assert spread(100.94275979) == pytest.approx(2.5437856, abs=5e-8)
+    assert spread(100.94277) > 70
 
 
 def test_impossible_geometry_is_infeasible_and_has_finite_slopes():
