@@ -5,7 +5,7 @@ its requests depend on the task and the answers alone, so a stopped one is resum
 """
 
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -49,6 +49,7 @@ class Task:
         episodes: how many the run has begun.
         autodiff: whether `Slopes` may be asked for.
         seed: for a NumPy generator; it differs from one run, and one episode, to the next.
+        dtype: the precision in which the problem is evaluated.
     """
 
     variables: Variables
@@ -64,3 +65,4 @@ class Task:
     episodes: int
     autodiff: bool
     seed: tuple[int, ...]
+    dtype: np.dtype = field(default=np.dtype(np.float64))

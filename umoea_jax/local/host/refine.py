@@ -1,0 +1,70 @@
+"""The search on the host: a descent from the episode's best point, then moves that look for a better one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from umoea_jax.local.host.incumbent import Incumbent
+from umoea_jax.local.host.integer_moves import IntegerMoves
+from umoea_jax.local.host.moves import Moves, sample
+from umoea_jax.local.host.oracle import Asking, Oracle, Point
+from umoea_jax.local.host.protocol import Search, Task
+
+_SURVEYED = 3  # points
+
+
+def refine(task: Task) -> Search:
+    """Improve on an episode's best point. The run keeps the best of the points that this asks for."""
+    search = _refine(task)
+    answer = None
+    while True:
+        # Overflow and 0/0 are expected here, but NumPy's setting must not leak to the problem's own code.
+        with np.errstate(all="ignore"):
+            try:
+                request = search.send(answer)  # type: ignore[arg-type]
+            except StopIteration:
+                return
+        answer = yield request
+
+
+def _refine(task: Task) -> Asking[None]:
+    oracle = Oracle(task)
+    start = Point(oracle.own(task.start.x), task.start.values)
+    best = Point(oracle.own(task.best.x), task.best.values)
+    points = yield from _far_apart(oracle, start)
+    if not (points and oracle.box.free.any()):
+        return
+    yield from oracle.survey(points)
+
+    incumbent = Incumbent(oracle, best)
+    if (best.x != start.x).any() and task.is_equality.any():
+        yield from incumbent.improve(best.x)
+    yield from incumbent.improve(points[0].x, thorough=True)
+
+    integers = (oracle.whole & oracle.tight.free).sum()
+    kind = IntegerMoves if integers else Moves
+    yield from kind(incumbent, points, _work(task, integers), task.evals_left // 2).play()
+
+
+def _work(task: Task, integers: int) -> float:
+    """What this call may spend. One long search does more than many short ones, so the first gets most."""
+    dim = len(task.lower)
+    effort = np.sqrt(task.max_evals / (5000 * dim))
+    return effort * (45 * min(dim, 150) + 130 * min(integers, 15)) / max(task.episodes, 1) ** 2
+
+
+def _far_apart(oracle: Oracle, start: Point) -> Asking[list[Point]]:
+    """The start and some far points, or nearer ones where the problem is undefined so far away."""
+    points = [start] if start.finite else []
+    share = 1.0
+    for _ in range(20):
+        x = sample(oracle, start.x if start.finite else None)
+        x = start.x + share * (x - start.x) if start.finite else x
+        point = yield from oracle.point(np.where(oracle.whole, np.round(x), x))
+        if point.finite:
+            points.append(point)
+        else:
+            share *= 0.5
+        if len(points) == _SURVEYED:
+            return points
+    return []
