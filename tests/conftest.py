@@ -13,6 +13,7 @@ import jax
 import pytest
 
 from umoea_jax import Problem, minimize
+from umoea_jax.execution import threaded
 
 # Tests run little and compile a lot, and unoptimised code compiles in half the time. The notebooks' tests
 # drop this, as does `XLA_FLAGS= pytest`.
@@ -27,10 +28,21 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 def pytest_configure(config):
     """A cache that lasts for the session. Subprocesses and xdist's workers find it in the environment."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="umoea-jax-tests-")
-        jax.config.update("jax_compilation_cache_dir", folder)
+    if "UMOEA_CACHE_DIR" not in os.environ:
+        folder = os.environ["UMOEA_CACHE_DIR"] = tempfile.mkdtemp(prefix="umoea-jax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_stepping():
+    """Whether a job waits for the compiled loop must not depend on the tests before it."""
+    threaded._stepped.clear()
+
+
+@pytest.fixture
+def looping(monkeypatch):
+    """Call it to make every later job count as long."""
+    return lambda: monkeypatch.setattr(threaded, "_GENERATIONS_WORTH_A_LOOP", 0)
 
 
 @pytest.fixture
@@ -42,7 +54,7 @@ def float64():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry whenever JAX needs compiled code, even if the disk cache supplies it."""
+    """A list that gains an entry whenever XLA compiles."""
     seen = []
 
     def listen(event, duration, **details):

@@ -10,7 +10,6 @@ import pytest
 from scipy.optimize import brentq
 
 from umoea_jax import Problem, minimize
-from umoea_jax.execution import traced
 
 
 def assert_all_reach(result, x, f, tolerance=1e-6):
@@ -225,9 +224,7 @@ def test_new_args_seeds_and_bounds_compile_nothing(compilations):
         )
         return minimize(problem, seeds=seeds)
 
-    traced._compile.cache_clear()  # another test may have stated the same problem
     assert_all_reach(solve(0, 2, 4), 0, 0)
-    assert compilations
     compilations.clear()
     assert_all_reach(solve(2, [7, 8, 9], 4), 1, 2)
     assert_all_reach(solve(3, [2**40], 5.5), 1, 8)

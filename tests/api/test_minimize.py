@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import PrecisionWarning, Problem, minimize, minimize_batch
-from umoea_jax.execution import scheduler, traced
+from umoea_jax.execution import scheduler, threaded
 
 SHIFT = np.zeros(2)
 
@@ -16,7 +16,7 @@ SHIFT = np.zeros(2)
 def test_a_run_depends_on_its_seed_alone(corner, monkeypatch, assert_same_runs):
     together = minimize(corner(), seeds=[5, 0, 2**62, 3])
     monkeypatch.setattr(scheduler, "_CHUNK_SECONDS", 0.002)
-    monkeypatch.setattr(traced.joblib, "cpu_count", lambda: 1)
+    monkeypatch.setattr(threaded.joblib, "cpu_count", lambda: 1)
     assert_same_runs(minimize(corner(), seeds=np.array([3, 2**62])), together, [3, 2])
     assert len({row.tobytes() for row in together.history.x}) == 4
 

@@ -231,26 +231,27 @@ def command(*arguments, **environment):
 
 
 def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("UMOEA_CACHE_DIR")
     words, env = command(
-        "solve", "cec2006/g08", *QUICK.split(), "--json", XDG_CACHE_HOME=str(folder / "cache")
+        "solve",
+        "cec2006/g08",
+        *QUICK.split(),
+        "--json",
+        XDG_CACHE_HOME=str(folder / "cache"),
+        JAX_LOG_COMPILES="1",
     )
     first = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
-    entries = set((folder / "cache" / "umoea-jax").iterdir())
-    env["JAX_LOG_COMPILES"] = "1"
+    assert list((folder / "cache" / "umoea-jax" / "programs").iterdir())
+    assert "XLA compilation" in first.stderr
     again = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
-    # Each compilation adds an entry. JAX's log would also count the trials of options that XLA refuses.
-    assert set((folder / "cache" / "umoea-jax").iterdir()) == entries
-    assert again.stderr.count("cache hit") == len(entries) > 0
+    assert "XLA compilation" not in again.stderr
     assert again.stdout == first.stdout
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
 def test_a_real_ctrl_c_with_a_cache_that_cannot_be_written(folder):
     long = ("--seeds", "1", "--max-evals", "1e9", "--checkpoint", "c.npz", "--json")
-    words, env = command(
-        "solve", "cec2006/g08", "-a", "model.py", *long, JAX_COMPILATION_CACHE_DIR="model.py/x"
-    )
+    words, env = command("solve", "cec2006/g08", "-a", "model.py", *long, UMOEA_CACHE_DIR="model.py/x")
     with subprocess.Popen(
         words,
         env=env,

@@ -14,7 +14,6 @@ from scipy import stats
 from umoea_jax import Cycle, Problem, Relaxation, paper
 from umoea_jax.members import Member
 from umoea_jax.operators.draws import fast_key_of_seed
-from umoea_jax.ranking.population import Population
 from umoea_jax.search.machine import Move
 from umoea_jax.search.request import Request
 
@@ -54,22 +53,26 @@ class Step(NamedTuple):
 def start(algorithm, n_ineq=0, n_eq=0):
     problem = Problem(jnp.sum, [-1, -1000, -1], [3, 1000, 1])
     request = Request.of(problem, algorithm, BUDGET, "off", None, "float64")
-    machine = request.machine(n_ineq, n_eq)
     # The first points have an f near 0, far from the bounds.
     first = np.random.default_rng(0).uniform(-1, 1, (BATCH * len(algorithm.members), 3))
-    return machine, jax.jit(machine.init)(request.inputs(fast_key_of_seed(0), first))
+    inputs = request.inputs(fast_key_of_seed(0), first)
+    machine = request.machine(n_ineq, n_eq, guesses=inputs.guesses)
+    return machine, jax.jit(machine.start)(inputs)
 
 
 def drive(machine, state, constraints=lambda x: x[:, :0]):
     @partial(jax.jit, static_argnums=0)
     def make(move, state):
-        if move == Move.TURN:
+        if not machine.costs[move]:
             return None, machine.think(move, state)
-        x, state = machine.ask(move, state)
-        return x, machine.tell(move, state, Population(x, x[:, 1], constraints(x)))
+        state, asked = machine.ask(move, state)
+        values = jnp.column_stack([asked.x[:, 1], constraints(asked.x)])
+        return asked.x, machine.tell(move, state, asked, values)
 
-    while (move := Move(int(state.move))) != Move.DONE:
+    while (move := int(state.move)) != Move.DONE:
         before, (x, state) = state, make(move, state)
+        if state.move == Move.SCORE:
+            _, state = make(Move.SCORE, state)
         if x is not None:
             x = np.asarray(x)
             yield Step("s" if move == Move.SEED else "ABC"[int(x[0, 0])], x, *jax.device_get((before, state)))

@@ -1,5 +1,7 @@
 """Making a loop one kernel changes no value, whatever the loop holds."""
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from umoea_jax import Problem, minimize, paper
-from umoea_jax.execution import traced
+from umoea_jax.execution import compiler
 from umoea_jax.members import DE
 from umoea_jax.ranking.population import Fitness
 from umoea_jax.support import jax_internals, kernels
@@ -20,7 +22,8 @@ INDEX = np.arange(400) % 7
 
 # For each: one step of a loop over x with the constants c, and whether it fits in a kernel.
 STEPS = {
-    "arithmetic": (lambda x, c: jnp.sin(x) * c[0] + kernels.computed_once(x.mean()), True),
+    "arithmetic": (lambda x, c: jnp.sin(x) * c[0] + kernels.computed_once(x.max()), True),
+    "a sum in a fixed order": (lambda x, c: x / kernels.total(x), True),
     "scatter": (lambda x, c: x.at[INDEX].add(x / 100), True),
     "small product": (lambda x, c: jnp.tanh(x.reshape(20, 20) @ x.reshape(20, 20).T / 20).ravel(), True),
     "batched product": (lambda x, c: jnp.tanh(x.reshape(4, 10, 10) @ x.reshape(4, 10, 10) / 9).ravel(), True),
@@ -29,6 +32,8 @@ STEPS = {
     "an unused constant": (jax.jit(lambda x, c: x / 2), True),
     "a table": (lambda x, c: jnp.tanh(A[:, :20] @ x[:20]), True),
     "a constant that XLA works out": (lambda x, c: x * c[3], True),
+    "a sum": (lambda x, c: x / x.sum(), False),
+    "a product with one result": (lambda x, c: x / (x @ x), False),
     "large product": (lambda x, c: A @ x, False),
     "sort": (lambda x, c: jnp.sort(-x), False),
     "linear algebra": (lambda x, c: x / jnp.linalg.det(x[:25].reshape(5, 5) + jnp.eye(5)), False),
@@ -70,6 +75,7 @@ def test_a_fit_to_stored_data_solves_with_and_without_kernels(max_evals, monkeyp
     options = {"algorithm": paper(members=[DE()]), "seeds": 2, "max_evals": max_evals}
     fused = minimize(problem, **options)
     monkeypatch.setattr(jax_internals, "KNOWN_XLA", False)
-    monkeypatch.setattr(traced, "_compile", traced._compile.__wrapped__)
+    monkeypatch.setattr(compiler, "_kept", OrderedDict())
+    monkeypatch.setenv("UMOEA_CACHE_DIR", "")
     assert_allclose(fused.x, minimize(problem, **options).x)
     assert_allclose(fused.f, (((fused.x - 0.5) @ table.T) ** 2).sum(1))

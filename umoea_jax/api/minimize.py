@@ -11,13 +11,16 @@ from dataclasses import replace
 from itertools import takewhile
 from operator import itemgetter
 from os import PathLike
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import PyTree
 
 from problems_jax import Problem
 from umoea_jax.execution import hosts
+from umoea_jax.execution.batched import BatchedRunner
 from umoea_jax.execution.black_box import BlackBoxRunner, attach
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
@@ -25,7 +28,7 @@ from umoea_jax.execution.interrupt import Interrupt, sigterm_heeded
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.progress_bar import progress_bar
 from umoea_jax.execution.scheduler import Runner, Scheduler
-from umoea_jax.execution.traced import TracedRunner
+from umoea_jax.execution.threaded import ThreadedRunner
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
@@ -40,13 +43,13 @@ def minimize(
     seeds: int | Sequence[int] | np.ndarray | None = None,
     max_evals: int | None = None,
     algorithm: Algorithm | str | None = None,
-    x0: Any = None,
+    x0: PyTree = None,
     target: float | None = None,
     gradients: str = "auto",
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     execution: str | None = None,
 ) -> Result:
     """Solve a problem in independent runs, one for each seed.
@@ -76,18 +79,18 @@ def minimize(
 
 def minimize_batch(
     problem: Problem,
-    args: Any,
+    args: PyTree,
     *,
     seeds: int | Sequence[int] | np.ndarray | None = None,
     max_evals: int | None = None,
     algorithm: Algorithm | str | None = None,
-    x0: Any = None,
+    x0: PyTree = None,
     target: float | None = None,
     gradients: str = "auto",
     checkpoint: str | PathLike[str] | None = None,
     progress: bool | None = None,
     time_limit: float | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     execution: str | None = None,
 ) -> list[Result]:
     """Solve the problem for many values of its `args` with one compilation; one `Result` for each.
@@ -101,7 +104,9 @@ def minimize_batch(
         return _solve(job, list, checkpoint, progress, time_limit, execution)
 
 
-def _job(request: Request, instances: list[Problem], seeds: Any, x0: Any) -> Job:
+def _job(
+    request: Request, instances: list[Problem], seeds: int | Sequence[int] | np.ndarray | None, x0: PyTree
+) -> Job:
     if request.problem.calling and request.problem.calling.vectorized:
         request = _in_wide_batches(request)
     if seeds is None:
@@ -115,7 +120,7 @@ def _in_wide_batches(request: Request) -> Request:
     """A generation costs the host the same whatever its size, so a large budget is spent in large ones."""
     algorithm = request.algorithm
     wide = min(128, request.max_evals // 250)
-    if algorithm.batch_size or wide <= request.machine(0, 0).batch:
+    if algorithm.batch_size or wide <= request.batch:
         return request
     return replace(request, algorithm=replace(algorithm, batch_size=wide))
 
@@ -144,11 +149,7 @@ def _solve(
     # A black box's functions run in the caller's own JAX mode.
     with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
         with clock.stopped():
-            runner: Runner = (
-                BlackBoxRunner(job, interrupt, clock)
-                if black_box
-                else TracedRunner(job, execution, len(runs))
-            )
+            runner = _runner(job, execution, len(runs), interrupt, clock)
         file = None if checkpoint is None else Checkpoint(checkpoint, job, runner.fingerprint)
         known, save = (file.load(), file.save) if file else ({}, None)
         try:
@@ -176,6 +177,14 @@ def _solve(
     return present(_results(job, everything, stopped))
 
 
+def _runner(job: Job, execution: str | None, local_runs: int, interrupt: Interrupt, clock: Clock) -> Runner:
+    if job.request.problem.calling:
+        return BlackBoxRunner(job, interrupt, clock)
+    if execution == "vmap" or (execution is None and jax.default_backend() != "cpu"):
+        return BatchedRunner(job, local_runs)
+    return ThreadedRunner(job, local_runs)
+
+
 def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result]:
     """One for each instance, up to the first that no run has begun."""
     setup = Setup.of(job.request)
@@ -200,12 +209,12 @@ def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
             f"but this call has {count} runs with {dim}; x0=result.best.x starts any number from one point"
         )
     setup = Setup.of(request)
-    batch = request.machine(0, 0).batch
+    batch = request.batch
     points = np.concatenate([earlier._outcome.x[:, None], earlier.population], axis=1)[:, :batch]
     return np.clip(points, setup.lower, setup.upper)
 
 
-def _instances(problem: Problem, args: Any) -> list[Problem]:
+def _instances(problem: Problem, args: PyTree) -> list[Problem]:
     instances = [problem.with_args(value) for value in (args if isinstance(args, list) else _rows(args))]
     if not instances:
         raise ValueError("args holds no instance")
@@ -219,7 +228,7 @@ def _instances(problem: Problem, args: Any) -> list[Problem]:
     return [jax.tree.unflatten(layouts[0][0], leaves) for leaves in zip(*columns, strict=True)]
 
 
-def _rows(args: Any) -> list[Any]:
+def _rows(args: PyTree) -> list[PyTree]:
     """The instances along the first axis of a pytree's arrays."""
     columns, structure = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, list))
     columns = [column if is_key(column) else np.asarray(column) for column in columns]

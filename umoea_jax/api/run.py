@@ -1,20 +1,26 @@
 """`run`: one run as a pure function, to compose with `jit` and `vmap`."""
 
+from functools import partial
 from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, is_traced
 from umoea_jax.operators.draws import fast_key_data
 from umoea_jax.search.algorithm import Algorithm
-from umoea_jax.search.compiled import advance
-from umoea_jax.search.ledger import History
+from umoea_jax.search.lanes import Pool
+from umoea_jax.search.loops import advance
+from umoea_jax.search.machine import Inputs
 from umoea_jax.search.model import Model
+from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.search.request import Request
-from umoea_jax.support.jax_internals import is_key
+from umoea_jax.search.steps import Steps
+from umoea_jax.support.jax_internals import Trace, is_key
 
 
 class Run(NamedTuple):
@@ -48,14 +54,39 @@ def run(
     for value in filter(is_traced, jax.tree.leaves((problem, model.closed_over))):
         _refuse_derivative(value)
     mode = model.gradient_mode(request.gradients, remember=False)
-    machine = request.machine(model.n_ineq, model.n_eq, mode)
-    state = machine.init(request.inputs(_key_data(key)))
-    on_device = jax.tree.map(jnp.asarray, model.problem)  # a NumPy array cannot be indexed by a traced value
-    held = advance(machine, on_device, state, machine.blank_history(state), request.max_evals)
-    end = machine.outcome(*held)
+    steps = Steps(request.machine(model.n_ineq, model.n_eq, mode, has_host=False))
+    end = _whole_run(steps, model, mode, request.inputs(_key_data(key))).trimmed(request.marks)
     x = problem.variables.unflatten(end.x)
     feasible = (end.violation == 0) & jnp.isfinite(end.f)
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
+
+
+def _whole_run(steps: Steps, model: Model, mode: str, inputs: Inputs) -> Outcome:
+    """A scan over the marks of the budget. Under `vmap` the runs form a pool, and none waits at a mark."""
+    # A rule for `vmap` sees only arguments, so what the functions close over becomes data.
+    trace = Trace.of(Problem.evaluate_flat, model.problem, model.point)
+    data = jax.tree.map(jnp.asarray, (trace.constants, jax.tree.leaves(model.problem)))
+    blank = np.zeros(model.problem.dim)
+    problem = Problem(lambda x, data: trace.replay(data[0], *data[1], x), blank, blank, args=data)
+    marks = jnp.asarray(inputs.budget.marks)
+
+    @custom_vmap
+    def alone(data: PyTree, inputs: Inputs) -> Outcome:
+        to_mark = partial(advance, steps, problem.with_args(data), mode)
+        return steps.outcome(
+            lax.scan(lambda state, mark: (to_mark(state, mark), None), steps.start(inputs), marks)[0]
+        )
+
+    @alone.def_vmap
+    def together(runs: int, is_mapped: PyTree, data: PyTree, inputs: Inputs) -> tuple[Outcome, PyTree]:
+        data_axes, input_axes = jax.tree.map(lambda mapped: 0 if mapped else None, is_mapped)
+        pool = Pool(steps, mode, problem.with_args, data, data_axes)
+        states = jax.vmap(steps.start, [input_axes], axis_size=runs)(inputs)
+        states, _ = lax.scan(lambda states, mark: (pool.advance(states, mark), None), states, marks)
+        outcomes = jax.vmap(steps.outcome)(states)
+        return outcomes, jax.tree.map(lambda _: True, outcomes)
+
+    return alone(data, inputs)
 
 
 def _key_data(key: Array) -> Array:

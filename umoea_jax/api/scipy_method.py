@@ -100,7 +100,7 @@ def scipy_method(
 
     budget = max_evals if maxfev is None else maxfev
     request = Request.of(problem, algorithm, budget, gradients, target, "float64")
-    generation = request.machine(0, 0).batch
+    generation = request.batch
     if maxiter is not None:
         if not is_whole(maxiter) or maxiter < 1:
             raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")

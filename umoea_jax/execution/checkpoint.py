@@ -21,7 +21,7 @@ from umoea_jax.results import storage
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm, paper, united
-from umoea_jax.search.ledger import Outcome
+from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.files import check_replaceable, write_atomically
 from umoea_jax.support.jax_internals import is_key
 
@@ -153,11 +153,10 @@ class Checkpoint:
     def _same_shapes(self, outcome: Outcome) -> bool:
         """Whether a stored run can share a result with new ones."""
         setup = Setup.of(self._job.request)
-        machine = self._job.request.machine(0, 0)
         history = outcome.history
-        marks = len(machine.marks)
+        marks = self._job.request.marks
         stored = len(outcome.population), history.improvement.shape, history.probabilities.shape
-        return stored == (machine.batch, (marks, len(setup.members)), (marks, len(setup.operators)))
+        return stored == (self._job.request.batch, (marks, len(setup.members)), (marks, len(setup.operators)))
 
 
 def _stage(progress: Progress) -> tuple[bool, int, bool]:

@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.operators.draws import fast_key_of_seed
-from umoea_jax.search.ledger import Outcome
 from umoea_jax.search.machine import Inputs
+from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.support.types import Numbers
 
 
 class Progress(NamedTuple):
@@ -23,7 +25,9 @@ class Progress(NamedTuple):
     state: list[np.ndarray] | None
 
 
-def fits(state: Sequence[Any], blank: Sequence[Any]) -> bool:
+def fits(
+    state: Sequence[Numbers | jax.ShapeDtypeStruct], blank: Sequence[Numbers | jax.ShapeDtypeStruct]
+) -> bool:
     """Whether stored arrays have the layout of today's state. If not, their run restarts from its seed."""
     return [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank]
 
@@ -40,8 +44,11 @@ class Job:
     def __len__(self) -> int:
         return len(self.instances) * len(self.seeds)
 
+    def instance(self, run: int) -> int:
+        return run // len(self.seeds)
+
     def problem(self, run: int) -> Problem:
-        return self.instances[run // len(self.seeds)]
+        return self.instances[self.instance(run)]
 
     def inputs(self, run: int) -> Inputs:
         position = run % len(self.seeds)
@@ -52,4 +59,4 @@ class Job:
 
     @cached_property
     def _shared_inputs(self) -> Inputs:
-        return self.request.inputs(None, self.guesses)
+        return self.request.inputs(fast_key_of_seed(0), self.guesses)

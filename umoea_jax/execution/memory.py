@@ -3,6 +3,7 @@
 import psutil
 
 from umoea_jax.execution import cgroups
+from umoea_jax.search.budget import MOST_MARKS
 from umoea_jax.search.machine import Machine, Move
 
 
@@ -15,9 +16,7 @@ def working_bytes(machine: Machine) -> int:
     """A generous estimate of what one run needs while it runs."""
     dim = machine.variables.dim
     constraints = machine.n_ineq + machine.n_eq
-    rows = machine.batch * sum(member.batches + 3 for member in machine.algorithm.members) + len(
-        machine.marks
-    )
+    rows = machine.batch * sum(member.batches + 3 for member in machine.algorithm.members) + MOST_MARKS
     if Move.DERIVE in machine.costs:
         rows += min(dim, 2 * constraints + 100) if machine.gradients == "reverse" else dim
     return 4 * machine.dtype.itemsize * rows * (dim + constraints + 4)
@@ -27,7 +26,7 @@ def result_bytes(machine: Machine) -> int:
     """What one run adds to the result, counting the copy made in assembling it."""
     dim = machine.variables.dim
     constraints = machine.n_ineq + machine.n_eq
-    numbers = len(machine.marks) * (dim + 8) + machine.batch * dim + 2 * constraints
+    numbers = MOST_MARKS * (dim + 8) + machine.batch * dim + 2 * constraints
     return 2 * machine.dtype.itemsize * numbers + 4096
 
 

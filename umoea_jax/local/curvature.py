@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import block_diag, cho_solve
 from jaxtyping import Float
 
+from umoea_jax.support.kernels import computed_once, in_one_kernel, total
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import (
-    Point,
-    Points,
-    Scalar,
-)
+from umoea_jax.support.types import Count, Point, Points, Scalar
 
 _DENSE_UP_TO = 100
+_ELIMINATED_UP_TO = 40  # variables; past that LAPACK is worth leaving the kernel for
 _SOFTEST = 0.5  # the most that one step scales B down
 _REMEMBERED_STEPS = 10
 
@@ -29,28 +28,30 @@ class Dense(NamedTuple):
         return Dense(scale * jnp.eye(len(self.matrix), dtype=self.matrix.dtype))
 
     def times(self, v: Point) -> Point:
-        return jnp.sum(self.matrix * v, axis=1)
+        return dot(self.matrix, v)
 
     def diagonal(self) -> Point:
-        return jnp.diagonal(self.matrix)
+        return lax.slice(self.matrix.ravel(), [0], [self.matrix.size], [len(self.matrix) + 1])
 
     def softened(self, step: Point, change: Point) -> Dense:
         """Scaled down if the step met less curvature than expected, which BFGS alone is slow to learn.
 
         This is the self-scaling of Oren and Luenberger (1974), only downward as Al-Baali (1998) advises.
         """
-        ratio = jnp.sum(step * change) / jnp.sum(step * self.times(step))
+        ratio = total(step * change) / total(step * self.times(step))
         return Dense(self.matrix * jnp.where(ratio > 0, jnp.clip(ratio, _SOFTEST, 1), 1))
 
     def learn(self, step: Point, change: Point) -> Dense:
         """Meet the secant condition B·step = change; their product must be positive."""
         old = self.times(step)
-        added = jnp.outer(change, change / jnp.sum(step * change))
-        return Dense(self.matrix + added - jnp.outer(old, old / jnp.sum(step * old)))
+        added = jnp.outer(change, change / total(step * change))
+        return Dense(self.matrix + added - jnp.outer(old, old / total(step * old)))
 
     def solve(self, diagonal: Point, rows: Float[Array, "m D"], rhs: Point) -> Point:
         """(B + diag(diagonal) + rowsᵀ rows)⁻¹ rhs."""
         system = self.matrix + jnp.diag(diagonal) + dot(rows.T, rows)
+        if in_one_kernel() and len(rhs) <= _ELIMINATED_UP_TO:
+            return _by_elimination(system, rhs)
         return cho_solve((jax.lax.linalg.cholesky(system, symmetrize_input=False), True), rhs)
 
 
@@ -80,7 +81,7 @@ class Limited(NamedTuple):
         length = jnp.linalg.norm(step)
         steps = jnp.concatenate([self.steps[1:], step[None] / length])
         changes = jnp.concatenate([self.changes[1:], change[None] / length])
-        return Limited(jnp.sum(change**2) / jnp.sum(step * change), steps, changes)
+        return Limited(total(change**2) / total(step * change), steps, changes)
 
     def solve(self, diagonal: Point, rows: Float[Array, "m D"], rhs: Point) -> Point:
         """As for `Dense`, by the Woodbury identity."""
@@ -116,6 +117,29 @@ def blank_curvature(x: Point, constraints: int) -> Curvature:
 def damped(curvature: Curvature, step: Point, change: Point) -> Point:
     """Powell's damping: the change of gradient, mixed with the expected one until B stays positive."""
     expected = curvature.times(step)
-    old = jnp.sum(step * expected)
-    new = jnp.sum(step * change)
+    old = total(step * expected)
+    new = total(step * change)
     return change + jnp.where(new < 0.2 * old, 1 - 0.8 * old / (old - new), 0) * (expected - change)
+
+
+def _by_elimination(matrix: Float[Array, "D D"], rhs: Point) -> Point:
+    """Gaussian elimination, which needs no pivoting on a positive definite matrix. Any other gives NaN."""
+    dim = len(rhs)
+    index = jnp.arange(dim)
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
+
+    def eliminate(k: Count, rows: Float[Array, "D D+1"]) -> Float[Array, "D D+1"]:
+        row = computed_once(at(rows, k))
+        # What is left of the matrix stays symmetric, so its column is this row.
+        factors = jnp.where(index > k, row[:-1] / jnp.where(at(row, k) > 0, at(row, k), jnp.nan), 0)
+        return rows - computed_once(factors)[:, None] * row
+
+    rows = lax.fori_loop(0, dim, eliminate, jnp.column_stack([matrix, rhs]))
+
+    def substitute(step: Count, x: Point) -> Point:
+        k = dim - 1 - step
+        row = at(rows, k)
+        pivot = jnp.where(at(row, k) > 0, at(row, k), jnp.nan)
+        return jnp.where(index == k, (row[-1] - total(row[:-1] * x)) / pivot, x)
+
+    return lax.fori_loop(0, dim, substitute, jnp.zeros_like(rhs))

@@ -12,7 +12,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,16 +22,9 @@ from umoea_jax.local.quadratic import solve_quadratic
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.support.checks import is_count, require
+from umoea_jax.support.kernels import total
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import (
-    Count,
-    Flag,
-    Jacobian,
-    PerConstraint,
-    Point,
-    Points,
-    Scalar,
-)
+from umoea_jax.support.types import Count, Flag, Jacobian, PerConstraint, Point, Points, Scalar
 
 DERIVE, PLAN, PROBE, FINISHED = np.arange(4, dtype=np.int32)
 
@@ -138,7 +130,7 @@ class Local(NamedTuple):
     def differences(self, state: LocalState, neighbours: Population) -> Jacobian:
         """The Jacobian of (f, c) from the values at `neighbours`."""
         point = state.point
-        h = jnp.sum(neighbours.x - point.x, axis=1)
+        h = total(neighbours.x - point.x)
         changes = jnp.concatenate([neighbours.f[None] - point.f, (neighbours.c - point.c).T])
         return jnp.zeros_like(state.slopes).at[:, self.continuous].set(changes / h)
 
@@ -158,13 +150,14 @@ class Local(NamedTuple):
         change = dot(weights, slopes - state.slopes)
 
         # The first step only shows B's size (Shanno and Phua); before it, the gradient sets one.
-        seen = jnp.sum(step * change) / jnp.sum(step**2)
+        seen = total(step * change) / total(step**2)
         rescale = (state.lessons == 0) & (seen > 0) & jnp.isfinite(seen)
         scale = jnp.where(rescale, seen, _first_scale(slopes[0]))
         curvature = select(rescale | (state.lessons < 0), state.curvature.reset(scale), state.curvature)
         softer = curvature.softened(step, change)
         taught = softer.learn(step, damped(softer, step, change))
-        sound = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(taught)))) & (taught.diagonal() > 0).all()
+        is_finite = jnp.stack([jnp.isfinite(part).all() for part in taught]).all()
+        sound = is_finite & (taught.diagonal() > 0).all()
         lessons = jnp.maximum(state.lessons, 0) + sound
         return state._replace(
             next=jnp.asarray(PLAN), slopes=slopes, curvature=select(sound, taught, curvature), lessons=lessons
@@ -179,7 +172,7 @@ class Local(NamedTuple):
         rows = state.slopes[1:]
         allowance = self._tightened(state)
         correcting = line.probes > 0
-        c = jnp.where(correcting, line.probed_c - dot(rows, line.direction), point.c)
+        c = jnp.where(correcting, line.probed_c - total(rows * line.direction), point.c)
         low = jnp.concatenate(
             [jnp.where(self.is_equality, -allowance - c, -jnp.inf), self._room(self.lower, point.x)]
         )
@@ -189,15 +182,15 @@ class Local(NamedTuple):
         )
 
         correction = d - line.direction
-        helpful = jnp.sum(correction**2) < jnp.sum(line.direction**2)
+        helpful = total(correction**2) < total(line.direction**2)
         corrected = line._replace(
             correction=jnp.where(helpful, correction, 0), t=jnp.where(helpful, line.t, 0.3)
         )
 
         needed = jnp.abs(multipliers[:m])
         penalty = jnp.where(consistent, jnp.maximum(1.5 * needed, (state.penalty + needed) / 2), needed)
-        fall = self._excess(point.c, allowance) - self._excess(point.c + dot(rows, d), allowance)
-        expected = jnp.sum(penalty * fall) - jnp.sum(gradient * d)
+        fall = self._excess(point.c, allowance) - self._excess(point.c + total(rows * d), allowance)
+        expected = total(penalty * fall) - total(gradient * d)
         planned = state._replace(
             # Contradictory constraints have huge multipliers, which must not reach B or the next guess.
             multipliers=jnp.where(consistent, multipliers, 0),
@@ -229,7 +222,7 @@ class Local(NamedTuple):
         line = state.line
         allowance = self._tightened(state)
         worse = self._excess(new.c, allowance) - self._excess(old.c, allowance)
-        rise = jnp.where(state.repairing, 0, new.f - old.f) + jnp.sum(state.penalty * worse)
+        rise = jnp.where(state.repairing, 0, new.f - old.f) + total(state.penalty * worse)
         finite = jnp.isfinite(rise) & jnp.isfinite(new.f) & jnp.isfinite(new.c).all()
         accept = finite & (rise <= self._noise(state) - 1e-4 * line.t * line.expected)
 
@@ -251,14 +244,14 @@ class Local(NamedTuple):
         # The parabola through what was expected and what was found has its minimum here.
         shrink = 0.5 * line.t * line.expected / (line.t * line.expected + rise)
         t = line.t * jnp.where(finite & (shrink > 0.1), jnp.minimum(shrink, 0.5), 0.1)
-        correct = (line.probes == 0) & finite & (jnp.sum(state.penalty * worse) > 0)
+        correct = (line.probes == 0) & finite & (total(state.penalty * worse) > 0)
         line = line._replace(t=jnp.where(correct, line.t, t), probes=line.probes + 1, probed_c=new.c)
         retried = state._replace(next=jnp.where(correct, PLAN, PROBE), line=line)
 
         # B may be what misleads: forget it before giving up.
         failed = state._replace(
             next=jnp.where((state.failures >= _MAX_FAILURES) | (state.lessons <= 0), FINISHED, PLAN),
-            curvature=state.curvature.reset(state.curvature.diagonal().mean()),
+            curvature=state.curvature.reset(total(state.curvature.diagonal()) / len(old.x)),
             line=accepted.line,
             lessons=jnp.zeros_like(state.lessons),
             failures=state.failures + 2,
@@ -288,13 +281,13 @@ class Local(NamedTuple):
     def _rounding(self, state: LocalState) -> Float[Array, " 1+m"]:
         """How much rounding x to a float can move f and each constraint."""
         size = jnp.where(self._width > 0, jnp.abs(state.point.x) / self._width + 1e-6, 0)
-        return self._eps * jnp.sum(jnp.abs(state.slopes) * size, axis=1)
+        return self._eps * total(jnp.abs(state.slopes) * size)
 
     def _noise(self, state: LocalState) -> Scalar:
         """The rounding error of the merit function."""
         rounding = self._rounding(state)
         own = jnp.where(state.repairing, 0, self._eps * jnp.abs(state.point.f))
-        return 2 * (own + rounding[0] + jnp.sum(state.penalty * rounding[1:]))
+        return 2 * (own + rounding[0] + total(state.penalty * rounding[1:]))
 
     def _tightened(self, state: LocalState) -> PerConstraint:
         """Steps aim just inside the constraints, further each time that rounding has left them outside."""
@@ -309,5 +302,5 @@ class Local(NamedTuple):
 
 
 def _first_scale(gradient: Point) -> Scalar:
-    size = jnp.linalg.norm(gradient) / _FIRST_STEP
+    size = jnp.sqrt(total(gradient**2)) / _FIRST_STEP
     return jnp.where((size > 0) & jnp.isfinite(size), size, 1)

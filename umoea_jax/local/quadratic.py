@@ -5,20 +5,18 @@ Lagrangian. Unlike a general QP library this starts warm (one linear solve is us
 limited-memory form, and answers dependent or contradictory constraints with a least-squares step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from umoea_jax.local.curvature import Curvature
+from umoea_jax.support.kernels import computed_once, in_one_kernel, total
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import (
-    Count,
-    Flag,
-    Point,
-    Scalar,
-)
+from umoea_jax.support.types import Count, Flag, Point, Scalar
 
 PerRow: TypeAlias = Float[Array, " m+D"]  # the rows of A, then the bounds
 
@@ -46,12 +44,12 @@ def solve_quadratic(
     eps = float(jnp.finfo(gradient.dtype).eps)
     stiffness = eps**-0.38  # leaves the Cholesky factor more than half of the digits
     scale = curvature.diagonal() + jnp.abs(gradient)
-    reach = jnp.concatenate([jnp.sum(rows**2 / scale, axis=1), 0.01 / scale])
+    reach = jnp.concatenate([total(rows**2 / scale), 0.01 / scale])
     penalty = jnp.where((reach > 0) & jnp.isfinite(reach), stiffness / reach, 0)
     ridge = 4 * eps * stiffness * scale
 
     def image(d: Point) -> PerRow:
-        return jnp.concatenate([jnp.sum(rows * d, axis=1), d])
+        return jnp.concatenate([total(rows * d), d])
 
     def hessian_times(d: Point) -> Point:
         return curvature.times(d) + ridge * d
@@ -66,23 +64,24 @@ def solve_quadratic(
         """The exact minimum along p: the slope is piecewise linear, so bisect over its corners."""
         position = image(d)
         speed = image(p)
-        start = jnp.sum((gradient + hessian_times(d)) * p)
-        bend = jnp.sum(hessian_times(p) * p)
+        start = total((gradient + hessian_times(d)) * p)
+        bend = total(hessian_times(p) * p)
 
         def slope(t: Scalar) -> Scalar:
-            return start + t * bend + jnp.sum(speed * forces(position + t * speed, guess))
+            return start + t * bend + total(speed * forces(position + t * speed, guess))
 
         corners = ((jnp.stack([low, high]) - guess / penalty - position) / speed).ravel()
         corners = jnp.concatenate(
             [jnp.arange(2, dtype=d.dtype), jnp.where((corners > 0) & (corners < 1), corners, 1)]
         )
-        corners = lax.sort(corners, is_stable=False)
+        nth_corner = _in_rising_order(corners)
 
-        def halve(_: int, ends: Array) -> Array:
+        def halve(_: int, ends: Int[Array, " 2"]) -> Int[Array, " 2"]:
             middle = (ends[0] + ends[1]) // 2
-            return jnp.where(jnp.arange(2) == (slope(corners[middle]) > 0), middle, ends)
+            return jnp.where(jnp.arange(2) == (slope(nth_corner(middle)) > 0), middle, ends)
 
-        ends = corners[lax.fori_loop(0, len(corners).bit_length(), halve, jnp.array([0, len(corners) - 1]))]
+        places = lax.fori_loop(0, len(corners).bit_length(), halve, jnp.array([0, len(corners) - 1]))
+        ends = jax.vmap(nth_corner)(places)
         before = slope(ends[0])
         after = slope(ends[1])
         return ends[0] + (ends[1] - ends[0]) * jnp.where(
@@ -102,7 +101,7 @@ def solve_quadratic(
         )
         # Each pass moves the multipliers; the constraints' residual is that move over the penalty.
         residual = jnp.max(jnp.where(penalty > 0, (implied - guess) ** 2 / penalty, 0)) / stiffness
-        met = solved & (residual <= 1e-8 * jnp.sum(scale * d**2) + eps**2 * jnp.sum(scale))
+        met = solved & (residual <= 1e-8 * total(scale * d**2) + eps**2 * total(scale))
         return Solution(d, jnp.where(solved, implied, guess), met), steps + 1, passes + solved
 
     def unfinished(state: tuple[Solution, Count, Count]) -> Array:
@@ -121,3 +120,11 @@ def solve_quadratic(
     found = jnp.where(passes > 0, found, forces(image(d), found))
     d = jnp.where(found[m:] > 0, high[m:], jnp.where(found[m:] < 0, low[m:], jnp.clip(d, low[m:], high[m:])))
     return Solution(d, found, consistent)
+
+
+def _in_rising_order(values: Float[Array, " n"]) -> Callable[[Count], Scalar]:
+    """The kth smallest, as a function of k. A kernel cannot sort, so there ranks are counted."""
+    if in_one_kernel() and len(values) <= 512:
+        smaller = computed_once(jnp.sum(values < values[:, None], axis=1))
+        return lambda k: jnp.max(jnp.where(smaller <= k, values, -jnp.inf))
+    return lax.sort(values, is_stable=False).__getitem__

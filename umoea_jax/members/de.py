@@ -14,10 +14,7 @@ from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.support.checks import freeze, is_share, require
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import (
-    Mask,
-    Points,
-)
+from umoea_jax.support.types import Mask, Points
 
 
 class Memory(NamedTuple):

@@ -13,15 +13,12 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.members.protocol import Context, Member
-from umoea_jax.operators import draws
+from umoea_jax.operators import draws, mean_and_spread
 from umoea_jax.ranking.population import Population
 from umoea_jax.support.checks import is_share, require
+from umoea_jax.support.kernels import total
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import (
-    Point,
-    Points,
-    Scalar,
-)
+from umoea_jax.support.types import Point, Points, Scalar
 
 # The strategy searches an unbounded space, which is folded onto the box like a concertina. The folds are
 # rounded over this share of the box, so that an optimum on a bound looks like any smooth minimum.
@@ -59,7 +56,7 @@ class MatrixAdaptationES(Member):
         weights = self._weights(context)
         u = _unfold(population.x, context)
         mean = dot(weights, draws.rows(u, context.fitness(population).order()[: len(weights)]))
-        spread = jnp.maximum(u.std(0), 4 * jnp.finfo(u.dtype).eps)
+        spread = jnp.maximum(mean_and_spread(u)[1], 4 * jnp.finfo(u.dtype).eps)
         shape = spread / spread.max()
         matrix = jnp.diag(shape) if len(mean) <= self.full_matrix_up_to else shape
         return Memory(mean, spread.max(), matrix, jnp.zeros_like(mean), jnp.zeros(u.shape, jnp.float32))
@@ -97,7 +94,7 @@ class MatrixAdaptationES(Member):
 
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.
         largest = jnp.abs(matrix).max()
-        growth = jnp.exp(jnp.minimum(path_rate / 2 * (jnp.sum(path**2) / dim - 1), 1))
+        growth = jnp.exp(jnp.minimum(path_rate / 2 * (total(path**2) / dim - 1), 1))
         step_size = jnp.minimum(memory.step_size * largest * growth, 0.5)
         return trials, Memory(mean, step_size, matrix / largest, path, memory.noise)
 

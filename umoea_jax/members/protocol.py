@@ -12,12 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import is_share, require
-from umoea_jax.support.types import (
-    Mask,
-    Point,
-    Points,
-    Scalar,
-)
+from umoea_jax.support.types import Mask, Point, Points, Scalar
 
 
 class Context(NamedTuple):
@@ -91,7 +86,7 @@ class Successes(NamedTuple):
 
     def add(self, succeeded: Mask, used_first: Mask) -> Successes:
         by_operator = succeeded & (used_first == jnp.array([[True], [False]]))
-        return Successes(self.counts + by_operator.sum(1, dtype=jnp.float32))
+        return Successes(self.counts + by_operator.sum(1, dtype=jnp.int32).astype(jnp.float32))
 
     def probabilities(self, floor: float, fixed: float | None = None) -> Array:
         """s₁/(s₁ + s₂) and its complement, each at least `floor`; one half before any success."""

@@ -17,13 +17,8 @@ from umoea_jax.operators import draws
 from umoea_jax.operators.differential import distinct_pair
 from umoea_jax.ranking.population import Fitness, Population, select
 from umoea_jax.support.checks import is_count, is_share, require
-from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import (
-    Indices,
-    Mask,
-    PerPoint,
-    Points,
-)
+from umoea_jax.support.kernels import computed_once, total
+from umoea_jax.support.types import Indices, Mask, PerPoint, Points
 
 
 class Trials(NamedTuple):
@@ -138,7 +133,7 @@ class SuccessHistoryDE(Member):
         second = ~made.used_first
         terms = [weight * made.scale**2, weight * made.scale, weight * made.rate, weight]
         terms += [succeeded & first, succeeded & second, first, second]
-        sums = jnp.stack(terms).sum(1, dtype=jnp.float32)
+        sums = total(jnp.stack(terms, dtype=jnp.float32))
         # F takes the Lehmer mean, which leans against the short steps that succeed most often.
         newest = jnp.stack([sums[0] / sums[1], sums[2] / sums[3]])
         history = jnp.where(sums[1] > 0, jnp.concatenate([newest[None], memory.history[:-1]]), memory.history)

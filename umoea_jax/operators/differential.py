@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
+from jax import Array
 from jaxtyping import PRNGKeyArray
 
 from umoea_jax.operators import draws
@@ -10,7 +10,7 @@ from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.types import Indices, PerPoint, Points
 
 
-def distinct_pair(key: PRNGKeyArray, own: Indices, size: ArrayLike) -> tuple[Indices, Indices]:
+def distinct_pair(key: PRNGKeyArray, own: Indices, size: int | Array) -> tuple[Indices, Indices]:
     """For each index in `own`, two more from range(size), so that all three differ."""
     first_key, second_key = jax.random.split(key)
     first = draws.integers(first_key, own.shape, 0, size - 1)

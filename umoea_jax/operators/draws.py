@@ -19,9 +19,7 @@ from jaxtyping import PRNGKeyArray, UInt
 
 from umoea_jax.support.jax_internals import define_key_type
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import (
-    Numbers,
-)
+from umoea_jax.support.types import Numbers
 
 Shape = tuple[int, ...]
 Words = TypeVar("Words", Array, np.ndarray)  # of 32 bits
@@ -79,7 +77,7 @@ def fast_key_of_seed(seed: int) -> np.ndarray:
 
 
 def fast_key(data: UInt[Numbers, " 2"]) -> PRNGKeyArray:
-    return jax.random.wrap_key_data(data, impl=_FAST)
+    return jax.random.wrap_key_data(jnp.asarray(data), impl=_FAST)
 
 
 def uniform(key: PRNGKeyArray, shape: Shape, dtype: DTypeLike = float) -> Array:
@@ -98,7 +96,7 @@ def chance(key: PRNGKeyArray, probability: ArrayLike, shape: Shape) -> Array:
     return halves < computed_once(jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32))
 
 
-def integers(key: PRNGKeyArray, shape: Shape, low: ArrayLike, high: ArrayLike) -> Array:
+def integers(key: PRNGKeyArray, shape: Shape, low: int | Array, high: int | Array) -> Array:
     """Whole numbers in [low, high), for ranges far smaller than 2²³."""
     count = jnp.asarray(high - low, jnp.float32)
     return jnp.asarray(low, jnp.int32) + (uniform(key, shape, jnp.float32) * count).astype(jnp.int32)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from umoea_jax.operators import draws
+from umoea_jax.support.kernels import total
 from umoea_jax.support.types import Point, Points
 
 
@@ -18,7 +19,9 @@ def gaussian_points(key: PRNGKeyArray, n: int, mean: Point, spread: Point) -> Po
 
 def mean_and_spread(x: Points, as_printed: bool = False) -> tuple[Point, Point]:
     """Eqs 13–14 over μ rows. As printed, eq 14 gives the standard deviation divided by √μ."""
-    return x.mean(0), x.std(0) / (len(x) ** 0.5 if as_printed else 1)
+    mean = total(x.T) / len(x)
+    deviation = jnp.sqrt(total((x - mean).T ** 2) / len(x))
+    return mean, deviation / (len(x) ** 0.5 if as_printed else 1)
 
 
 def bounce_back(x: Points, parents: Points | Point, lower: Point, upper: Point) -> Points:

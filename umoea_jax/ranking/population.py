@@ -12,10 +12,7 @@ from jaxtyping import Bool, Float, UInt
 
 from umoea_jax.operators.draws import rows
 from umoea_jax.support.kernels import computed_once, in_one_kernel
-from umoea_jax.support.types import (
-    Count,
-    Indices,
-)
+from umoea_jax.support.types import Count, Indices
 
 T = TypeVar("T")
 
@@ -39,6 +36,8 @@ def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     """`jnp.where` over pytrees, with the condition on the leading axes."""
 
     def where(a: ArrayLike, b: ArrayLike) -> Array:
+        if a is b:
+            return b  # type: ignore[return-value]
         return jnp.where(jnp.expand_dims(condition, range(jnp.ndim(condition), jnp.ndim(b))), a, b)
 
     return jax.tree.map(where, chosen, otherwise)

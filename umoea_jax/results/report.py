@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from umoea_jax.results.setup import Setup
-from umoea_jax.search.ledger import Outcome
+from umoea_jax.search.outcome import Outcome
 
 _MOST_LISTED = 10
 _REASONS = {

@@ -18,7 +18,7 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.results import report, storage
 from umoea_jax.results.setup import Setup
-from umoea_jax.search.ledger import History, Outcome
+from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality, optimality
 from umoea_jax.support.files import write_atomically
 from umoea_jax.support.table import Table

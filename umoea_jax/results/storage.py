@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from problems_jax.variables import PyTree, Variables
-from umoea_jax.search.ledger import History, Outcome
+from umoea_jax.search.outcome import History, Outcome
 
 FORMAT = "umoea-jax"
 VERSION = 1

@@ -9,26 +9,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, PRNGKeyArray, PyTree
+from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from umoea_jax import operators
 from umoea_jax.members import Context, Member
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.search.improvement import PerMember, improvement
-from umoea_jax.search.space import Box
 from umoea_jax.support.checks import is_count, is_share, require
-from umoea_jax.support.types import (
-    Count,
-    Flag,
-    Point,
-    Points,
-)
+from umoea_jax.support.kernels import total
+from umoea_jax.support.types import Count, Flag, Point, Points
 
 Members: TypeAlias = Bool[Array, " members"]
 
@@ -113,7 +108,17 @@ class Arena:
         sums = jnp.zeros(count, blank.f.dtype)
         source = Source(no, blank.x, blank.x)
         return CycleState(
-            populations, memories, zero, zero, nobody, nobody, source, no, zero, sums, copies(count)
+            populations=populations,
+            memories=memories,
+            phase=zero,
+            step=zero,
+            taking_part=nobody,
+            fresh=nobody,
+            source=source,
+            keeps_best=no,
+            leader=zero,
+            sums=sums,
+            champions=copies(count),
         )
 
     def begin(self, state: CycleState, taking_part: Members, source: Source) -> CycleState:
@@ -158,41 +163,42 @@ class Arena:
         step = self._next_batch(state.fresh, state.step + 1)
         return state._replace(populations=populations, step=jnp.where(more, step % len(owners), step))
 
-    def propose(self, key: PRNGKeyArray, state: CycleState, context: Context) -> tuple[Points, CycleState]:
-        """The next generation's points, from the one member whose turn it is."""
+    def whose_turn(self, state: CycleState) -> Count:
+        return jnp.where(state.phase == CONTEST, state.step % len(self.members), state.leader)
 
-        def by(index: int, held: tuple[Array, Any]) -> tuple[Array, Any]:
-            member = self.members[index]
-            x, memory = member.propose(key, state.populations[index], held[1], context)
-            if jnp.shape(x) != held[0].shape:
-                raise ValueError(
-                    f"{member.name} proposed shape {jnp.shape(x)}, not (batch, D) = {held[0].shape}"
-                )
-            return Box(context.lower, context.upper).clip(x.astype(held[0].dtype)), memory
+    def propose(
+        self, index: int, key: PRNGKeyArray, state: CycleState, context: Context
+    ) -> tuple[Points, CycleState]:
+        """The points of one member's next generation."""
+        member = self.members[index]
+        x, memory = member.propose(key, state.populations[index], state.memories[index], context)
+        expected = (context.batch, len(context.lower))
+        if jnp.shape(x) != expected:
+            raise ValueError(f"{member.name} proposed shape {jnp.shape(x)}, not (batch, D) = {expected}")
+        return x.astype(context.lower.dtype), state._replace(memories=_with(state.memories, index, memory))
 
-        x = jnp.zeros((context.batch, len(context.lower)), context.lower.dtype)
-        memories = list(state.memories)
-        for index, memory in enumerate(memories):
-            x, memories[index] = self._on_turn(state, index, by, (x, memory))
-        return x, state._replace(memories=tuple(memories))
-
-    def update(self, state: CycleState, trials: Population, context: Context) -> CycleState:
-        """Tell that member the values; in a contest, score each generation once all have had theirs."""
-
-        def by(index: int, held: tuple[Population, Any]) -> tuple[Population, Any]:
-            return self.members[index].update(*held, trials, context)
-
-        members = enumerate(zip(state.populations, state.memories, strict=True))
-        populations, memories = zip(
-            *(self._on_turn(state, index, by, held) for index, held in members), strict=True
+    def update(self, index: int, state: CycleState, trials: Population, context: Context) -> CycleState:
+        """Tell that member the values."""
+        member = self.members[index]
+        population, memory = member.update(state.populations[index], state.memories[index], trials, context)
+        return state._replace(
+            populations=_with(state.populations, index, population),
+            memories=_with(state.memories, index, memory),
+            step=state.step + 1,
         )
-        state = state._replace(populations=populations, memories=memories, step=state.step + 1)
-        if len(self.members) == 1:
-            return state
-        scored = (state.phase == CONTEST) & (state.step % len(self.members) == 0)
-        sums, champions = lax.cond(
-            scored, lambda: self._score(state, context), lambda: (state.sums, state.champions)
-        )
+
+    def round_is_over(self, state: CycleState) -> Flag:
+        """Whether every member has had one more generation of a contest."""
+        return (state.phase == CONTEST) & (state.step % len(self.members) == 0)
+
+    def score(self, state: CycleState, context: Context) -> CycleState:
+        """Add the round's improvement to each member's sum."""
+        champions = self._champions(state, context)
+        mean_violation, feasible_share = jnp.stack([_summary(p, context) for p in state.populations], axis=1)
+        # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
+        before = context.fitness(state.champions)
+        gain = improvement(before, context.fitness(champions), mean_violation, feasible_share)
+        sums = jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max)
         return state._replace(sums=sums, champions=champions)
 
     def phase_is_over(self, state: CycleState, context: Context) -> Flag:
@@ -262,34 +268,6 @@ class Arena:
         ]
         return jnp.concatenate(chances, dtype=jnp.float32)
 
-    def _on_turn(self, state: CycleState, index: int, step: Any, held: Any) -> Any:
-        """`step(index, held)` if it is that member's turn, else `held`.
-
-        A loop of one pass or none works in place, where `lax.cond` would copy every idle population. And
-        under `vmap` it skips a member that no run needs.
-        """
-        count = len(self.members)
-        if count == 1:
-            return step(index, held)
-        due = jnp.where(state.phase == CONTEST, state.step % count, state.leader) == index
-        return lax.while_loop(lambda s: s[0], lambda s: (jnp.array(False), step(index, s[1])), (due, held))[1]
-
-    def _score(self, state: CycleState, context: Context) -> tuple[Array, Population]:
-        champions = self._champions(state, context)
-        summaries = []
-        for population in state.populations:
-            violation = context.fitness(population).violation
-            usable = violation < jnp.finfo(violation.dtype).max
-            summaries.append(
-                jnp.stack([violation, violation == 0]).mean(1, where=jnp.stack([usable, usable | True]))
-            )
-        mean_violation, feasible_share = jnp.stack(summaries, axis=1)
-        # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
-        gain = improvement(
-            context.fitness(state.champions), context.fitness(champions), mean_violation, feasible_share
-        )
-        return jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max), champions
-
     def _champions(self, state: CycleState, context: Context) -> Population:
         bests = [population.take(context.fitness(population).best()) for population in state.populations]
         return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
@@ -307,3 +285,15 @@ class Arena:
         owners = self._batches[0]
         index = np.arange(len(owners), dtype=np.int32)
         return jnp.min(jnp.where(members[owners] & (index >= start), index, len(owners)))
+
+
+def _summary(population: Population, context: Context) -> Float[Array, " 2"]:
+    """The mean violation of the points that have one, and the share of all that is feasible."""
+    violation = context.fitness(population).violation
+    usable = violation < jnp.finfo(violation.dtype).max
+    sums = total(jnp.stack([jnp.where(usable, violation, 0), violation == 0]))
+    return sums / jnp.array([usable.sum(), len(usable)], sums.dtype)
+
+
+def _with(items: tuple[PyTree, ...], index: int, item: PyTree) -> tuple[PyTree, ...]:
+    return (*items[:index], item, *items[index + 1 :])

@@ -14,16 +14,13 @@ from jaxtyping import Float, PRNGKeyArray
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits, Relaxation, Slack, finite_quantiles
 from umoea_jax.ranking.population import Fitness, select
+from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import Members, Source
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.space import Box
 from umoea_jax.support.checks import is_count, require
-from umoea_jax.support.types import (
-    Count,
-    Flag,
-    PerConstraint,
-    Scalar,
-)
+from umoea_jax.support.kernels import total
+from umoea_jax.support.types import Count, Flag, PerConstraint, Scalar
 
 
 @dataclass(frozen=True)
@@ -52,6 +49,10 @@ class Episode:
         require(self, "a positive whole number", is_count, "min_generations")
         require(self, "a Relaxation", lambda value: isinstance(value, Relaxation), "relaxation")
         require(self, "None or above 0", lambda radius: radius is None or radius > 0, "radius")
+
+    def length(self, max_evals: int, batch: int) -> int:
+        """In evaluations."""
+        return min(max_evals, max(round(self.share * max_evals), self.min_generations * batch))
 
 
 @dataclass(frozen=True)
@@ -99,8 +100,7 @@ class Schedule:
     scale_constraints: bool
     members: int
     batch: int
-    max_evals: int
-    reserve: int  # evaluations that the last polish may need
+    budget: Budget
 
     def init(self, ledger: Ledger) -> EpisodeState:
         """A state to `begin` from."""
@@ -124,18 +124,19 @@ class Schedule:
 
     def begin(self, key: PRNGKeyArray, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:
         """Choose the next episode, and fit it into what is left of the budget."""
-        lengths = np.array([self._length(episode) for episode in self.episodes], np.int32)
-        left = self.max_evals - ledger.evals
-        usable = jnp.maximum(left - jnp.minimum(self.reserve, left // 2), self.batch)
+        lengths = jnp.asarray(self.budget.episodes)
+        left = self.budget.evals - ledger.evals
+        usable = jnp.maximum(left - jnp.minimum(self.budget.reserve, left // 2), self.batch)
         credit = state.credit.at[state.current].add(
             (state.begun > 0) & _progress(state.best_before, ledger.fitness)
         )
         index = jnp.int32(0)
         last = len(self.episodes) - 1
         if self.restarts and last:
-            odds = jnp.cumsum((1 + credit[:last]) / np.sqrt(lengths[:last], dtype=np.float32))
+            chances = (1 + credit[:last]) / jnp.sqrt(lengths[:last].astype(jnp.float32))
+            odds = total(np.tri(last, dtype=np.float32) * chances)  # cumulative
             drawn = jnp.sum(odds < draws.uniform(key, (), odds.dtype) * odds[-1], dtype=jnp.int32)
-            kept = min(int(lengths[last]), self.max_evals // 5)
+            kept = jnp.minimum(lengths[last], self.budget.evals // 5)
             closing = (usable < 1.5 * kept) & (state.begun > 0)
             index = jnp.where(closing, last, jnp.where(state.begun < last, state.begun, drawn))
             usable = jnp.where(closing, usable, jnp.maximum(usable - kept, self.batch))
@@ -143,7 +144,7 @@ class Schedule:
             current=index,
             begun=state.begun + 1,
             start=ledger.evals,
-            end=ledger.evals + jnp.minimum(jnp.asarray(lengths)[index], usable),
+            end=ledger.evals + jnp.minimum(lengths[index], usable),
             best_before=ledger.fitness,
             record=Fitness(ledger.best.f, jnp.full_like(ledger.best.f, jnp.inf)),
             record_evals=ledger.evals,
@@ -208,11 +209,6 @@ class Schedule:
         weight = jnp.where(last_hope | (not self.scale_constraints), 1, 1 / state.first_sizes)
         return state._replace(
             slack=Slack(state.first_violations[state.current], end, setting("power")), weight=weight
-        )
-
-    def _length(self, episode: Episode) -> int:
-        return min(
-            self.max_evals, max(round(episode.share * self.max_evals), episode.min_generations * self.batch)
         )
 
     @staticmethod

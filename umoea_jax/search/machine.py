@@ -1,22 +1,23 @@
 """One run as a state machine. Its moves ask for points and are told their values, or only think.
 
-    SEED ─┬→ TURN ─┬→ SEED or BREED                       the cycle
-    BREED ┘        └→ DERIVE ⇄ PLAN ⇄ PROBE → RESUME      a repair or polish, then the cycle or a restart
+    SEED → (CALIBRATE) ─┬→ TURN ─┬→ SEED or BREED                     the cycle
+    BREED ⇄ SCORE ──────┘        ├→ DERIVE ⇄ PLAN ⇄ PROBE → RESUME    a repair or polish, then on or anew
+                                 └→ CONSULT → RESUME                  a search on the host
 
-The machine never calls the problem: `compiled.py` does that inside a scan, and black boxes on the host.
+The machine never calls the problem, and does not know its budget until it runs.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import PRNGKeyArray
+from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray, UInt
 
 from problems_jax.variables import Variables
 from umoea_jax.local import polish
@@ -26,188 +27,224 @@ from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population, select
 from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import SEEDING, Arena, CycleState
 from umoea_jax.search.episodes import EpisodeState, Schedule
-from umoea_jax.search.ledger import History, Ledger, Outcome, history_marks
+from umoea_jax.search.ledger import Ledger
+from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
 from umoea_jax.search.space import Box
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import (
-    Flag,
-)
+from umoea_jax.support.types import Count, Flag, Jacobian, Numbers, Points, Values
 
 
 class Move(IntEnum):
-    SEED = 0
-    BREED = 1
-    TURN = 2
-    DERIVE = 3  # this and the next three are in the order of `polish`'s own constants
-    PLAN = 4
-    PROBE = 5
-    RESUME = 6
-    DONE = 7
+    DONE = 0
+    SEED = 1
+    CALIBRATE = 2
+    SCORE = 3
+    TURN = 4
+    DERIVE = 5  # this and the next three are in the order of `polish`'s own constants
+    PLAN = 6
+    PROBE = 7
+    RESUME = 8
+    CONSULT = 9
+    BREED = 10  # a generation of member k is the move BREED + k
 
 
 class Inputs(NamedTuple):
     """What may change from one run to the next without a new compilation."""
 
-    key: Any  # from `draws.fast_key_data`
+    key: UInt[Numbers, " 2"]  # from `draws.fast_key_data`
     box: Box
-    target: Any
-    guesses: Any  # whole batches of points to evaluate first; NaN rows are drawn as usual
+    target: Float[Numbers, ""]
+    guesses: Float[Numbers, "n D"]  # whole batches of points to evaluate first; NaN rows are drawn as usual
+    budget: Budget
 
 
 class State(NamedTuple):
-    inputs: Inputs
-    move: Array
+    move: Count
     ledger: Ledger
     episode: EpisodeState
     cycle: CycleState
-    local: LocalState  # None in a machine that uses no gradients
+    local: LocalState  # None in a machine that does not polish
+    logbook: Logbook
+    inputs: Inputs
+
+
+class Asked(NamedTuple):
+    x: Points  # in the search box
+    points: Points  # as the problem takes them
 
 
 @dataclass(frozen=True)
 class Machine:
-    """All that is static about a run. It holds no function of the problem's, and not its name."""
+    """All that is static about a run: its shape. It holds no function of the problem's, and no name."""
 
     algorithm: Algorithm
     variables: Variables
     n_ineq: int
     n_eq: int
     eq_tol: float | tuple[float, ...]
-    max_evals: int
-    gradients: str  # "off", "finite", or autodiff's "forward" or "reverse"
+    batch: int
+    guess_batches: int
+    gradients: str  # "off", "finite" or "autodiff"
     dtype: np.dtype
-
-    @property
-    def batch(self) -> int:
-        return self.algorithm.batch_for(self.variables.dim, self.max_evals)
+    consults: bool  # whether a search on the host takes the place of each episode's polish
 
     @property
     def limits(self) -> Limits:
         return Limits.exact(self.n_ineq, self.n_eq, self.eq_tol, self.dtype)
 
     @property
-    def marks(self) -> np.ndarray:
-        return history_marks(self.max_evals, self.batch)
+    def breeding_moves(self) -> range:
+        return range(Move.BREED, Move.BREED + len(self.algorithm.members))
 
     @property
-    def costs(self) -> dict[Move, int]:
+    def costs(self) -> dict[int, int]:
         """The moves that this machine can make, and the evaluations that each is charged."""
-        costs = {Move.SEED: self.batch, Move.BREED: self.batch, Move.TURN: 0}
+        costs: dict[int, int] = dict.fromkeys([*self.breeding_moves, Move.SEED], self.batch)
+        costs |= {Move.CALIBRATE: 0, Move.TURN: 0}
+        if len(self.algorithm.members) > 1:
+            costs |= {Move.SCORE: 0}
         if self._polishes:
             jacobian = len(self._continuous) if self.gradients == "finite" else self.variables.dim
             costs |= {Move.DERIVE: jacobian, Move.PLAN: 0, Move.PROBE: 1}
-        return costs | ({Move.RESUME: 0} if self._polishes or self.algorithm.restarts else {})
+        if self.consults:
+            costs |= {Move.CONSULT: 0}  # the host's search pays as it goes, through `record`
+        if self._polishes or self.consults or self.algorithm.restarts:
+            costs |= {Move.RESUME: 0}
+        return costs
 
-    def init(self, inputs: Inputs) -> State:
+    def differentiates(self, move: int) -> bool:
+        """Whether the move is told a Jacobian at one point, and not values."""
+        return move == Move.DERIVE and self.gradients == "autodiff"
+
+    def budget(self, max_evals: int) -> Budget:
+        lengths = [episode.length(max_evals, self.batch) for episode in self.algorithm.episodes]
+        reserve = min(max_evals // 10, 50 * (self.variables.dim + 2)) if self._polishes else 0
+        return Budget.of(max_evals, self.batch, lengths, reserve)
+
+    def start(self, inputs: Inputs) -> State:
         inputs = jax.tree.map(jnp.asarray, inputs)
         nan = jnp.full((), jnp.nan, self.dtype)
         zero = jnp.int32(0)
         middle = inputs.box.lower + (inputs.box.upper - inputs.box.lower) / 2
         blank = Population(middle, nan, jnp.full(self.n_ineq + self.n_eq, nan))
-        ledger = Ledger(zero, blank, nan)
+        ledger = Ledger(zero, blank, middle, nan)
         context = Context(inputs.box.lower, inputs.box.upper, self.limits, nan, self.batch)
-        episode = self._schedule.init(ledger)
+        episode = self._schedule(inputs).init(ledger)
         cycle = self._arena.init(blank, context)
-        state = State(inputs, zero, ledger, episode, cycle, cast(LocalState, None))
+        state = State(zero, ledger, episode, cycle, cast(LocalState, None), cast(Logbook, None), inputs)
+        state = state._replace(logbook=blank_logbook(self._entry(state)))
         if self._polishes:
             idle = self._local(state).start(blank, jnp.asarray(self.limits.allowance), jnp.array(False), zero)
             state = state._replace(local=idle)
         return self._restart(state)
 
-    def ask(self, move: Move, state: State) -> tuple[Array, State]:
-        """The points that a move needs evaluated, `costs[move]` of them, in the search box."""
-        if move == Move.BREED:
-            x, cycle = self._arena.propose(self._key(state), state.cycle, self._context(state))
-            return x, state._replace(cycle=cycle)
-        if move == Move.SEED:
+    def ask(self, move: int, state: State) -> tuple[State, Asked]:
+        """The points that a move needs evaluated, `costs[move]` of them, or the one to differentiate at."""
+        if move >= Move.BREED:
+            x, cycle = self._arena.propose(
+                move - Move.BREED, self._key(state), state.cycle, self._context(state)
+            )
+            state = state._replace(cycle=cycle)
+        elif move == Move.SEED:
             x = self._seeds(state)
+        elif move == Move.PROBE:
+            x = self._local(state).probe(state.local)
+        elif self.differentiates(move):
+            x = self._local(state).inside(state.local)[None]
         else:
-            local = self._local(state)
-            x = local.neighbours(state.local) if move == Move.DERIVE else local.probe(state.local)
-        return state.inputs.box.clip(x), state
+            x = self._local(state).neighbours(state.local)
+        x = state.inputs.box.clip(x)
+        return state, Asked(x, self.decode(state, x))
 
-    def tell(self, move: Move, state: State, points: Population) -> State:
+    def tell(self, move: int, state: State, asked: Asked, answer: Values | Jacobian) -> State:
+        if self.differentiates(move):
+            ledger = state.ledger._replace(evals=state.ledger.evals + self.costs[move])
+            state = self._note(state)._replace(ledger=ledger)
+            return self._follow(state, self._local(state).learn(state.local, answer))
         context = self._context(state)
-        state = state._replace(ledger=state.ledger.record(points, self.limits))
+        state = self.record(state, asked, answer, self.costs[move])
+        evaluated = _population(asked, answer)
+        if move >= Move.BREED:
+            cycle = self._arena.update(move - Move.BREED, state.cycle, evaluated, context)
+            state = self._go_on(state._replace(cycle=cycle))
+            return self._to(state, jnp.where(self._arena.round_is_over(cycle), Move.SCORE, state.move))
         if move == Move.SEED:
             more = state.ledger.evals < len(state.inputs.guesses)
-            return self._go_on(state._replace(cycle=self._arena.admit(state.cycle, points, context, more)))
-        if move == Move.BREED:
-            return self._go_on(state._replace(cycle=self._arena.update(state.cycle, points, context)))
+            return self._go_on(state._replace(cycle=self._arena.admit(state.cycle, evaluated, context, more)))
         local = self._local(state)
         if move == Move.DERIVE:
-            return self._follow(state, local.learn(state.local, local.differences(state.local, points)))
-        return self._follow(state, local.judge(state.local, points))
+            return self._follow(state, local.learn(state.local, local.differences(state.local, evaluated)))
+        return self._follow(state, local.judge(state.local, evaluated))
 
-    def differentiate(self, state: State, jacobian_at: Any) -> State:
-        """DERIVE by autodiff, in place of `ask` and `tell`."""
-        local = self._local(state)
-        jacobian = jacobian_at(self.decode(state, local.inside(state.local)))
-        ledger = state.ledger._replace(evals=state.ledger.evals + self.costs[Move.DERIVE])
-        return self._follow(state._replace(ledger=ledger), local.learn(state.local, jacobian))
-
-    def think(self, move: Move, state: State) -> State:
+    def think(self, move: int, state: State) -> State:
         """Make a move that costs no evaluation."""
-        if move == Move.PLAN:
-            return self._follow(state, self._local(state).plan(state.local))
-        return self._turn(state) if move == Move.TURN else self._resume(state)
+        stages = {
+            Move.CALIBRATE: self._calibrate,
+            Move.SCORE: self._score,
+            Move.TURN: self._turn,
+            Move.PLAN: self._plan,
+            Move.CONSULT: self._end_consultation,
+            Move.RESUME: self._resume,
+        }
+        return stages[Move(move)](state)
 
-    def decode(self, state: State, x: Array) -> Array:
+    def record(self, state: State, asked: Asked, values: Values, cost: Count | int) -> State:
+        """Pay for evaluated points and keep the best, without moving on."""
+        ledger = state.ledger.record(_population(asked, values), asked.points, self.limits, cost)
+        return self._note(state)._replace(ledger=ledger)
+
+    def decode(self, state: State, x: Points) -> Points:
         return state.inputs.box.decode(self.variables, x)
 
-    def snapshot(self, state: State) -> History:
-        """One entry of the history."""
+    def outcome(self, state: State) -> Outcome:
         ledger = state.ledger
-        cycle = state.cycle
-        best = self.decode(state, ledger.best.x), ledger.best.f, ledger.violation
-        members = cycle.leader, cycle.sums, self._arena.probabilities(cycle)
-        return History(ledger.evals, *best, *members, state.episode.current)
+        reached_target = ledger.reached(state.inputs.target)
+        leading = self._arena.leading_points(state.cycle, self._context(state), 1.0)
+        return Outcome(
+            x=ledger.point,
+            f=ledger.best.f,
+            g=ledger.best.c[: self.n_ineq],
+            h=ledger.best.c[self.n_ineq :],
+            violation=ledger.violation,
+            evals=ledger.evals,
+            finished=(state.move == Move.DONE) | reached_target,
+            reached_target=reached_target,
+            g_sizes=state.episode.first_sizes[: self.n_ineq],
+            population=self.decode(state, leading),
+            history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self._entry(state)),
+        )
 
-    def blank_history(self, state: State) -> History:
-        return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(self.marks), *a.shape)), self.snapshot(state))
+    # The stages of the moves that think
 
-    def outcome(self, state: State, history: History) -> Outcome:
-        ledger = state.ledger
-        g, h = jnp.split(ledger.best.c, [self.n_ineq])
-        best = self.decode(state, ledger.best.x), ledger.best.f, g, h, ledger.violation
-        ended = state.move == Move.DONE, ledger.reached(state.inputs.target)
-        population = self.decode(state, self._arena.leading_points(state.cycle, self._context(state), 1.0))
-        sizes = state.episode.first_sizes[: self.n_ineq]
-        return Outcome(*best, ledger.evals, *ended, sizes, population, history)
+    def _calibrate(self, state: State) -> State:
+        """The run's first population shows how large the constraints are."""
+        c = jnp.concatenate([population.c for population in state.cycle.populations])
+        episode = self._schedule(state.inputs).calibrate(state.episode, c, state.ledger, self.limits)
+        return self._to(state._replace(episode=episode), Move.TURN)
 
-    def _seeds(self, state: State) -> Array:
-        ledger = state.ledger
-        guesses = state.inputs.guesses
-        x = self._arena.draw(self._key(state), state.cycle, self._context(state))
-        given = lax.dynamic_slice_in_dim(guesses, ledger.evals, self.batch)
-        return jnp.where((ledger.evals < len(guesses)) & ~jnp.isnan(given), given, x)
+    def _score(self, state: State) -> State:
+        """Every member has had its generation of a contest. They are scored under the slack that they had."""
+        before = state._replace(ledger=state.ledger._replace(evals=state.ledger.evals - self.batch))
+        return self._go_on(state._replace(cycle=self._arena.score(state.cycle, self._context(before))))
 
     def _turn(self, state: State) -> State:
         """Between two phases of the cycle: go on, repair the best point first, or end the episode."""
         has_bred = state.cycle.phase != SEEDING
-        state = self._calibrate(state)
         state = state._replace(cycle=self._arena.turn(state.cycle, self._context(state)))
         state, has_stalled = self._watch(state)
         episode_ends = (has_stalled & has_bred) | self._episode_is_spent(state)
 
-        ending = Move.RESUME if Move.RESUME in self.costs else Move.DONE
-        state = self._to(state, jnp.where(episode_ends, ending, _cycle_move(state.cycle)))
-        if not self._polishes:
-            return state
-        needs_repair = has_bred & (self._context(state).fitness(state.cycle.best).violation > 0)
-        descending = self._descend(state, repairing=~episode_ends)
-        return descending._replace(move=jnp.where(episode_ends | needs_repair, descending.move, state.move))
-
-    def _calibrate(self, state: State) -> State:
-        """The run's first population shows how large the constraints are."""
-
-        def calibrated() -> EpisodeState:
-            c = jnp.concatenate([population.c for population in state.cycle.populations])
-            return self._schedule.calibrate(state.episode, c, state.ledger, self.limits)
-
-        is_first = (state.episode.begun == 1) & ~state.cycle.keeps_best
-        return state._replace(episode=lax.cond(is_first, calibrated, lambda: state.episode))
+        move = self._cycle_move(state.cycle)
+        ending: ArrayLike = Move.RESUME if Move.RESUME in self.costs else Move.DONE
+        if self._polishes:
+            needs_repair = has_bred & (self._context(state).fitness(state.cycle.best).violation > 0)
+            state = self._descend(state, repairing=~episode_ends)
+            move = jnp.where(needs_repair, state.move, move)
+            ending = state.move
+        return self._to(state, jnp.where(episode_ends, Move.CONSULT if self.consults else ending, move))
 
     def _watch(self, state: State) -> tuple[State, Flag]:
         """Note the episode's progress, and say whether it has stalled."""
@@ -217,7 +254,7 @@ class Machine:
         leans_on_slack = jnp.any(forgiven & jnp.isfinite(relaxed.allowance))
         width = state.inputs.box.upper - state.inputs.box.lower
         spread = jnp.max(jnp.where(width > 0, state.cycle.source.spread / width, 0))
-        episode, has_stalled = self._schedule.watch(
+        episode, has_stalled = self._schedule(state.inputs).watch(
             state.episode, state.ledger.evals, relaxed.fitness(best), leans_on_slack, spread
         )
         return state._replace(episode=episode), has_stalled
@@ -225,9 +262,16 @@ class Machine:
     def _descend(self, state: State, repairing: Flag) -> State:
         """Start a repair of the leader's best point, or its polish, which has no slack left to lean on."""
         relaxed = self._context(state).limits.allowance
-        allowance = jnp.where(repairing | jnp.isinf(relaxed), relaxed, self.limits.allowance)
+        ignored = jnp.isinf(relaxed) & (not self.consults)
+        allowance = jnp.where(repairing | ignored, relaxed, self.limits.allowance)
         steps = jnp.where(repairing, self._polish.repair_steps, self._polish_iterations)
         return self._follow(state, self._local(state).start(state.cycle.best, allowance, repairing, steps))
+
+    def _plan(self, state: State) -> State:
+        return self._follow(state, self._local(state).plan(state.local))
+
+    def _end_consultation(self, state: State) -> State:
+        return self._to(state, Move.RESUME)
 
     def _resume(self, state: State) -> State:
         """After a repair, the cycle goes on. After an episode and its polish, the next one starts."""
@@ -240,7 +284,7 @@ class Machine:
 
     def _adopt_repair(self, state: State) -> State:
         cycle = self._arena.adopt(state.cycle, state.local.point, self._context(state))
-        move = jnp.where(self._episode_is_spent(state), Move.TURN, _cycle_move(cycle))
+        move = jnp.where(self._episode_is_spent(state), Move.TURN, self._cycle_move(cycle))
         return self._to(state._replace(cycle=cycle), move)
 
     def _polish_again(self, state: State) -> State:
@@ -250,59 +294,100 @@ class Machine:
         local = self._local(state).start(state.local.point, exact, state.local.repairing, steps)
         return self._follow(state, local)
 
-    def _episode_is_spent(self, state: State) -> Flag:
-        return state.ledger.evals + self.batch > state.episode.end
-
     def _restart(self, state: State) -> State:
-        episode = self._schedule.begin(
-            jax.random.fold_in(self._key(state), 1), state.episode, state.ledger, self.limits
+        schedule = self._schedule(state.inputs)
+        key = jax.random.fold_in(self._key(state), 1)
+        episode = schedule.begin(key, state.episode, state.ledger, self.limits)
+        cycle = self._arena.begin(state.cycle, *schedule.cast(episode, state.ledger, state.inputs.box))
+        has_room = state.ledger.evals + self.batch <= state.inputs.budget.evals
+        return self._to(
+            state._replace(episode=episode, cycle=cycle), jnp.where(has_room, Move.SEED, Move.DONE)
         )
-        cycle = self._arena.begin(state.cycle, *self._schedule.cast(episode, state.ledger, state.inputs.box))
-        room = state.ledger.evals + self.batch <= self.max_evals
-        return self._to(state._replace(episode=episode, cycle=cycle), jnp.where(room, Move.SEED, Move.DONE))
+
+    # Which move comes next
 
     def _go_on(self, state: State) -> State:
-        """Repeat the move until its phase or episode is over. A user's starting points all get evaluated."""
+        """Stay in the phase until it or the episode is over. A user's starting points all get evaluated."""
         evals = state.ledger.evals
         seeding = state.cycle.phase == SEEDING
-        end = jnp.where(seeding & (evals < len(state.inputs.guesses)), self.max_evals, state.episode.end)
-        over = self._arena.phase_is_over(state.cycle, self._context(state)) | (evals + self.batch > end)
-        return self._to(state, jnp.where(over, Move.TURN, state.move))
+        guessing = seeding & (evals < len(state.inputs.guesses))
+        end = jnp.where(guessing, state.inputs.budget.evals, state.episode.end)
+        is_over = self._arena.phase_is_over(state.cycle, self._context(state)) | (evals + self.batch > end)
+        is_first = seeding & (state.episode.begun == 1) & ~state.cycle.keeps_best
+        turn = jnp.where(is_first, Move.CALIBRATE, Move.TURN)
+        return self._to(state, jnp.where(is_over, turn, self._cycle_move(state.cycle)))
+
+    def _cycle_move(self, cycle: CycleState) -> Count:
+        return jnp.where(cycle.phase == SEEDING, Move.SEED, Move.BREED + self._arena.whose_turn(cycle))
 
     def _follow(self, state: State, local: LocalState) -> State:
         """Make the move that the local search wants next, if the budget can pay for it and a probe."""
         cost = jnp.where(local.next == polish.DERIVE, self.costs[Move.DERIVE] + 1, 1)
-        move = jnp.where(state.ledger.evals + cost <= self.max_evals, Move.DERIVE + local.next, Move.RESUME)
-        return self._to(state._replace(local=local), move)
+        can_pay = state.ledger.evals + cost <= state.inputs.budget.evals
+        return self._to(
+            state._replace(local=local), jnp.where(can_pay, Move.DERIVE + local.next, Move.RESUME)
+        )
 
-    def _to(self, state: State, move: Any) -> State:
-        arrived = state.ledger.reached(state.inputs.target)
-        return state._replace(move=jnp.where(arrived, Move.DONE, move).astype(jnp.int32))
+    def _to(self, state: State, move: ArrayLike) -> State:
+        has_arrived = state.ledger.reached(state.inputs.target)
+        return state._replace(move=jnp.where(has_arrived, Move.DONE, move).astype(jnp.int32))
+
+    def _episode_is_spent(self, state: State) -> Flag:
+        return state.ledger.evals + self.batch > state.episode.end
+
+    # What the parts are told
+
+    def _seeds(self, state: State) -> Points:
+        evals = state.ledger.evals
+        guesses = state.inputs.guesses
+        drawn = self._arena.draw(self._key(state), state.cycle, self._context(state))
+        given = jax.lax.dynamic_slice_in_dim(guesses, evals, self.batch)
+        return jnp.where((evals < len(guesses)) & ~jnp.isnan(given), given, drawn)
+
+    def _note(self, state: State) -> State:
+        marks = jnp.asarray(state.inputs.budget.marks)
+        return state._replace(logbook=noted(state.logbook, marks, self._entry(state)))
+
+    def _entry(self, state: State) -> History:
+        return History(
+            evals=state.ledger.evals,
+            x=state.ledger.point,
+            f=state.ledger.best.f,
+            violation=state.ledger.violation,
+            leader=state.cycle.leader,
+            improvement=state.cycle.sums,
+            probabilities=self._arena.probabilities(state.cycle),
+            episode=state.episode.current,
+        )
 
     def _key(self, state: State) -> PRNGKeyArray:
         return jax.random.fold_in(draws.fast_key(state.inputs.key), state.ledger.evals)
 
     def _context(self, state: State) -> Context:
-        episode = state.episode
-        evals = state.ledger.evals
-        limits = self._schedule.relaxed(episode, evals, self.limits)
+        schedule = self._schedule(state.inputs)
+        limits = schedule.relaxed(state.episode, state.ledger.evals, self.limits)
         limits = limits._replace(allowance=computed_once(limits.allowance))
-        return Context(*state.inputs.box, limits, self._schedule.progress(episode, evals), self.batch)
+        progress = schedule.progress(state.episode, state.ledger.evals)
+        return Context(state.inputs.box.lower, state.inputs.box.upper, limits, progress, self.batch)
 
     def _local(self, state: State) -> Local:
-        return Local(*state.inputs.box, self._continuous, self.limits.is_equality)
+        return Local(
+            state.inputs.box.lower, state.inputs.box.upper, self._continuous, self.limits.is_equality
+        )
+
+    def _schedule(self, inputs: Inputs) -> Schedule:
+        return Schedule(
+            episodes=self.algorithm.episodes,
+            restarts=self.algorithm.restarts,
+            scale_constraints=self.algorithm.scale_constraints,
+            members=len(self.algorithm.members),
+            batch=self.batch,
+            budget=inputs.budget,
+        )
 
     @property
     def _arena(self) -> Arena:
         return Arena(self.algorithm.members, self.algorithm.cycle)
-
-    @property
-    def _schedule(self) -> Schedule:
-        a = self.algorithm
-        reserve = min(self.max_evals // 10, 50 * (self.variables.dim + 2)) if self._polishes else 0
-        return Schedule(
-            a.episodes, a.restarts, a.scale_constraints, len(a.members), self.batch, self.max_evals, reserve
-        )
 
     @property
     def _continuous(self) -> np.ndarray:
@@ -321,5 +406,5 @@ class Machine:
         return self._polish.iterations * (self.variables.dim + 5)
 
 
-def _cycle_move(cycle: CycleState) -> Array:
-    return jnp.where(cycle.phase == SEEDING, Move.SEED, Move.BREED)
+def _population(asked: Asked, values: Values) -> Population:
+    return Population(asked.x, values[:, 0], values[:, 1:])

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
 from problems_jax import Problem
 from problems_jax.variables import is_traced
-from umoea_jax.search.compiled import jacobian, values
 from umoea_jax.support.jax_internals import Trace, is_key, numbers_of
 from umoea_jax.support.precision import was_rounded
-from umoea_jax.support.types import Numbers
+from umoea_jax.support.types import Jacobian, Numbers, Point
+
+AUTODIFF_MODES = ("forward", "reverse")
 
 _USE_BLACK_BOX = (
     "Write the functions with jax.numpy (jnp.where for an if), or state the problem with "
@@ -36,6 +40,7 @@ class Model:
     n_ineq: int
     n_eq: int
     point: jax.ShapeDtypeStruct
+    has_custom_rules: bool
     uses_float32: bool = field(compare=False)
     problem: Problem = field(compare=False)  # in the reading that could be traced
     closed_over: list[Numbers] = field(compare=False)
@@ -53,6 +58,7 @@ class Model:
             n_ineq=g.size,
             n_eq=h.size,
             point=point,
+            has_custom_rules=trace.has_custom_rules,
             uses_float32=_uses_float32(problem, trace),
             problem=problem,
             closed_over=trace.constants,
@@ -64,13 +70,30 @@ class Model:
             return requested
         return _autodiff_mode(self) if remember else _autodiff_mode.__wrapped__(self)
 
+    def identity(self, mode: str) -> Hashable:
+        """Equal for problems whose values and slopes compile to the same. A trace omits custom rules."""
+        rules = None
+        if self.has_custom_rules and mode in AUTODIFF_MODES:
+            rules = Trace.of(partial(jacobian, mode), self.problem, self.point).fingerprint()
+        return self.fingerprint, self.callbacks, mode, rules
+
+
+def values(problem: Problem, x: Point) -> Float[Array, " 1+m"]:
+    """f, g and h at one flat point, as one vector."""
+    return jnp.hstack(problem.evaluate_flat(x))
+
+
+def jacobian(mode: str, problem: Problem, x: Point) -> Jacobian:
+    differentiate = jax.jacfwd if mode == "forward" else jax.jacrev
+    return differentiate(partial(values, problem))(x)
+
 
 @lru_cache(maxsize=256)
 def _autodiff_mode(model: Model) -> str:
     """The cheaper autodiff mode that the functions have rules for, or else finite differences."""
     few_outputs = 2 * (1 + model.n_ineq + model.n_eq) < model.point.size
     for mode in ("reverse", "forward") if few_outputs else ("forward", "reverse"):
-        if has_rules(lambda p, x, m=mode: jacobian(partial(values, p), m, x), model.problem, model.point):
+        if has_rules(partial(jacobian, mode), model.problem, model.point):
             return mode
     return "finite"
 

@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Float, PyTree, UInt
 
 from problems_jax import Problem
 from umoea_jax.search.algorithm import Algorithm, as_algorithm
+from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Inputs, Machine
-from umoea_jax.search.space import Box, encode
+from umoea_jax.search.space import Box
 from umoea_jax.support.checks import is_whole
+from umoea_jax.support.types import Numbers
 
 MAX_DIM = 10_000
 MAX_RUNS = 1_000_000
 MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
+
+_FLAT = jax.tree.structure(0)
 
 
 @dataclass(frozen=True)
@@ -36,7 +44,13 @@ class Request:
 
     @classmethod
     def of(
-        cls, problem: Problem, algorithm: Any, max_evals: Any, gradients: str, target: Any, dtype: Any
+        cls,
+        problem: Problem,
+        algorithm: Algorithm | str | None,
+        max_evals: int | None,
+        gradients: str,
+        target: float | None,
+        dtype: DTypeLike,
     ) -> Request:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a Problem(objective, lower, upper, ...), not {type(problem).__name__}")
@@ -54,22 +68,52 @@ class Request:
             problem, algorithm, _budget(max_evals, problem.dim), gradients, _target(target), _dtype(dtype)
         )
 
-    def machine(self, n_ineq: int, n_eq: int, gradients: str | None = None) -> Machine:
+    @cached_property
+    def batch(self) -> int:
+        return self.algorithm.batch_for(self.problem.dim, self.max_evals)
+
+    @cached_property
+    def marks(self) -> int:
+        """How many the history has."""
+        return len(history_marks(self.max_evals, self.batch))
+
+    def machine(
+        self,
+        n_ineq: int,
+        n_eq: int,
+        mode: str | None = None,
+        guesses: Numbers | None = None,
+        has_host: bool = True,
+    ) -> Machine:
+        """`mode` is that of `Model.gradient_mode`, and `guesses` are those of `inputs`."""
+        gradients = mode or self.gradients
         variables = self.problem.variables
-        eq_tol = self.problem.eq_tol if n_eq else 0.0
-        mode = gradients or self.gradients
-        return Machine(self.algorithm, variables, n_ineq, n_eq, eq_tol, self.max_evals, mode, self.dtype)
+        return Machine(
+            algorithm=self.algorithm,
+            # Without their names, so that problems of one shape share a machine.
+            variables=replace(variables, structure=_FLAT, shapes=((variables.dim,),), labels=("x",)),
+            n_ineq=n_ineq,
+            n_eq=n_eq,
+            eq_tol=self.problem.eq_tol if n_eq else 0.0,
+            batch=self.batch,
+            guess_batches=1 if guesses is None else len(guesses) // self.batch,
+            gradients=gradients if gradients in ("off", "finite") else "autodiff",
+            dtype=self.dtype,
+            consults=has_host and False,
+        )
 
-    def inputs(self, key: Any, guesses: np.ndarray | None = None) -> Inputs:
+    def inputs(self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None) -> Inputs:
         """`guesses` come from `starting_points`."""
-        batch = self.machine(0, 0).batch
+        box = Box.of(self.problem, self.dtype)
         given = 0 if guesses is None else len(guesses)
-        padded = np.full((batch * max(1, -(-given // batch)), self.problem.dim), np.nan, self.dtype)
+        rows = self.batch * max(1, math.ceil(given / self.batch))
+        padded = np.full((rows, self.problem.dim), np.nan, self.dtype)
         if guesses is not None:
-            padded[:given] = encode(self.problem.variables, guesses)
-        return Inputs(key, Box.of(self.problem, self.dtype), np.array(self.target, self.dtype), padded)
+            padded[:given] = box.encode(self.problem.variables, guesses)
+        budget = self.machine(0, 0).budget(self.max_evals)
+        return Inputs(key, box, np.array(self.target, self.dtype), padded, budget)
 
-    def starting_points(self, x0: Any) -> np.ndarray | None:
+    def starting_points(self, x0: PyTree) -> np.ndarray | None:
         """One point or several, as flat rows."""
         if x0 is None:
             return None
@@ -91,7 +135,7 @@ class Request:
             row, i = np.argwhere(outside)[0]
             where = f"[{lower[i]:g}, {upper[i]:g}]"
             raise ValueError(f"x0 has {variables.names[i]} = {points[row, i]:g}, outside its bounds {where}")
-        room = self.max_evals - self.max_evals % self.machine(0, 0).batch
+        room = self.max_evals - self.max_evals % self.batch
         if len(points) > room:
             raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
         return inside
@@ -123,7 +167,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray | jax.Array) else value
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(_plain(value), numbers.Real)
 
 
@@ -140,7 +184,7 @@ def _budget(max_evals: Any, dim: int) -> int:
     return int(max_evals)
 
 
-def _target(target: Any) -> float:
+def _target(target: float | None) -> float:
     try:
         value = -np.inf if target is None else float(target)
     except (TypeError, ValueError):
@@ -150,7 +194,7 @@ def _target(target: Any) -> float:
     return value
 
 
-def _dtype(dtype: Any) -> np.dtype:
+def _dtype(dtype: DTypeLike) -> np.dtype:
     with suppress(TypeError):
         if np.dtype(dtype) in (np.float64, np.float32):
             return np.dtype(dtype)

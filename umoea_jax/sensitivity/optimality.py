@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -11,8 +10,7 @@ from jaxtyping import Float
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
-from umoea_jax.search.compiled import jacobian, values
-from umoea_jax.search.model import Model
+from umoea_jax.search.model import Model, jacobian, values
 
 Vector = TypeVar("Vector", np.ndarray, jax.Array)
 
@@ -75,10 +73,11 @@ def optimality(problem: Problem, x: Float[np.ndarray, " D"], f: float) -> Optima
         mode = model.gradient_mode("auto")
         if mode == "finite":
             return None
-        measure = jax.jit(lambda p, x: (values(p, x), jacobian(partial(values, p), mode, x)))
-        (_, c), slopes = jax.device_get(measure(problem, inside))
+        measure = jax.jit(lambda p, x: (values(p, x), jacobian(mode, p, x)))
+        at_inside, slopes = jax.device_get(measure(problem, inside))
         _, slopes_away = jax.device_get(measure(problem, away))
-        (f_now, _), _ = jax.device_get(measure(problem, x.astype(np.float64)))
+        (f_now, *_), _ = jax.device_get(measure(problem, x.astype(np.float64)))
+    c = at_inside[1:]
     slopes = np.where(variables.discrete, 0, slopes)
     gradient = slopes[0] * unit
     rows = slopes[1:] * unit

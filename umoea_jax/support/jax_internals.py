@@ -7,21 +7,28 @@ from __future__ import annotations
 
 import hashlib
 import math
+import os
+import pickle
+import platform
 import re
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache, cached_property
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import jax
 import jaxlib
 import numpy as np
 from jax import Array
+from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.extend.random import define_prng_impl
+from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from problems_jax.variables import is_traced
@@ -78,6 +85,11 @@ class Trace:
     def calls_back(self) -> bool:
         """Whether it calls Python code, which the trace cannot see into."""
         return "callback" in self._text
+
+    @property
+    def has_custom_rules(self) -> bool:
+        """Whether it holds derivatives of the user's own, which the trace does not show."""
+        return "custom_" in self._text
 
     @property
     def needs_reverse_mode(self) -> bool:
@@ -150,16 +162,17 @@ KNOWN_XLA = jaxlib.__version__.startswith(("0.10.", "0.11.", "0.12."))
 # Operations that need nothing of XLA's runtime. Sorts, linear algebra, FFTs and callbacks do.
 _PLAIN_OPERATIONS = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
-    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh cumprod cumsum
+    broadcast_in_dim cbrt ceil clamp concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather
     ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier
     or pad platform_index pow random_bits random_fold_in random_split random_wrap reduce reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n
+    reduce_min reduce_or rem reshape rev round rsqrt scan scatter scatter-add select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 _MAX_MULTIPLY_ADDS = 100_000  # a larger matrix product is faster in XLA's library
+_SUMS = frozenset({"reduce_sum", "reduce_prod", "cumsum", "cumprod"})
 
 
 def never_inlined() -> AbstractContextManager[object]:
@@ -167,9 +180,10 @@ def never_inlined() -> AbstractContextManager[object]:
     return set_xla_metadata(inlineable=False)
 
 
-def mark_as_kernel(results: T) -> T:
-    """The `jit` that gave these results becomes one CPU kernel, as XLA itself does with tiny loops."""
-    return set_xla_metadata(results, inlineable=False, xla_cpu_small_call=True)
+def keep_as_call(results: T, one_kernel: bool) -> T:
+    """The `jit` that gave these results stays a call. It may become one CPU kernel, like a tiny loop."""
+    kernel = {"xla_cpu_small_call": True} if one_kernel and KNOWN_XLA else {}
+    return set_xla_metadata(results, inlineable=False, **kernel)
 
 
 def _fits(jaxpr: Jaxpr) -> bool:
@@ -177,21 +191,30 @@ def _fits(jaxpr: Jaxpr) -> bool:
 
 
 def _is_plain(step: JaxprEqn) -> bool:
-    if step.primitive.name != "dot_general":
-        return step.primitive.name in _PLAIN
-    left, product = (getattr(variable.aval, "shape", ()) for variable in (step.invars[0], step.outvars[0]))
-    summed = step.params["dimension_numbers"][0][0]
-    return math.prod(product) * math.prod(left[axis] for axis in summed) <= _MAX_MULTIPLY_ADDS
+    """Inside a kernel, the order in which a sum adds floats depends on the program around it.
+
+    So sums are left out, and with them products that have one result, which XLA turns into sums.
+    """
+    name = step.primitive.name
+    if name not in _SUMS and name != "dot_general":
+        return name in _PLAIN
+    operand: Any = step.invars[0].aval
+    result: Any = step.outvars[0].aval
+    if name == "dot_general":
+        terms = math.prod(operand.shape[axis] for axis in step.params["dimension_numbers"][0][0])
+        return (result.size != 1 or terms <= 2) and result.size * terms <= _MAX_MULTIPLY_ADDS
+    adds_pairs = name.startswith("reduce") and operand.size <= 2 * result.size
+    return adds_pairs or not jax.dtypes.issubdtype(operand.dtype, np.inexact)
 
 
 # The CPU compiler and client
 
 # A generation is many small operations, and every core already has a run of its own.
 _CPU_OPTIONS: dict[str, str | int] = {
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile twice as fast, to faster loops
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": ",".join(
         [
+            "small-while-loop-hoisting",  # would make a single kernel of a loop that has sums
             "tree_reduction_rewriter",  # makes three kernels of each sum over a population
             "cpu-parallel-task-assigner",  # this and the options below would spread a run over threads
         ]
@@ -200,6 +223,8 @@ _CPU_OPTIONS: dict[str, str | int] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_multi_thread_eigen": False,
 }
+if jaxlib.__version__.startswith("0.10."):
+    _CPU_OPTIONS["xla_cpu_use_fusion_emitters"] = False  # its older emitters are faster, in both senses
 _making_device = threading.Lock()
 
 
@@ -222,7 +247,11 @@ def _inline_device() -> jax.Device:
 
 def compiler_options() -> dict[str, str | int]:
     """For this project's own programs, on JAX's default device. No global setting changes."""
-    return cpu_options() if jax.default_backend() == "cpu" else {}
+    return options_for(jax.local_devices()[0])
+
+
+def options_for(device: jax.Device) -> dict[str, str | int]:
+    return cpu_options() if device.platform == "cpu" else {}
 
 
 @cache
@@ -240,6 +269,58 @@ def _accepted(options: dict[str, str | int]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
+
+
+# Programs on disk
+
+# JAX's settings that change what a function compiles to.
+_SETTINGS = """
+    enable_x64 default_matmul_precision default_prng_impl threefry_partitionable disable_most_optimizations
+    exec_time_optimization_effort optimization_level numpy_dtype_promotion numpy_rank_promotion
+"""
+
+
+def settings() -> tuple[object, ...]:
+    """Their values in this thread."""
+    return tuple(getattr(jax.config, f"jax_{name}", None) for name in _SETTINGS.split())
+
+
+def toolchain(devices: Sequence[jax.Device]) -> tuple[object, ...]:
+    """All that a stored program relies on: the versions, the compiler's flags, and the hardware."""
+    hardware = [(device.id, device.device_kind, device.client.platform_version) for device in devices]
+    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
+    return *versions, os.environ.get("XLA_FLAGS"), _processor(), *hardware
+
+
+def store_program(program: Compiled) -> bytes:
+    return pickle.dumps(serialize_executable.serialize(program))
+
+
+def load_program(stored: bytes, devices: Sequence[jax.Device]) -> Compiled:
+    """This runs what it is given, so it is only for what `store_program` gave the same user."""
+    if b"lapack_" in stored:
+        _load_lapack()
+    program, arguments, results = pickle.loads(stored)
+    return serialize_executable.deserialize_and_load(
+        program, arguments, results, backend=devices[0].client, execution_devices=devices
+    )
+
+
+@cache
+def _load_lapack() -> None:
+    """JAX looks for LAPACK when it lowers a call to it. A loaded program that came first would crash."""
+    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
+    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
+
+
+@cache
+def _processor() -> str:
+    """A home folder may be shared by machines with different instructions."""
+    try:
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+    except OSError:
+        return repr(platform.uname())
+    return repr(re.findall(r"^(?:model name|flags|Features|CPU part|cpu|isa)\s*:.*", first, re.MULTILINE))
 
 
 # Random keys and hosts

@@ -1,7 +1,7 @@
 """Where XLA's kernels begin and end. Nothing here changes what is computed, only how fast.
 
 On a CPU a generation is about a hundred small kernels, and starting them costs as much as their work. So a
-whole loop becomes one kernel.
+whole step becomes one kernel.
 """
 
 from collections.abc import Callable
@@ -10,11 +10,13 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
 from problems_jax.variables import is_traced
 from umoea_jax.support import jax_internals
 from umoea_jax.support.jax_internals import Trace
+from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
@@ -30,7 +32,7 @@ def computed_once(values: T) -> T:
 
 
 def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` as a single CPU kernel, if all its operations fit in one.
+    """`function` as a call that XLA compiles on its own, and as a single CPU kernel if it fits in one.
 
     Its result must not be a constant, and it is not for use under `vmap`.
     """
@@ -44,20 +46,28 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
         def run(inputs: dict[int, Numbers]) -> T:
             return trace.replay([inputs.get(index, a) for index, a in enumerate(constants)])
 
-        if not trace.fits_one_kernel:
-            return run(inputs)
         # XLA aborts on a kernel with an input that its own rewriting has left unread. So the inner call
         # reads them all, and the outer one hides those that are constant, which XLA would move inside.
-        # With every result a copy, the mark lands on this kernel and on no earlier operation.
-        kernel = jax.jit(lambda inputs: _copy(run(_through_a_call(inputs))))
-        return jax_internals.mark_as_kernel(kernel(_through_a_call(inputs)))
+        # With every result a copy, the mark lands on this call and on no earlier operation.
+        results = jax.jit(lambda inputs: _copy(run(_through_a_call(inputs))))(_through_a_call(inputs))
+        return jax_internals.keep_as_call(results, one_kernel=trace.fits_one_kernel)
 
-    return call if jax_internals.KNOWN_XLA else function
+    return call
 
 
 def in_one_kernel() -> bool:
-    """Whether the caller is being traced for `as_one_kernel`, and so had better not sort."""
+    """Whether the caller is being traced for `as_one_kernel`, and so had better keep to plain operations."""
     return _one_kernel.value
+
+
+def total(terms: Float[Numbers, "*batch n"]) -> Float[Array, " *batch"]:
+    """The sum along the last axis. In a kernel it is a product with ones, whose order of adding is fixed."""
+    count = terms.shape[-1]
+    if not in_one_kernel() or count <= 2:
+        return jnp.sum(terms, axis=-1)
+    if terms.size == count:  # XLA would make a sum again of a product with one result
+        return dot(terms, jnp.ones((count, 2), terms.dtype))[..., 0]
+    return dot(terms, jnp.ones(count, terms.dtype))
 
 
 def _through_a_call(values: T) -> T:

@@ -22,3 +22,4 @@ Indices: TypeAlias = Int[Array, " n"]
 Mask: TypeAlias = Bool[Array, " n"]
 PerConstraint: TypeAlias = Float[Array, " m"]
 Jacobian: TypeAlias = Float[Array, "1+m D"]  # the gradient of f, then of each constraint
+Values: TypeAlias = Float[Array, "n 1+m"]  # f, then each constraint

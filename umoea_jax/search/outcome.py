@@ -1,0 +1,98 @@
+"""What a run has to show, and the logbook in which it notes its course."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from umoea_jax.operators.draws import rows
+from umoea_jax.search.budget import MOST_MARKS
+
+# JAX arrays inside a run and NumPy arrays in a result, where an axis of runs comes first.
+Field: TypeAlias = Any
+# One array, since each costs a kernel to write: a row for each mark, which starts with -1 until written.
+Logbook: TypeAlias = Float[Array, "marks entry"]
+
+_BASE = 2**16  # evaluations are noted as two digits of this base, which float32 holds exactly
+
+
+class History(NamedTuple):
+    """The state of each run at no more than 120 marks of its budget: every 1%, and closer at the start.
+
+    Each field has the shape (runs, marks, …). An entry is the last state that had spent no more than its
+    mark; once a run has stopped, its entries repeat.
+
+    Attributes:
+        evals: the evaluations spent.
+        x, f, violation: the best point so far, as a flat vector, and its values.
+        leader: the index of the member that won the last contest, or runs the episode alone.
+        improvement: each member's sum of the improvement measure in the last contest.
+        probabilities: the chance of each operator, in the order of `Result.operators`.
+        episode: the index of the running episode in the algorithm's list.
+    """
+
+    evals: Field
+    x: Field
+    f: Field
+    violation: Field
+    leader: Field
+    improvement: Field
+    probabilities: Field
+    episode: Field
+
+
+class Outcome(NamedTuple):
+    """A run at its end, or on the way. Points are the problem's, as flat vectors."""
+
+    x: Field
+    f: Field
+    g: Field
+    h: Field
+    violation: Field
+    evals: Field
+    finished: Field
+    reached_target: Field
+    g_sizes: Field  # the typical |g| in the box
+    population: Field  # a batch of the leader's best points
+    history: History
+
+    def trimmed(self, marks: int) -> Outcome:
+        """Without the padding that a small budget leaves at the end of the history."""
+        return self._replace(history=History(*(field[:marks] for field in self.history)))
+
+
+def blank_logbook(entry: History) -> Logbook:
+    return jnp.full((MOST_MARKS, len(_as_row(entry))), -1, entry.x.dtype)
+
+
+def noted(logbook: Logbook, marks: Int[Array, " marks"], entry: History) -> Logbook:
+    """With the entry at the first mark that it has not passed. Each run has its own, so none waits."""
+    mark = jnp.sum(marks < entry.evals, dtype=jnp.int32)
+    return lax.dynamic_update_index_in_dim(logbook, _as_row(entry), mark, 0, allow_negative_indices=False)
+
+
+def read_history(logbook: Logbook, marks: Int[Array, " marks"], latest: History) -> History:
+    """A mark that no state was noted at repeats the one before it."""
+    logbook = noted(logbook, marks, latest)
+    index = jnp.arange(len(marks), dtype=jnp.int32)
+    sources = jnp.max(jnp.where((logbook[:, 0] >= 0) & (index <= index[:, None]), index, 0), axis=1)
+    return jax.vmap(lambda row: _from_row(row, latest))(rows(logbook, sources))
+
+
+def _as_row(entry: History) -> Float[Array, " entry"]:
+    digits = [entry.evals // _BASE, entry.evals % _BASE]
+    return jnp.concatenate([jnp.ravel(field).astype(entry.x.dtype) for field in (*digits, *entry[1:])])
+
+
+def _from_row(row: Float[Array, " entry"], like: History) -> History:
+    high, low, *parts = jnp.split(row, np.cumsum([1, 1, *(field.size for field in like[1:-1])]))
+    evals = high[0].astype(jnp.int32) * _BASE + low[0].astype(jnp.int32)
+    fields = (
+        part.reshape(field.shape).astype(field.dtype) for part, field in zip(parts, like[1:], strict=True)
+    )
+    return History(evals, *fields)
