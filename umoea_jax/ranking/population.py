@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, UInt
 
 from umoea_jax.operators.draws import rows
-from umoea_jax.support.kernels import computed_once, in_one_kernel
+from umoea_jax.support.kernels import computed_once, in_one_kernel, shared
 from umoea_jax.support.types import Count, Indices
 
 T = TypeVar("T")
@@ -35,6 +35,8 @@ class Population(NamedTuple):
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
     """`jnp.where` over pytrees, with the condition on the leading axes."""
 
+    condition = shared(condition)
+
     def where(a: ArrayLike, b: ArrayLike) -> Array:
         if a is b:
             return b  # type: ignore[return-value]
@@ -54,7 +56,7 @@ class Fitness(NamedTuple):
         """Points with an infinite value rank below all finite ones, and points with a NaN below those."""
         worst = jnp.finfo(f.dtype).max
         usable = jnp.where(jnp.isfinite(f), jnp.minimum(violation, worst), worst)
-        return cls(f, jnp.where(jnp.isnan(f) | jnp.isnan(violation), jnp.inf, usable))
+        return cls(f, shared(jnp.where(jnp.isnan(f) | jnp.isnan(violation), jnp.inf, usable)))
 
     def take(self, index: ArrayLike) -> Fitness:
         return Fitness(rows(self.f, index), rows(self.violation, index))
@@ -69,7 +71,8 @@ class Fitness(NamedTuple):
         def keep_better(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
             first = Fitness(*a[:2])
             second = Fitness(*b[:2])
-            return select(first.beats(second) | (~second.beats(first) & (a[2] < b[2])), a, b)
+            keeps_first = first.beats(second) | (~second.beats(first) & (a[2] < b[2]))
+            return tuple(jnp.where(keeps_first, *pair) for pair in zip(a, b, strict=True))
 
         n = len(self.f)
         worst = jnp.array(jnp.inf, self.f.dtype)

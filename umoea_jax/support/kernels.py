@@ -60,6 +60,11 @@ def in_one_kernel() -> bool:
     return _one_kernel.value
 
 
+def shared(values: T) -> T:
+    """`computed_once` inside a kernel, where it is free and spares XLA a copy of the code for each reader."""
+    return computed_once(values) if in_one_kernel() else values
+
+
 def total(terms: Float[Numbers, "*batch n"]) -> Float[Array, " *batch"]:
     """The sum along the last axis. In a kernel it is a product with ones, whose order of adding is fixed."""
     count = terms.shape[-1]
