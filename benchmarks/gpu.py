@@ -1,4 +1,4 @@
-"""Compile `minimize`'s batched program for an NVIDIA A100, on a machine that has none, and count what it holds.
+"""Compile `minimize`'s batched program for an NVIDIA A100, on a machine without one, and count what it holds.
 
     pip install --no-deps --target cuda-only jax-cuda12-pjrt==V jax-cuda12-plugin==V nvidia-cuda-nvcc-cu12
     PYTHONPATH=cuda-only python benchmarks/gpu.py        # V is jaxlib's version
@@ -66,8 +66,6 @@ def measure(algorithm, dtype, device):
     with jax.enable_x64(dtype == "float64"):
         runner = BatchedRunner(Job(request, [problem], np.arange(SEEDS), None), SEEDS, [device])
         program = runner.recipes()[0].lower().compile()
-    if path := os.environ.get("SAVE_HLO"):
-        open(path, "w").write(program.as_text())  # noqa: SIM115
     machine = runner.machine
     names = {int(move): move.name.lower() for move in Move}
     for move, member in zip(machine.breeding_moves, request.algorithm.members, strict=True):
