@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -41,6 +42,21 @@ class BlackBox:
 
     vectorized: bool
     workers: int
+    on_error: str = "raise"
+    timeout: float | None = None
+    noisy: bool = False
+
+    def __post_init__(self) -> None:
+        workers = self.workers
+        if not isinstance(workers, numbers.Integral) or (workers < 1 and workers != -1):
+            raise ValueError(f"workers must be a positive whole number, or -1 for all cores, not {workers!r}")
+        if self.on_error not in ("raise", "skip"):
+            raise ValueError(f"on_error must be 'raise' or 'skip', not {self.on_error!r}")
+        timeout = math.inf if self.timeout is None else self.timeout
+        if isinstance(timeout, bool) or not (isinstance(timeout, numbers.Real) and timeout > 0):
+            raise ValueError(f"timeout must be a positive number of seconds, or None, not {timeout!r}")
+        if self.noisy not in (True, False):
+            raise ValueError(f"noisy must be True or False, not {self.noisy!r}")
 
 
 @jax.tree_util.register_static
@@ -106,18 +122,24 @@ class Problem:
         *,
         vectorized: bool = False,
         workers: int = 1,
+        on_error: str = "raise",
+        timeout: float | None = None,
+        noisy: bool = False,
         **options: Unpack[Options],
     ) -> Problem:
         """A problem whose functions JAX cannot trace; they get NumPy arrays. `options` are `Problem`'s.
 
         With `vectorized`, a function gets n points at once, as an (n, D) array, and returns one row for
         each. `workers` processes share the points; -1 means one for each core.
+
+        A call fails if it raises, ends its process or takes more than `timeout` seconds. That ends the solve,
+        unless `on_error` is "skip": the call is then charged, ranks last and goes in `result.failures`.
+        If the functions are `noisy`, the answer's values are means of fresh calls.
         """
-        if not isinstance(workers, numbers.Integral) or (workers < 1 and workers != -1):
-            raise ValueError(f"workers must be a positive whole number, or -1 for all cores, not {workers!r}")
+        calling = BlackBox(bool(vectorized), workers, on_error, timeout, noisy)
         args = options.pop("args", None)
         problem = cls(objective, lower, upper, **options)
-        problem.calling = BlackBox(bool(vectorized), int(workers))
+        problem.calling = calling
         problem._args = args
         return problem
 
@@ -180,17 +202,31 @@ class Problem:
 
         A black box's values keep the types that it gave them.
         """
+        extra = self.extra_arguments
+        return self.values_of([function(self.argument(flat), *extra) for function in self.functions], flat)
+
+    # The parts of an evaluation. Only the calls themselves are sent to a worker process.
+
+    @property
+    def functions(self) -> tuple[Function, ...]:
+        return (self.objective, *self.ineq, *self.eq)
+
+    @property
+    def extra_arguments(self) -> tuple[PyTree, ...]:
+        return () if self._args is None else (self.args,)
+
+    def argument(self, flat: Float[Numbers, "... D"]) -> PyTree:
+        """x as a function gets it. A black box gets its own copy, which it may overwrite."""
+        return self.variables.unflatten(flat.copy() if self.calling else flat)
+
+    def values_of(self, returned: list[object], flat: Float[Numbers, "... D"]) -> Values:
+        """(f, g, h) from what each of `functions` returned at `flat`."""
         xp: ModuleType = np if self.calling else jnp
-        extra = () if self._args is None else (self.args,)
-
-        def call(function: Function) -> object:
-            # A black box gets its own copy, which it may overwrite.
-            return function(self.variables.unflatten(flat.copy() if self.calling else flat), *extra)
-
         batch = flat.shape[:-1]
-        f, g, h = outputs.split(call(self.objective))
-        g = ([] if g is None else [g]) + [call(function) for function in self.ineq]
-        h = ([] if h is None else [h]) + [call(function) for function in self.eq]
+        first_eq = 1 + len(self.ineq)
+        f, g, h = outputs.split(returned[0])
+        g = ([] if g is None else [g]) + returned[1:first_eq]
+        h = ([] if h is None else [h]) + returned[first_eq:]
         f = outputs.objective_value(xp, f, batch)
         g = outputs.constraint_values(xp, g, batch, "ineq")
         h = outputs.constraint_values(xp, h, batch, "eq")

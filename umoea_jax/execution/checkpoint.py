@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from problems_jax.variables import PyTree
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.results import storage
+from umoea_jax.results.calls import calls_arrays, calls_from
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm, paper, united
@@ -37,6 +38,7 @@ def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) ->
         "seeds": result.seeds,
         "status": result.status,
     }
+    arrays |= calls_arrays([known[run].calls for run in runs])
     for run, progress in known.items():
         arrays |= {f"state.{run}.{index}": array for index, array in enumerate(progress.state or [])}
     return storage.pack(
@@ -46,12 +48,13 @@ def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) ->
 
 def unpack_progress(arrays: storage.Arrays) -> dict[int, Progress]:
     outcomes = storage.outcome_from(arrays)
+    calls = calls_from(arrays)
     known = {}
     for row, run in enumerate(arrays["runs"].tolist()):
         state: list[np.ndarray] = []
         while (name := f"state.{run}.{len(state)}") in arrays:
             state.append(arrays[name])
-        known[run] = Progress(jax.tree.map(lambda a, row=row: a[row], outcomes), state or None)
+        known[run] = Progress(jax.tree.map(lambda a, row=row: a[row], outcomes), state or None, calls[row])
     return known
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.operators.draws import fast_key_of_seed
+from umoea_jax.results.calls import Calls
 from umoea_jax.search.machine import Inputs
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
@@ -23,6 +24,7 @@ class Progress(NamedTuple):
 
     outcome: Outcome
     state: list[np.ndarray] | None
+    calls: Calls = Calls()
 
 
 def fits(

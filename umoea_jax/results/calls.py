@@ -1,0 +1,86 @@
+"""What a run on a black box has to tell beyond its outcome: the calls that failed, and the noise."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from problems_jax.variables import Variables
+from umoea_jax.results.storage import Arrays
+from umoea_jax.support.table import Table
+
+MOST_FAILURES = 10_000  # that a run lists; it counts them all
+
+
+class Failure(NamedTuple):
+    call: int  # its number in the run, from 1
+    kind: str  # "raised", "died", "timed out" or "NaN"
+    message: str
+    x: tuple[float, ...]
+
+
+class Calls(NamedTuple):
+    """Of one run.
+
+    Attributes:
+        failures, failed: the first calls that failed, and the number of all.
+        averaged: how many fresh calls a noisy answer is the mean of; None if the problem is not noisy.
+        exhausted: whether the run ended because no new point was left.
+    """
+
+    failures: tuple[Failure, ...] = ()
+    failed: int = 0
+    averaged: int | None = None
+    standard_error: float = math.nan
+    exhausted: bool = False
+
+
+def calls_arrays(calls: Sequence[Calls]) -> Arrays:
+    """For a stored file, which leaves them out if there is nothing to tell."""
+    if not any(run.failed or run.averaged is not None or run.exhausted for run in calls):
+        return {}
+    return {"calls": np.frombuffer(json.dumps(calls).encode(), np.uint8)}
+
+
+def calls_from(arrays: Arrays) -> list[Calls]:
+    if "calls" not in arrays:
+        return [Calls()] * len(arrays["seeds"])
+    return [
+        Calls(tuple(Failure(call, kind, message, tuple(x)) for call, kind, message, x in failures), *rest)
+        for failures, *rest in json.loads(arrays["calls"].tobytes())
+    ]
+
+
+def failures_table(calls: Sequence[Calls], seeds: Int[np.ndarray, " runs"], variables: Variables) -> Table:
+    fields = ("seed", "call", "kind", "message")
+    names = [f"x.{name}" if name in fields else name for name in variables.names]
+    rows = [
+        (seed, failure.call, failure.kind, failure.message, *failure.x)
+        for seed, run in zip(seeds.tolist(), calls, strict=True)
+        for failure in run.failures
+    ]
+    unlisted = sum(run.failed for run in calls) - len(rows)
+    return Table(
+        [*fields, *names], rows, note=f"{unlisted:,} later failures are left out." if unlisted else ""
+    )
+
+
+def calls_lines(calls: Sequence[Calls], best: int) -> list[str]:
+    """For the printout."""
+    lines = []
+    run = calls[best]
+    if run.averaged is not None:
+        mean = f"f is the mean of {run.averaged:,} fresh calls; standard error {run.standard_error:.2g}"
+        lucky = "f is a single draw, and may be a lucky one: the run ended before it could take a mean"
+        lines.append(f"  noise    {mean if run.averaged > 1 else lucky}")
+    if failed := sum(run.failed for run in calls):
+        kinds = Counter(failure.kind for run in calls for failure in run.failures)
+        listed = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
+        lines.append(f"  failed   {failed:,} call{'s' * (failed > 1)} ({listed}); see `failures`")
+    return lines
