@@ -40,10 +40,20 @@ def _shape(node: ArrayLike) -> tuple[int, ...]:
     return np.shape(node)
 
 
-def _as_floats(tree: PyTree, what: str) -> PyTree:
+def _filled(node: ArrayLike | None, missing: float) -> ArrayLike:
+    """An array with a number in the place of each None."""
+    if isinstance(node, list | tuple):
+        return [_filled(item, missing) for item in node]  # type: ignore[return-value]
+    if getattr(node, "dtype", None) == np.dtype(object):
+        return _filled(np.asarray(node).tolist(), missing)
+    return missing if node is None else node
+
+
+def _as_floats(tree: PyTree, what: str, missing: float = np.nan) -> PyTree:
     """Concrete numbers become float64 NumPy arrays, which JAX's 32-bit mode cannot round."""
 
     def convert(leaf: ArrayLike) -> Numbers:
+        leaf = _filled(leaf, missing)
         if is_traced(leaf):
             return jnp.asarray(leaf, float)
         try:
@@ -65,8 +75,8 @@ def _spread(value: PyTree, like: PyTree) -> PyTree:
 
 def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     """The two bounds with one structure and the same shapes."""
-    lower = _as_floats(lower, "lower")
-    upper = _as_floats(upper, "upper")
+    lower = _as_floats(lower, "lower", -np.inf)
+    upper = _as_floats(upper, "upper", np.inf)
     lower, upper = _spread(lower, upper), _spread(upper, lower)
     structures: list[object] = [jax.tree.structure(bound) for bound in (lower, upper)]
     if structures[0] != structures[1]:
@@ -164,13 +174,9 @@ class Variables:
                 i = int(np.argmax(bad))
                 raise ValueError(f"{self.names[i]} has bounds [{lower[i]:g}, {upper[i]:g}]: {why}")
 
-        with np.errstate(all="ignore"):
-            refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN or None; give it a finite number")
-            refuse(
-                ~np.isfinite(upper - lower),
-                "the search needs a finite box; use the widest finite bounds that still make sense",
-            )
+        refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN; give it a number, or None for no bound")
         refuse(lower > upper, "they are crossed (lower is above upper); swap them")
+        refuse((lower == np.inf) | (upper == -np.inf), "no number lies between them; use None for no bound")
         empty = np.zeros(self.dim, bool)
         empty[list(self.integer)] = True
         refuse(empty & (np.ceil(lower) > np.floor(upper)), "no integer lies between them; widen them")

@@ -169,7 +169,6 @@ def test_what_is_ignored_is_warned_of(arguments, words):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"bounds": None}, "finite bounds"),
         ({"bounds": [(0, 1), (0, None)]}, r"x\[1\].*finite"),
         ({"bounds": Bounds(0, np.inf)}, r"x\[0\].*finite"),
         ({"bounds": [(0, 1)] * 3}, "x0 has 2 entries"),

@@ -112,7 +112,7 @@ def test_args_may_hold_sizes_flags_text_and_objects(quick):
         ({"lower": {"a": 0}}, ValueError, "same variables"),
         ({"lower": ["a", "b"]}, ValueError, "real numbers"),
         ({"lower": [], "upper": []}, ValueError, "at least one variable"),
-        ({"lower": -1e308, "upper": 1e308}, ValueError, "finite box"),
+        ({"lower": np.inf, "upper": None}, ValueError, "no number lies between"),
         ({"integer": [True]}, ValueError, "integer gives x the shape"),
         ({"integer": [0, 2]}, ValueError, "True or False"),
         ({"upper": {"a": 1}, "lower": 0, "integer": {"b": True}}, ValueError, "integer names 'b'"),

@@ -23,6 +23,7 @@ from umoea_jax.search.model import Model, has_rules
 from umoea_jax.search.request import Request
 from umoea_jax.sensitivity import kkt
 from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
+from umoea_jax.support.bounds import within_horizon
 from umoea_jax.support.jax_internals import Trace, compiler_options, outside_transformations
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Point
@@ -103,7 +104,8 @@ class Program:
             return jnp.hstack(self.evaluate(x, data.inputs))
 
         is_equality = np.arange(g + h) >= g
-        return Conditions(values, self.differentiate, *data[:2], self.variables.discrete, is_equality)
+        lower, upper = within_horizon(data.lower, data.upper)
+        return Conditions(values, self.differentiate, lower, upper, self.variables.discrete, is_equality)
 
 
 def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from problems_jax import Problem
 from problems_jax.problem import Options
+from problems_jax.variables import match_bounds
 from umoea_jax.execution.black_box import attach, evaluate
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.job import Job
@@ -40,6 +41,7 @@ class _Ending(NamedTuple):
 _SUCCESS = _Ending(0, "Optimization terminated successfully.")
 _INFEASIBLE = _Ending(1, "No feasible point was found; x is the one that violates the constraints least.")
 _INTERRUPTED = _Ending(2, "Interrupted; x is the best point so far.")
+_UNBOUNDED = _Ending(3, "The problem is unbounded below; x is a feasible point on the way down.")
 _CALLBACK_RAISED = _Ending(99, "`callback` raised `StopIteration`.")  # SciPy's own status and words
 _CALLBACK_RETURNED = _Ending(99, "`callback` returned True.")
 _USUAL_EQ_TOL = 1e-4
@@ -69,7 +71,7 @@ def scipy_method(
 ) -> OptimizeResult:
     """One run on a black box, for `scipy.optimize.minimize(fun, x0, method=scipy_method, bounds=...)`.
 
-    The bounds must be finite, and x0 is clipped to them. `jac`, `hess` and `hessp` are ignored. The
+    Bounds may be left out, and x0 is clipped to them. `jac`, `hess` and `hessp` are ignored. The
     arguments from `maxfev` on go in `options`; those not listed here are `umoea_jax.minimize`'s.
 
     Args:
@@ -83,8 +85,8 @@ def scipy_method(
 
     Returns:
         x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
-        a feasible x, 1 for none, 2 after Ctrl-C, and 99 if `callback` returned True or raised
-        StopIteration.
+        a feasible x, 1 for none, 2 after Ctrl-C, 3 if f falls without end, and 99 if `callback` returned
+        True or raised StopIteration.
     """
     if unknown := others.keys() - {"jac", "hess", "hessp"}:
         _warn(f"Unknown solver options: {', '.join(sorted(unknown))}")
@@ -113,6 +115,8 @@ def scipy_method(
     result, iterations, ending = _iterate(job, generation, callback)
     if disp:
         print(result)
+    if result.best.status == "unbounded":
+        ending = ending or _UNBOUNDED
     ending = ending or (_SUCCESS if result.best.feasible else _INFEASIBLE)
     return _summary(result, iterations, success=ending == _SUCCESS, **ending._asdict())
 
@@ -185,10 +189,12 @@ def _box(bounds: Bounds | Iterable[Sequence[float]] | None, dim: int) -> tuple[n
     from scipy.optimize import Bounds
 
     if bounds is None:
-        raise ValueError("scipy_method searches a box: pass finite bounds for every variable")
+        bounds = Bounds()
     try:
         lower, upper = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else zip(*bounds, strict=True)
-        lower, upper = (np.broadcast_to(np.array(b, np.float64).ravel(), dim) for b in (lower, upper))
+        lower, upper = match_bounds(
+            *(np.broadcast_to(np.array(b, object).ravel(), dim) for b in (lower, upper))
+        )
     except (TypeError, ValueError):
         raise ValueError(
             f"bounds must be a Bounds, or {dim} (min, max) pairs as x0 has {dim} entries"

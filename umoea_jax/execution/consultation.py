@@ -11,34 +11,48 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.support.types import Numbers
 
-# Enters points with their values, charges a further cost, and gives the state after.
-Record = Callable[[np.ndarray, np.ndarray, int], State]
+# Enters points with their values, and charges a further cost.
+Record = Callable[[np.ndarray, np.ndarray, int], None]
 
 
 def consult(
-    request: Request, machine: Machine, state: State, outcome: Outcome, record: Record
-) -> Generator[Values | Slopes, Numbers, None]:
-    """Pass on the search's questions, for as long as the run can pay and has not reached its target."""
+    request: Request, machine: Machine, outcome: Outcome, record: Record, latest: Callable[[], State]
+) -> Generator[Values | Slopes, Numbers, bool]:
+    """Pass on the search's questions, for as long as the run can pay and has not reached its target.
+
+    `latest` gives the state with all that has been recorded. Returns whether f falls without end.
+    """
     from umoea_jax.local.host.refine import refine  # it needs SciPy's solvers, which are slow to import
 
+    state = latest()
     search = refine(_task(request, machine, state, outcome))
-    question = next(search, None)
-    while question is not None:
+    integers = list(machine.variables.integer)
+    evals = int(state.ledger.evals)
+    target = state.inputs.target
+    reply = None
+    while True:
+        try:
+            question = search.send(None if reply is None else reply.astype(np.float64))  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
         points = np.atleast_2d(question[0]).astype(machine.dtype)
         cost = len(points) if isinstance(question, Values) else machine.variables.dim
-        if state.ledger.evals + cost > request.max_evals:
-            return
+        evals += cost
+        if evals > request.max_evals:
+            return False
         reply = np.asarray((yield type(question)(points)))
         if isinstance(question, Values):
-            state = record(points, reply, 0)
+            # A point between whole numbers is paid for, and is never the answer.
+            is_whole = (points[:, integers] % 1 == 0).all(1, keepdims=True)
+            record(points, np.where(is_whole, reply, np.nan), 0)
+            if (reply[:, 0] <= target).any() and _has_arrived(latest()):
+                return False
         else:
-            state = record(points[:0], reply.T[:0], cost)
-        if state.ledger.violation == 0 and -np.inf < state.ledger.best.f <= state.inputs.target:
-            return
-        try:
-            question = search.send(reply.astype(np.float64))
-        except StopIteration:
-            return
+            record(points[:0], reply.T[:0], cost)
+
+
+def _has_arrived(state: State) -> bool:
+    return bool(state.ledger.violation == 0 and -np.inf < state.ledger.best.f <= state.inputs.target)
 
 
 def _task(request: Request, machine: Machine, state: State, outcome: Outcome) -> Task:
@@ -58,7 +72,6 @@ def _task(request: Request, machine: Machine, state: State, outcome: Outcome) ->
             state.inputs.box.decode(machine.variables, leaders_best.x), leaders_best.f, leaders_best.c
         ),
         best=evaluated(outcome.x, outcome.f, state.ledger.best.c),
-        others=outcome.population.astype(np.float64),
         evals_left=request.max_evals - int(state.ledger.evals),
         max_evals=request.max_evals,
         episodes=int(state.episode.begun),

@@ -131,7 +131,10 @@ class HostRun:
     def _make_move(self, move: int, state: Packed) -> Generator[Question, Numbers, Packed]:
         programs = self.programs
         if move == Move.CONSULT:
-            state = yield from self._consult(state)
+            has_no_floor = yield from self._consult()
+            return changed(
+                self._latest, programs["think", Move.GIVE_UP if has_no_floor else move](self._latest)
+            )
         if programs.costs[move] == 0:
             return changed(state, programs["think", move](state))
         changes, asked = programs["ask", move](state)
@@ -139,13 +142,17 @@ class HostRun:
         reply = yield (Slopes if programs.machine.differentiates(move) else Values)(asked.points)
         return changed(state, programs["tell", move](state, asked, reply))
 
-    def _consult(self, state: Packed) -> Generator[Question, Numbers, Packed]:
-        def record(points: np.ndarray, values: np.ndarray, cost: int) -> State:
+    def _consult(self) -> Generator[Question, Numbers, bool]:
+        self._latest = self.state
+
+        def record(points: np.ndarray, values: np.ndarray, cost: int) -> None:
             self._latest = self.recorded(self._latest, points, values, cost)
+
+        def latest() -> State:
             return self.unpacked(self._latest)
 
-        yield from consult(self._request, self.programs.machine, self.unpacked(state), self.outcome(), record)
-        return self._latest
+        machine = self.programs.machine
+        return (yield from consult(self._request, machine, self.outcome(), record, latest))
 
     def _arrive(self, state: Packed) -> None:
         self._position = self._at(state)

@@ -9,7 +9,7 @@ onto the constraints. Slopes and steps are in units of the box, and an equality 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,13 +45,17 @@ class Polish:
         iterations: the most SQP iterations at the end of an episode are (this) × (D + 5).
         repair_steps: the most Newton steps that move the leader's best point onto the (relaxed)
             constraints, after each phase of the cycle in which it stayed infeasible. 0 makes none.
+        on_host: whether `minimize` replaces both by its search on the host, which is slower, and far stronger
+            on integers, many constraints and missing bounds. None decides by the problem.
     """
 
     iterations: int = 20
     repair_steps: int = 3
+    on_host: bool | None = field(default=None, repr=False)  # stored checkpoints hold the repr without it
 
     def __post_init__(self) -> None:
         require(self, "a whole number from 0 up", lambda n: is_count(n, 0), "iterations", "repair_steps")
+        require(self, "True, False or None", lambda value: isinstance(value, bool | None), "on_host")
 
 
 class Line(NamedTuple):

@@ -10,11 +10,13 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import Outcome
+from umoea_jax.support.bounds import extent
 
 _MOST_LISTED = 10
 _REASONS = {
     "budget": "spent the budget",
     "target": "reached the target",
+    "unbounded": "found no floor",
     "time limit": "hit the time limit",
     "error": "stopped by an error",
 }
@@ -31,7 +33,10 @@ def summary(
     run = jax.tree.map(lambda a: a[best], runs)
     count = len(status)
     lines = {}
-    if feasible[best]:
+    if (status == "unbounded").any():
+        lines["best f"] = f"none: the problem is unbounded below (f had fallen to {run.f:.6g})"
+        lines["runs"] = "f falls without end toward a missing bound; a bound or a constraint is lacking"
+    elif feasible[best]:
         lines["best f"] = f"{run.f:.10g} (seed {seeds[best]})"
         agreeing = np.sum(feasible & _agree(runs.f, run))
         trust = f"{agreeing} of {count} agree on the best value to 6 digits"
@@ -79,8 +84,11 @@ def _active(setup: Setup, run: Outcome) -> list[str]:
     )
     found = [f"g[{k}]" for k in np.flatnonzero((run.g <= 0) & (run.g >= -near))]
     found += [f"h[{k}]" for k in np.flatnonzero(_equalities_met(setup, run))]
-    for name, x, lower, upper in zip(setup.variables.names, run.x, setup.lower, setup.upper, strict=True):
-        if lower < upper and min(x - lower, upper - x) <= 1e-8 * (upper - lower):
+    ranges = extent(run.x, np.array(setup.lower), np.array(setup.upper))
+    for name, x, lower, upper, whole in zip(
+        setup.variables.names, run.x, setup.lower, setup.upper, ranges, strict=True
+    ):
+        if lower < upper and min(x - lower, upper - x) <= 1e-8 * whole:
             found.append(f"{name} at its {'lower' if x - lower < upper - x else 'upper'} bound")
     return found
 

@@ -77,7 +77,8 @@ class Result:
         violation: Σ max(g, 0) + Σ max(|h| − eq_tol, 0).
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
-        status: why it stopped: "budget", "target", "time limit", "interrupted", "error" or "unfinished".
+        status: why it stopped: "budget", "target", "unbounded" (f falls without end), "time limit",
+            "interrupted", "error" or "unfinished".
         history: its course; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
         name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
@@ -125,6 +126,7 @@ class Result:
         """`stopped` is the status of the runs that have not finished."""
         outcome = stack(outcomes)
         status = np.where(outcome.reached_target, "target", np.where(outcome.finished, "budget", stopped))
+        status = np.where(outcome.unbounded & ~outcome.reached_target, "unbounded", status)
         return cls(setup, seeds, outcome, status, problem)
 
     def __len__(self) -> int:

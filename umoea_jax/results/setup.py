@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from problems_jax.variables import Variables
 from umoea_jax.results import storage
 from umoea_jax.search.request import Request
+
+_MISSING = {"lower": -math.inf, "upper": math.inf}
 
 
 @dataclass(frozen=True)
@@ -40,12 +43,16 @@ class Setup:
         )
 
     def to_json(self) -> storage.Json:
-        return vars(self) | {"variables": storage.variables_to_json(self.variables)}
+        """A missing bound is null, since JSON has no infinity."""
+        bounds = {name: [None if math.isinf(b) else b for b in getattr(self, name)] for name in _MISSING}
+        return vars(self) | bounds | {"variables": storage.variables_to_json(self.variables)}
 
     @classmethod
     def from_json(cls, stored: storage.Json) -> Setup:
         fields: storage.Json = {
             name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
         }
+        for name, missing in _MISSING.items():
+            fields[name] = tuple(missing if bound is None else bound for bound in stored[name])
         fields["variables"] = storage.variables_from_json(stored["variables"])
         return cls(**fields)

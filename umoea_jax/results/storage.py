@@ -68,6 +68,7 @@ def outcome_arrays(outcome: Outcome) -> Arrays:
 
 
 def outcome_from(arrays: Arrays) -> Outcome:
+    arrays = {"unbounded": np.zeros_like(arrays["finished"])} | arrays  # older files lack it
     history = History(*(arrays[f"history.{name}"] for name in History._fields))
     return Outcome(**{name: arrays[name] for name in Outcome._fields if name != "history"}, history=history)
 

@@ -18,6 +18,7 @@ class Ledger(NamedTuple):
     best: Population  # one point of the search box, best under the problem's true tolerances
     point: Point  # the same, as the problem was given it
     violation: Scalar  # its own
+    diverged: Flag  # whether a search on the host has found that f has no floor
 
     @property
     def fitness(self) -> Fitness:
@@ -27,7 +28,9 @@ class Ledger(NamedTuple):
         """Enter evaluated points. A row with a NaN for f is never the best, so it can serve as padding."""
         violation = limits.violation(evaluated.c)
         index = Fitness.of(evaluated.f, violation).best()
-        entry = Ledger(self.evals, evaluated.take(index), rows(points, index), rows(violation, index))
+        entry = Ledger(
+            self.evals, evaluated.take(index), rows(points, index), rows(violation, index), self.diverged
+        )
         kept = select((self.evals == 0) | entry.fitness.beats(self.fitness), entry, self)
         return kept._replace(evals=self.evals + cost)
 

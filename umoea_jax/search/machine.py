@@ -33,6 +33,7 @@ from umoea_jax.search.episodes import EpisodeState, Schedule
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
 from umoea_jax.search.space import Box
+from umoea_jax.support.bounds import HORIZON, bottomless
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.types import Count, Flag, Jacobian, Numbers, Points, Values
 
@@ -48,7 +49,8 @@ class Move(IntEnum):
     PROBE = 7
     RESUME = 8
     CONSULT = 9
-    BREED = 10  # a generation of member k is the move BREED + k
+    GIVE_UP = 10  # made in the place of CONSULT's end, if f has no floor
+    BREED = 11  # a generation of member k is the move BREED + k
 
 
 class Inputs(NamedTuple):
@@ -57,7 +59,7 @@ class Inputs(NamedTuple):
     key: UInt[Numbers, " 2"]  # from `draws.fast_key_data`
     box: Box
     target: Float[Numbers, ""]
-    guesses: Float[Numbers, "n D"]  # whole batches of points to evaluate first; NaN rows are drawn as usual
+    guesses: Float[Numbers, "n D"]  # whole batches of the problem's points to evaluate first, or of NaN
     budget: Budget
 
 
@@ -90,6 +92,7 @@ class Machine:
     gradients: str  # "off", "finite" or "autodiff"
     dtype: np.dtype
     consults: bool  # whether a search on the host takes the place of each episode's polish
+    warps: bool  # whether the box has a `Warp`
 
     @property
     def limits(self) -> Limits:
@@ -121,7 +124,9 @@ class Machine:
 
     def budget(self, max_evals: int) -> Budget:
         lengths = [episode.length(max_evals, self.batch) for episode in self.algorithm.episodes]
-        reserve = min(max_evals // 10, 50 * (self.variables.dim + 2)) if self._polishes else 0
+        reserve = (
+            min(max_evals // 10, 50 * (self.variables.dim + 2)) if self._polishes else 0
+        )
         return Budget.of(max_evals, self.batch, lengths, reserve)
 
     def start(self, inputs: Inputs) -> State:
@@ -130,7 +135,7 @@ class Machine:
         zero = jnp.int32(0)
         middle = inputs.box.lower + (inputs.box.upper - inputs.box.lower) / 2
         blank = Population(middle, nan, jnp.full(self.n_ineq + self.n_eq, nan))
-        ledger = Ledger(zero, blank, middle, nan)
+        ledger = Ledger(zero, blank, middle, nan, jnp.array(False))
         context = Context(inputs.box.lower, inputs.box.upper, self.limits, nan, self.batch)
         episode = self._schedule(inputs).init(ledger)
         cycle = self._arena.init(blank, context)
@@ -149,7 +154,7 @@ class Machine:
             )
             state = state._replace(cycle=cycle)
         elif move == Move.SEED:
-            x = self._seeds(state)
+            return state, self._seeds(state)
         elif move == Move.PROBE:
             x = self._local(state).probe(state.local)
         elif self.differentiates(move):
@@ -163,7 +168,8 @@ class Machine:
         if self.differentiates(move):
             ledger = state.ledger._replace(evals=state.ledger.evals + self.costs[move])
             state = self._note(state)._replace(ledger=ledger)
-            return self._follow(state, self._local(state).learn(state.local, answer))
+            slopes = answer * state.inputs.box.stretch(asked.x[0])
+            return self._follow(state, self._local(state).learn(state.local, slopes))
         context = self._context(state)
         state = self.record(state, asked, answer, self.costs[move])
         evaluated = _population(asked, answer)
@@ -187,6 +193,7 @@ class Machine:
             Move.TURN: self._turn,
             Move.PLAN: self._plan,
             Move.CONSULT: self._end_consultation,
+            Move.GIVE_UP: self._give_up,
             Move.RESUME: self._resume,
         }
         return stages[Move(move)](state)
@@ -212,6 +219,7 @@ class Machine:
             evals=ledger.evals,
             finished=(state.move == Move.DONE) | reached_target,
             reached_target=reached_target,
+            unbounded=ledger.diverged | self._has_run_off(state),
             g_sizes=state.episode.first_sizes[: self.n_ineq],
             population=self.decode(state, leading),
             history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self._entry(state)),
@@ -262,7 +270,7 @@ class Machine:
     def _descend(self, state: State, repairing: Flag) -> State:
         """Start a repair of the leader's best point, or its polish, which has no slack left to lean on."""
         relaxed = self._context(state).limits.allowance
-        ignored = jnp.isinf(relaxed) & (not self.consults)
+        ignored = jnp.isinf(relaxed)
         allowance = jnp.where(repairing | ignored, relaxed, self.limits.allowance)
         steps = jnp.where(repairing, self._polish.repair_steps, self._polish_iterations)
         return self._follow(state, self._local(state).start(state.cycle.best, allowance, repairing, steps))
@@ -272,6 +280,9 @@ class Machine:
 
     def _end_consultation(self, state: State) -> State:
         return self._to(state, Move.RESUME)
+
+    def _give_up(self, state: State) -> State:
+        return self._to(state._replace(ledger=state.ledger._replace(diverged=jnp.array(True))), Move.DONE)
 
     def _resume(self, state: State) -> State:
         """After a repair, the cycle goes on. After an episode and its polish, the next one starts."""
@@ -295,6 +306,8 @@ class Machine:
         return self._follow(state, local)
 
     def _restart(self, state: State) -> State:
+        if self.warps:
+            state = self._refit(state)
         schedule = self._schedule(state.inputs)
         key = jax.random.fold_in(self._key(state), 1)
         episode = schedule.begin(key, state.episode, state.ledger, self.limits)
@@ -303,6 +316,24 @@ class Machine:
         return self._to(
             state._replace(episode=episode, cycle=cycle), jnp.where(has_room, Move.SEED, Move.DONE)
         )
+
+    def _refit(self, state: State) -> State:
+        """Fit the box to the best point's size. Every third episode doubts huge bounds all the same."""
+        ledger = state.ledger
+        box = state.inputs.box.refitted(ledger.point, trusting=state.episode.begun % 3 != 0)
+        best = ledger.best._replace(x=box.clip(box.encode(self.variables, ledger.point[None]))[0])
+        return state._replace(inputs=state.inputs._replace(box=box), ledger=ledger._replace(best=best))
+
+    def _has_run_off(self, state: State) -> Flag:
+        """Whether a feasible f is vast where a missing bound's stand-in stopped it, or about to overflow."""
+        ledger = state.ledger
+        warp = state.inputs.box.warp
+        if warp is None:
+            return jnp.array(False)
+        is_open = (warp.lowest == -HORIZON) | (warp.highest == HORIZON)
+        at_horizon = jnp.any(is_open & (jnp.abs(ledger.point) > HORIZON / 10))
+        floor = jnp.where(at_horizon, -(HORIZON**0.5), bottomless(self.dtype))
+        return jnp.any(is_open) & ledger.reached(floor)
 
     # Which move comes next
 
@@ -337,12 +368,20 @@ class Machine:
 
     # What the parts are told
 
-    def _seeds(self, state: State) -> Points:
+    def _seeds(self, state: State) -> Asked:
+        box = state.inputs.box
         evals = state.ledger.evals
         guesses = state.inputs.guesses
         drawn = self._arena.draw(self._key(state), state.cycle, self._context(state))
         given = jax.lax.dynamic_slice_in_dim(guesses, evals, self.batch)
-        return jnp.where((evals < len(guesses)) & ~jnp.isnan(given), given, drawn)
+        is_given = (evals < len(guesses)) & ~jnp.isnan(given)
+        x = box.clip(jnp.where(is_given, box.encode(self.variables, given), drawn))
+        points = self.decode(state, x)
+        if box.warp:
+            # The way through the warp and back would cost the user's points their last bits.
+            exact = jnp.clip(given, box.warp.lowest, box.warp.highest)
+            points = jnp.where(is_given & ~self.variables.discrete, exact, points)
+        return Asked(x, points)
 
     def _note(self, state: State) -> State:
         marks = jnp.asarray(state.inputs.budget.marks)
@@ -395,7 +434,8 @@ class Machine:
 
     @property
     def _polishes(self) -> bool:
-        return self.algorithm.polish is not None and self.gradients != "off" and len(self._continuous) > 0
+        has_slopes = self.gradients != "off" and len(self._continuous) > 0
+        return self.algorithm.polish is not None and has_slopes and not self.consults
 
     @property
     def _polish(self) -> Polish:

@@ -57,6 +57,7 @@ class Outcome(NamedTuple):
     evals: Field
     finished: Field
     reached_target: Field
+    unbounded: Field  # whether f falls without end
     g_sizes: Field  # the typical |g| in the box
     population: Field  # a batch of the leader's best points
     history: History

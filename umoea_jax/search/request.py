@@ -19,7 +19,7 @@ from problems_jax import Problem
 from umoea_jax.search.algorithm import Algorithm, as_algorithm
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Inputs, Machine
-from umoea_jax.search.space import Box
+from umoea_jax.search.space import Box, needs_warp, wide_variables
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
 
@@ -27,6 +27,11 @@ MAX_DIM = 10_000
 MAX_RUNS = 1_000_000
 MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
+
+_MANY_CONSTRAINTS = 10
+_MANY_VARIABLES = 25
+_AS_GOOD_AS_NONE = 1e9  # of a bound
+_MOST_OPEN_VARIABLES = 250  # for a problem that goes to the host only because it lacks bounds
 
 _FLAT = jax.tree.structure(0)
 
@@ -99,19 +104,35 @@ class Request:
             guess_batches=1 if guesses is None else len(guesses) // self.batch,
             gradients=gradients if gradients in ("off", "finite") else "autodiff",
             dtype=self.dtype,
-            consults=has_host and False,
+            consults=has_host and gradients != "off" and self._calls_for_host(n_ineq + n_eq),
+            warps=needs_warp(self.problem),
         )
 
     def inputs(self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None) -> Inputs:
         """`guesses` come from `starting_points`."""
-        box = Box.of(self.problem, self.dtype)
+        box = Box.of(self.problem, self.dtype, guesses)
         given = 0 if guesses is None else len(guesses)
         rows = self.batch * max(1, math.ceil(given / self.batch))
         padded = np.full((rows, self.problem.dim), np.nan, self.dtype)
         if guesses is not None:
-            padded[:given] = box.encode(self.problem.variables, guesses)
-        budget = self.machine(0, 0).budget(self.max_evals)
+            padded[:given] = guesses
+        budget = self.machine(0, 0, has_host=False).budget(self.max_evals)
         return Inputs(key, box, np.array(self.target, self.dtype), padded, budget)
+
+    def _calls_for_host(self, constraints: int) -> bool:
+        """Whether the search on the host earns its time. Where the compiled polish serves, it is faster."""
+        problem = self.problem
+        polish = self.algorithm.polish
+        if polish is None or polish.on_host is not None:
+            return bool(polish and polish.on_host)
+        wide = wide_variables(problem)
+        lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
+        is_open = wide & (np.maximum(-lower, upper) >= _AS_GOOD_AS_NONE)
+        return bool(
+            problem.variables.discrete.any()
+            or (constraints >= _MANY_CONSTRAINTS and (problem.dim >= _MANY_VARIABLES or wide.any()))
+            or (is_open.any() and problem.dim <= _MOST_OPEN_VARIABLES)
+        )
 
     def starting_points(self, x0: PyTree) -> np.ndarray | None:
         """One point or several, as flat rows."""
@@ -130,7 +151,8 @@ class Request:
         lower, upper = map(variables.flatten, (self.problem.lower, self.problem.upper))
         inside = np.clip(points, lower, upper)
         # A bound and a point that agree but for float32's rounding are the same number.
-        outside = ~(np.abs(points - inside) <= 2e-7 * np.abs(inside))
+        with np.errstate(invalid="ignore"):
+            outside = ~(np.abs(points - inside) <= 2e-7 * np.abs(inside))
         if outside.any():
             row, i = np.argwhere(outside)[0]
             where = f"[{lower[i]:g}, {upper[i]:g}]"

@@ -2,38 +2,43 @@
 
 An integer variable is searched from half below its least value to half above its greatest, and rounded.
 A variable with a list of choices is searched the same way, over positions in the list.
+A wide variable, whose bounds do not give its scale, is searched through a `Warp`.
 """
 
 from __future__ import annotations
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float, PyTree
+from jaxtyping import Bool, Float
 
 from problems_jax import Problem
 from problems_jax.variables import Variables, is_traced
-from umoea_jax.support.types import Numbers, Point, Points
+from umoea_jax.search.warp import Warp
+from umoea_jax.support.bounds import HORIZON, is_wide, library, within_horizon
+from umoea_jax.support.types import Flag, Numbers, Point, Points
 
 
 class Box(NamedTuple):
     lower: Point
     upper: Point
+    warp: Warp | None  # None where no variable can be wide, so that an ordinary box pays nothing for it
 
     @classmethod
-    def blank(cls, dim: int, dtype: DTypeLike) -> Box:
+    def blank(cls, dim: int, dtype: DTypeLike, warps: bool) -> Box:
         """One with the shapes of any other."""
-        return cls(*(np.zeros(dim, dtype) for _ in cls._fields))  # type: ignore[arg-type]
+        zeros: Point = np.zeros(dim, dtype)  # type: ignore[assignment]
+        return cls(zeros, zeros, Warp.of(zeros, zeros + 1, zeros > 0, zeros + 1) if warps else None)
 
     @classmethod
-    def of(cls, problem: Problem, dtype: DTypeLike) -> Box:
+    def of(cls, problem: Problem, dtype: DTypeLike, guesses: Float[np.ndarray, "n D"] | None = None) -> Box:
+        """The user's `guesses` hint at the size of a wide variable."""
         variables = problem.variables
-        xp = _library((problem.lower, problem.upper))
-        given = [xp.asarray(variables.flatten(bound)) for bound in (problem.lower, problem.upper)]
+        xp = library((problem.lower, problem.upper))
+        given = _finite_bounds(problem, dtype)
         lower, upper = (bound.astype(dtype) for bound in given)
         if xp is np:
             lower, upper = _round_inward(lower, upper, *given)
@@ -43,10 +48,25 @@ class Box(NamedTuple):
             lower = xp.where(here, xp.sum(allowed < given[0][position].astype(dtype)), lower)
             upper = xp.where(here, xp.sum(allowed <= given[1][position].astype(dtype)) - 1, upper)
         discrete = variables.discrete
-        return cls(
-            xp.where(discrete, xp.ceil(lower) - 0.5, lower).astype(dtype),
-            xp.where(discrete, xp.floor(upper) + 0.5, upper).astype(dtype),
-        )
+        lower = xp.where(discrete, xp.ceil(lower) - 0.5, lower).astype(dtype)
+        upper = xp.where(discrete, xp.floor(upper) + 0.5, upper).astype(dtype)
+        if not needs_warp(problem):
+            return cls(lower, upper, None)
+        size = np.ones(variables.dim) if guesses is None else np.median(np.abs(guesses), axis=0)
+        size = np.where(discrete | (size < HORIZON**-0.5), 1, size).astype(dtype)
+        return cls._around(Warp.of(lower, upper, wide_variables(problem), size))
+
+    @classmethod
+    def _around(cls, warp: Warp) -> Box:
+        return cls(warp.inward(warp.lowest), warp.inward(warp.highest), warp)
+
+    def refitted(self, best: Point, trusting: Flag) -> Box:
+        """See `Warp.refitted`."""
+        return self if self.warp is None else self._around(self.warp.refitted(best, trusting))
+
+    def stretch(self, x: Point) -> Point | float:
+        """How fast the problem's variables change with the box's."""
+        return 1.0 if self.warp is None else self.warp.stretch(x)
 
     def clip(self, x: Points) -> Points:
         """The nearest points of the box; a NaN goes to the lower bound."""
@@ -54,28 +74,46 @@ class Box(NamedTuple):
 
     def decode(self, variables: Variables, x: Float[Numbers, "*n D"]) -> Float[Array, "*n D"]:
         """The problem's flat points for points of the box."""
-        xp = _library(x)
+        xp = library(x)
+        lower, upper = (self.warp.lowest, self.warp.highest) if self.warp else (self.lower, self.upper)
+        if self.warp:
+            # A point on the box's edge is exactly on the problem's bound.
+            x = xp.where(x <= self.lower, lower, xp.where(x >= self.upper, upper, self.warp.outward(x)))
         if variables.discrete.any():
-            whole = xp.clip(xp.round(x), self.lower + 0.5, self.upper - 0.5)
+            whole = xp.clip(xp.round(x), lower + 0.5, upper - 0.5)
             x = xp.where(variables.discrete, xp.where(whole == 0, 0, whole), x)  # no negative zero
         for position, values in variables.choices:
             chosen = xp.asarray(values, x.dtype)[x[..., position].astype(np.int32)]
             x = xp.where(np.arange(variables.dim) == position, chosen[..., None], x)
         return x  # type: ignore[return-value]
 
-    def encode(self, variables: Variables, points: Float[Numbers, "n D"]) -> Float[Numbers, "n D"]:
+    def encode(self, variables: Variables, points: Float[Numbers, "n D"]) -> Float[Array, "n D"]:
         """Points of the box for the problem's flat points. A value goes to the nearest choice."""
-        xp = _library(points)
-        x = points
+        xp = library((self, points))
+        x = self.warp.inward(points) if self.warp else points
         for position, values in variables.choices:
             nearest = xp.abs(points[:, position, None] - np.array(values, points.dtype)).argmin(1)
             x = xp.where(np.arange(variables.dim) == position, nearest[:, None].astype(points.dtype), x)
-        return x
+        return x  # type: ignore[return-value]
 
 
-def _library(arrays: PyTree) -> ModuleType:
-    """NumPy on the host, where JAX would compile each operation."""
-    return jnp if is_traced(arrays) else np
+def wide_variables(problem: Problem) -> Bool[Numbers, " D"]:
+    variables = problem.variables
+    listed = np.isin(np.arange(variables.dim), [position for position, _ in variables.choices])
+    return is_wide(variables.flatten(problem.lower), variables.flatten(problem.upper)) & ~listed
+
+
+def needs_warp(problem: Problem) -> bool:
+    """Traced bounds may turn out to be wide."""
+    return is_traced((problem.lower, problem.upper)) or bool(wide_variables(problem).any())
+
+
+def _finite_bounds(problem: Problem, dtype: DTypeLike) -> list[np.ndarray]:
+    xp = library((problem.lower, problem.upper))
+    bounds = (xp.asarray(problem.variables.flatten(bound)) for bound in (problem.lower, problem.upper))
+    lower, upper = within_horizon(*bounds)
+    largest = min(float(np.finfo(dtype).max), float(np.finfo(lower.dtype).max))
+    return [xp.clip(bound, -largest, largest) for bound in (lower, upper)]
 
 
 def _round_inward(

@@ -46,7 +46,7 @@ class Steps:
         """Their shapes."""
         machine = self.machine
         guesses = np.zeros((machine.guess_batches * machine.batch, machine.variables.dim), machine.dtype)
-        box = Box.blank(machine.variables.dim, machine.dtype)
+        box = Box.blank(machine.variables.dim, machine.dtype, machine.warps)
         blank = Inputs(np.zeros(2, np.uint32), box, np.zeros((), machine.dtype), guesses, machine.budget(1))
         return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), blank)
 

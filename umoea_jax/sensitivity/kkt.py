@@ -22,6 +22,7 @@ from numpy.typing import DTypeLike
 from umoea_jax.local.curvature import Dense
 from umoea_jax.local.quadratic import solve_quadratic
 from umoea_jax.sensitivity.optimality import unit_lengths
+from umoea_jax.support.bounds import extent
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point
 
@@ -250,7 +251,7 @@ class Conditions:
             probe = jax.tree.map(lambda a, b: a + size * b, last.point, answer)
             miss = size * answer.x - last.inverse.times(self.residual(probe, last.active)).x
             allowed = self._eps**0.2 * jnp.abs(size) * error.x
-            local = jnp.abs(size) * error.x <= self.upper - self.lower
+            local = jnp.abs(size) * error.x <= self._extent(last.point.x)
             return jnp.all((jnp.abs(miss) <= allowed + self._grain(probe.x)) & local)
 
         passed = jax.vmap(returns)(jnp.concatenate([sizes, -sizes])).reshape(2, -1).all(0)
@@ -286,7 +287,10 @@ class Conditions:
 
     def _grain(self, x: Point) -> Point:
         """The rounding error of each variable."""
-        return self._eps * (jnp.abs(x) + 1e-3 * (self.upper - self.lower))
+        return self._eps * (jnp.abs(x) + 1e-3 * self._extent(x))
+
+    def _extent(self, x: Point) -> Point:
+        return extent(x, self.lower, self.upper)
 
     def unit(self, x: Point) -> Point:
         return jnp.where(self._fixed, 0, unit_lengths(x, self.lower, self.upper))

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.search.model import Model, jacobian, values
+from umoea_jax.support.bounds import extent, within_horizon
 
 Vector = TypeVar("Vector", np.ndarray, jax.Array)
 
@@ -49,7 +50,8 @@ class Optimality(NamedTuple):
 
 def unit_lengths(x: Vector, lower: Vector, upper: Vector) -> Vector:
     """The unit that each variable is measured in: its own size, within 1% and 100% of its range."""
-    return (abs(x) + (upper - lower) / 100).clip(max=upper - lower)
+    whole = extent(x, lower, upper)
+    return (abs(x) + whole / 100).clip(max=whole)
 
 
 def optimality(problem: Problem, x: Float[np.ndarray, " D"], f: float) -> Optimality | None:
@@ -58,11 +60,15 @@ def optimality(problem: Problem, x: Float[np.ndarray, " D"], f: float) -> Optima
 
     variables = problem.variables
     precision = np.finfo(x.dtype).eps ** 0.5
-    lower, upper = (np.asarray(variables.flatten(b), np.float64) for b in (problem.lower, problem.upper))
+    lower, upper = within_horizon(
+        *(np.asarray(variables.flatten(b), float) for b in (problem.lower, problem.upper))
+    )
     if problem.calling or variables.discrete.all():
         return None
     # A hair inside the bounds, where √x and its like have a slope.
-    hair = np.minimum(np.spacing(np.abs(x) + (upper - lower) / 100, dtype=np.float64), (upper - lower) / 2)
+    hair = np.minimum(
+        np.spacing(np.abs(x) + extent(x, lower, upper) / 100, dtype=np.float64), upper / 2 - lower / 2
+    )
     inside = np.where(variables.discrete, x, np.clip(x, lower + hair, upper - hair))
     unit = np.where(variables.discrete, 0, unit_lengths(inside, lower, upper))
     away = inside + np.where(x - lower < upper - x, unit, -unit) * np.linspace(0.3, 0.5, len(x))

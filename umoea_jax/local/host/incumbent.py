@@ -8,6 +8,7 @@ from umoea_jax.local.host.arrays import Vector, dot
 from umoea_jax.local.host.box import Range
 from umoea_jax.local.host.landing import land
 from umoea_jax.local.host.oracle import Asking, Oracle, Point
+from umoea_jax.local.host.plateau import off_plateau
 from umoea_jax.local.host.sqp import PRICE, Goal, Learned, Solution, descend
 
 _SAME = 1e-6  # two values of f this close, relatively, belong to one optimum
@@ -78,18 +79,37 @@ class Incumbent:
         else:
             # Where the linear rows cannot be met, a few steps give a place for tangents.
             goal = Goal(oracle.exact, 1e-8, self._iterations if narrowed else 3, self.cutoff, price)
+        # A tiny lower bound may be the start of many decades that matter, or only a guard against 1/0.
+        goal = goal._replace(relative=oracle.logarithmic.any() and oracle.rng.random() < 0.5)
         start = yield from oracle.point(box.clip(x))
         found = yield from descend(oracle, start, box, goal, learned)
+        if found.diverged:
+            if self.f == np.inf and not oracle.meets(found.point):
+                yield from self._land_nearer(start.x, box)
+            self.diverged = self.f < np.inf or oracle.meets(found.point)
+            return found
 
         promising = found.nearly_feasible and found.point.f < self.cutoff
+        promising |= thorough and found.nearly_feasible and found.point.f <= self._level + _doubt(self._level)
         # Equalities that cannot all be zero may yet fit their band.
         closest = self._level == np.inf and found.violation < 1e-2
         if promising or (closest and (self.f < np.inf or found.violation < 0.9 * self.best.violation)):
-            finished = yield from self._finish(found, box)
+            # What an equality pins between its bounds may still move within the band.
+            on_bound = (found.point.x == held.lower) | (found.point.x == held.upper)
+            finished = yield from self._finish(found, held.fixing(on_bound & ~box.free, found.point.x))
             self._record(found, finished)
             return finished
         self._record(found, found)
         return found
+
+    def _land_nearer(self, x: Vector, box: Range) -> Asking[None]:
+        """Look for a feasible point where rounding is still finer than the tolerances."""
+        oracle = self.oracle
+        near = Range(box.clip(np.full(len(x), -1e6)), box.clip(np.full(len(x), 1e6)))
+        start = yield from oracle.point(near.clip(x))
+        found = yield from descend(oracle, start, near, Goal(oracle.exact))
+        if found.nearly_feasible and (landed := (yield from land(oracle, found.point, near))):
+            self._record(found, found._replace(point=landed))
 
     def _whole(self, x: Vector) -> Vector:
         return self.oracle.box.clip(np.where(self.oracle.whole, np.round(x), x)) + 0.0
@@ -97,21 +117,43 @@ class Incumbent:
     def _finish(self, found: Solution, box: Range) -> Asking[Solution]:
         """Use the band around the equalities, converge as far as rounding allows, and land.
 
-        A descent can stop short on a Hessian that is too stiff, so it is repeated while that gains.
+        A descent can stop short on a Hessian that is too stiff, so it is repeated while that gains. More
+        follow for variables that lie on a plateau, or have come out tiny.
         """
         oracle = self.oracle
         for _ in range(3):
-            again = yield from descend(oracle, found.point, box, Goal(oracle.band, 1e-13, self._iterations))
-            landed = (yield from land(oracle, again.point, box)) if again.nearly_feasible else None
-            if landed is None and found.feasible and not again.feasible:
-                landed = yield from land(oracle, found.point, box)
-            if landed is None:
-                return found if found.violation <= again.violation else again
-            gain = found.point.f - landed.f
-            found = Solution(landed, 0.0, True, again.multipliers, found.learned)
-            if gain <= _doubt(landed.f) + 2 * dot(np.abs(again.multipliers), oracle.task.allowance):
+            f = found.point.f
+            found = yield from self._converge(found, box)
+            band = dot(np.abs(found.multipliers), oracle.task.allowance)
+            if not oracle.meets(found.point) or f - found.point.f <= _doubt(f) + 2 * band:
                 break
+        for _ in range(3):
+            woken = (yield from off_plateau(oracle, found, box)) if oracle.meets(found.point) else None
+            if woken is None:
+                break
+            found = yield from self._converge(found, box, start=(yield from oracle.point(woken)))
+        x = found.point.x
+        tiny = (oracle.scale(x, relative=True) < 1e-3 * oracle.scale(x)) & (box.lower < x) & (x < box.upper)
+        if tiny.any() and oracle.meets(found.point):
+            found = yield from self._converge(found, box, relative=True)
         return found
+
+    def _converge(
+        self, found: Solution, box: Range, relative: bool = False, start: Point | None = None
+    ) -> Asking[Solution]:
+        """The better of a solution and of one more descent, from it or `start`, landed if it can be."""
+        oracle = self.oracle
+        goal = Goal(oracle.band, 1e-14, self._iterations, relative=relative)
+        again = yield from descend(oracle, start or found.point, box, goal)
+        self.diverged |= again.diverged and self.f < np.inf
+        landed = (yield from land(oracle, again.point, box)) if again.nearly_feasible else None
+        if landed is None and found.feasible and not again.feasible:
+            landed = yield from land(oracle, found.point, box)
+        if oracle.meets(found.point) and (landed is None or landed.f > found.point.f):
+            return found
+        if landed is None:
+            return found if found.violation <= again.violation else again
+        return Solution(landed, 0.0, True, again.multipliers, found.learned)
 
     def _record(self, found: Solution, finished: Solution) -> None:
         oracle = self.oracle
@@ -130,7 +172,6 @@ class Incumbent:
                 self.best = finished
         elif self.f == np.inf and finished.violation < self.best.violation:
             self.best = finished
-        self.diverged |= found.diverged and self.f < np.inf
 
 
 def _doubt(f: float) -> float:

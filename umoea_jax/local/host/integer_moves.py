@@ -24,6 +24,7 @@ class IntegerMoves(Moves):
         self._tree: Tree | None = None
         self._linked: Matrix | None = None
         self._rounds = 0
+        self._searched_whole = False
 
     def repertoire(self) -> list[Callable[[], Asking[None]]]:
         oracle = self.oracle
@@ -39,7 +40,8 @@ class IntegerMoves(Moves):
 
     def done(self) -> bool:
         # Convexity is only a guess, so a proof that rests on it shortens the search and does not end it.
-        share = 1.0 if not self._approximation.exhausted else 0.2 if self.oracle.curved_rows.any() else 0.0
+        is_proved = self._approximation.exhausted or (self._searched_whole and self._approximation.convex)
+        share = 1.0 if not is_proved else 0.3 if self.oracle.curved_rows.any() else 0.0
         return self.out_of(share * self.work)
 
     def approximate(self) -> Asking[None]:
@@ -68,6 +70,7 @@ class IntegerMoves(Moves):
         if self._tree is None or self._tree.finished or self._new_root_pays():
             self._tree = Tree(self.incumbent, self.fresh(), self.oracle.box, self.price())
         yield from self._tree.search(self.work / 15)
+        self._searched_whole = self._tree.finished and self.incumbent.f < np.inf
 
     def branch_nearby(self) -> Asking[None]:
         oracle = self.oracle

@@ -11,6 +11,7 @@ from umoea_jax.local.host.incumbent import Incumbent
 from umoea_jax.local.host.oracle import Asking, Oracle, Point
 
 _AGREEING = 5  # fresh descents that end the search by all reaching the best optimum
+_PATIENCE = 0.6  # the share of its work after which a search that gains nothing ends
 _DISSENT = 8  # how many more it takes after one that reached another
 
 
@@ -25,6 +26,7 @@ class Moves:
         self.work = work
         self.evals = evals
         self._agreeing = 0
+        self._last_gain = self.oracle.work
 
     def play(self) -> Asking[None]:
         """The move that has spent least goes next. Work counts less if it gained, and more if it circled."""
@@ -38,7 +40,10 @@ class Moves:
             repeats = incumbent.repeats
             yield from moves[turn]()
             self.oracle.work += 1
-            weight = 0.3 if incumbent.improvements > improvements else 2 if incumbent.repeats > repeats else 1
+            weight = 2.0 if incumbent.repeats > repeats else 1.0
+            if incumbent.improvements > improvements:
+                self._last_gain = self.oracle.work
+                weight = 0.3
             spent[turn] += weight * (self.oracle.work - work)
 
     def repertoire(self) -> list[Callable[[], Asking[None]]]:
@@ -49,7 +54,9 @@ class Moves:
         return solved or self._agreeing >= _AGREEING or self.out_of(self.work)
 
     def out_of(self, work: float) -> bool:
-        return self.oracle.work >= work or self.oracle.evals >= self.evals or self.incumbent.diverged
+        oracle = self.oracle
+        is_idle = self.incumbent.f < np.inf and oracle.work - self._last_gain >= _PATIENCE * work
+        return oracle.work >= work or is_idle or oracle.evals >= self.evals or self.incumbent.diverged
 
     def restart(self) -> Asking[None]:
         repeats = self.incumbent.repeats
@@ -91,4 +98,15 @@ def sample(oracle: Oracle, like: Vector | None) -> Vector:
     # Most variables without bounds are amounts, so half of the points leave out what is negative.
     below = np.where(upper > origin, size * rng.integers(2), size)
     lower = np.where(oracle.wide, box.clip(origin - below), box.lower)
-    return box.clip(lower + rng.random(len(lower)) * (upper - lower))
+    if like is None and rng.random() < 0.25:
+        # Large bounds may be meant.
+        meant = box.upper - box.lower < 1e10
+        lower = np.where(meant, box.lower, lower)
+        upper = np.where(meant, box.upper, upper)
+    share = rng.random(len(lower))
+    x = lower + share * (upper - lower)
+    if oracle.logarithmic.any() and rng.random() < 0.5:
+        first = np.where(np.isinf(oracle.task.lower), lower, box.lower)
+        last = np.where(np.isinf(oracle.task.upper), upper, box.upper)
+        x = np.where(oracle.logarithmic, first * (last / first) ** share, x)
+    return box.clip(x)

@@ -13,11 +13,13 @@ import numpy as np
 from umoea_jax.local.host.arrays import Mask, Matrix, Vector, times
 from umoea_jax.local.host.box import LinearRows, Range
 from umoea_jax.local.host.protocol import Slopes, Task, Values
+from umoea_jax.support.bounds import is_wide, least_size, within_horizon
 
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Values | Slopes, np.ndarray, T]
 
-HORIZON = 1e30  # no variable is taken further toward a missing bound
+_FURTHEST = 1e150  # squares overflow beyond it
+_TINY = 1e-15
 _WIDE = 1e4  # a range this many times its variable's size says nothing about the variable's scale
 
 
@@ -46,6 +48,8 @@ class Oracle:
         tight: `box` without what the linear rows rule out.
         exact, band: the limits on the constraints, with equalities at zero or within their tolerance.
         varying: (1 + m, D), the slopes that have been seen to differ from one point to another.
+        curved, curved_rows: the variables, and the rows (f first), that are not linear.
+        wide, logarithmic: the variables whose bounds do not give their scale, or span many decades.
         relaxable: whether the values between whole numbers may be asked for, and mean something.
         work: in steps of a small SQP. It stands in for time, which would not repeat.
     """
@@ -78,9 +82,11 @@ class Oracle:
     def relaxable(self) -> bool:
         return not self._stepped.any()
 
-    def scale(self, x: Vector) -> Vector:
-        """How far each variable can be expected to move from x."""
-        return np.minimum(np.maximum(np.abs(x), self.unit), self._width)
+    def scale(self, x: Vector, relative: bool = False) -> Vector:
+        """How far each variable can be expected to move from x; if `relative`, by its size however small."""
+        unit = np.where(self.curved & (x != 0), _TINY * self.unit, self.unit) if relative else self.unit
+        unit = np.where(self.logarithmic & relative, 0, unit)
+        return np.minimum(np.maximum(np.abs(x), unit), self._width)
 
     def meets(self, point: Point) -> bool:
         """Whether the point is feasible as the run judges it."""
@@ -102,7 +108,7 @@ class Oracle:
         self.work += 0.2 + 0.02 * len(points)
         return np.asarray((yield Values(self._problems(points))), np.float64)
 
-    def slopes(self, point: Point, wanted: Mask) -> Asking[Matrix]:
+    def slopes(self, point: Point, wanted: Mask, relative: bool = False) -> Asking[Matrix]:
         """The Jacobian, of which only the `wanted` columns can be relied on. What is not finite is 0."""
         if self.task.autodiff:
             slopes = yield from self._autodiff(point)
@@ -112,7 +118,9 @@ class Oracle:
             differenced = wanted
         error = 1e3 * self.eps * np.abs(slopes)
         if differenced.any():
-            slopes[:, differenced], steps = yield from self._differences(point, differenced)
+            slopes[:, differenced], steps = yield from self._differences(
+                point, differenced, self._short_steps(point.x, relative)
+            )
             slopes[~np.isfinite(slopes)] = 0
             terms = np.abs(point.values) + times(np.abs(slopes), np.abs(point.x))
             error[:, differenced] = self.rounding * (terms[:, None] / steps + np.abs(slopes[:, differenced]))
@@ -127,14 +135,14 @@ class Oracle:
     def survey(self, points: list[Point]) -> Asking[None]:
         """Find the linear rows and variables from a few points far apart, and tighten the bounds by them."""
         free = self.box.free
-        first = points[0]
+        first = min(points, key=lambda point: np.abs(point.x).max())  # where rounding is least
         if self.task.autodiff:
             self.first_slopes = yield from self._autodiff(first)
             yield from self._find_stepped(points[-1])
         else:
             self.first_slopes = np.zeros(self.varying.shape)
         if (long := free & (self._stepped | (not self.task.autodiff))).any():
-            self.first_slopes[:, long], _ = yield from self._differences(first, long, share=0.25)
+            self.first_slopes[:, long], _ = yield from self._differences(first, long, self.scale(first.x) / 4)
         self._note_varying(~np.isfinite(self.first_slopes))
         self.first_slopes[self.varying] = 0
         for point in points:
@@ -198,11 +206,13 @@ class Oracle:
         self.evals += len(x)
         return np.array((yield Slopes(self._problems(x[None])[0])), np.float64)
 
-    def _differences(self, point: Point, columns: Mask, share: float = 0.0) -> Asking[tuple[Matrix, Vector]]:
+    def _short_steps(self, x: Vector, relative: bool) -> Vector:
+        scale = self.scale(x, relative)
+        return np.minimum(self.eps**0.5 * (np.abs(x) + 0.01 * scale), scale / 2)
+
+    def _differences(self, point: Point, columns: Mask, step: Vector) -> Asking[tuple[Matrix, Vector]]:
         """One-sided differences within the bounds, and their lengths. An integer steps to its neighbour."""
         x = point.x
-        scale = self.scale(x)
-        step = share * scale if share else np.minimum(self.eps**0.5 * (np.abs(x) + 0.01 * scale), scale / 2)
         step = np.where(self.whole, 1.0, step)
         moved = self.representable(self.box.clip(np.where(x + step <= self.box.upper, x + step, x - step)))
         index = np.flatnonzero(columns)
@@ -215,7 +225,7 @@ class Oracle:
         candidates = self.whole & self.box.free & ~self._stepped
         if not candidates.any():
             return
-        secants, _ = yield from self._differences(point, candidates)
+        secants, _ = yield from self._differences(point, candidates, np.ones(len(point.x)))
         nudged = yield from self.point(
             np.where(candidates, point.x + np.where(point.x < self.box.upper, 0.3, -0.3), point.x)
         )
@@ -231,15 +241,18 @@ class Oracle:
     def _set_units(self) -> None:
         lower, upper = self.tight
         width = np.where(self.tight.free, upper - lower, np.where(self.box.free, np.inf, 1))
-        nearest = np.abs(self.tight.clip(np.zeros_like(lower)))
+        nearest = least_size(lower, upper)
+        self.logarithmic = is_wide(*self.box) & (least_size(*self.box) > 0) & ~self.whole
         self.wide = width > _WIDE * np.maximum(nearest, 1)
         self.unit = np.where(self.wide, 1.0, width)
         self._width = np.minimum(width, np.where(self.box.free, self.box.upper - self.box.lower, 1))
 
     def _own_box(self) -> Range:
         task = self.task
-        lower = np.where(np.isfinite(task.lower), task.lower, np.minimum(-HORIZON, 2 * task.upper))
-        upper = np.where(np.isfinite(task.upper), task.upper, np.maximum(HORIZON, 2 * task.lower))
+        lower, upper = within_horizon(task.lower, task.upper)
+        furthest = min(_FURTHEST, float(np.finfo(task.dtype).max))
+        lower = np.clip(-furthest, lower, upper)
+        upper = np.clip(furthest, lower, upper)
         for i, values in self._choices:
             allowed = np.flatnonzero((values >= lower[i]) & (values <= upper[i]))
             lower[i] = allowed[0]

@@ -26,7 +26,8 @@ class Slopes(NamedTuple):
     point: Float[np.ndarray, " D"]
 
 
-Search: TypeAlias = Generator[Values | Slopes, np.ndarray, None]
+# It returns whether f has turned out to fall without end.
+Search: TypeAlias = Generator[Values | Slopes, np.ndarray, bool]
 
 
 class Evaluated(NamedTuple):
@@ -43,7 +44,6 @@ class Task:
         allowance: constraint k is met while g_k, or |h_k| for an equality, is at most this.
         start: the best point of the episode that has just ended.
         best: the best point of the run.
-        others: the leading member's best points, best first.
         evals_left: of the run's budget. A request that would pass it ends the search.
         max_evals: the whole budget.
         episodes: how many the run has begun.
@@ -59,7 +59,6 @@ class Task:
     allowance: Float[np.ndarray, " m"]
     start: Evaluated
     best: Evaluated
-    others: Float[np.ndarray, "n D"]
     evals_left: int
     max_evals: int
     episodes: int

@@ -16,8 +16,8 @@ from umoea_jax.local.host.box import Range
 from umoea_jax.local.host.hessian import Full, Limited, LowRank, learn
 from umoea_jax.local.host.oracle import Asking, Oracle, Point
 from umoea_jax.local.host.subproblem import DENSE_UP_TO, Step, Subproblem
+from umoea_jax.support.bounds import bottomless
 
-DIVERGED = 1e20  # IPOPT's usual test for iterates that have no limit
 PRICE = 100.0  # of breaking a row, in sizes of f for each size of the row
 _LINEAR_PRICE = 1e3
 _MAX_PRICE = 1e5
@@ -64,6 +64,7 @@ class Goal(NamedTuple):
         cutoff: a descent that is settling well above this f is of no interest.
         price: of breaking a nonlinear row at first. A low one lets f lead, and the rows follow.
         confirmations: further steps that must promise as little.
+        relative: whether to measure each variable by its own size, however small.
     """
 
     limits: Range
@@ -72,6 +73,7 @@ class Goal(NamedTuple):
     cutoff: float = np.inf
     price: float = PRICE
     confirmations: int = 1
+    relative: bool = False
 
 
 def descend(
@@ -146,10 +148,10 @@ class _Descent:
     def _linearise(self) -> Asking[None]:
         oracle = self.oracle
         x = self.point.x
-        slopes = yield from oracle.slopes(self.point, self.free)
+        slopes = yield from oracle.slopes(self.point, self.free, self.goal.relative)
         self.terms = np.abs(self.point.values) + times(np.abs(slopes), np.abs(x))
         self.slopes: Matrix = slopes[:, self.free]
-        self.scale = oracle.scale(x)[self.free]
+        self.scale = oracle.scale(x, self.goal.relative)[self.free]
         self.scaled = self.slopes * self.scale
         sizes = np.abs(self.scaled).max(1)
         self.movable = sizes[1:] > 1e-6 * oracle.task.allowance
@@ -311,11 +313,16 @@ class _Descent:
         return hopeless and self.lessons > 3 and self._violation() < _NEARLY
 
     def _diverged(self) -> bool:
-        """Whether x has run off toward a missing bound, with f falling as if it had no floor."""
+        """Whether f is about to overflow, or is still falling where a missing bound's stand-in stops x."""
         task = self.oracle.task
-        x = self.point.x
-        beyond = ((x >= DIVERGED) & (task.upper == np.inf)) | ((x <= -DIVERGED) & (task.lower == -np.inf))
-        return bool(beyond.any()) and self.point.f < 0 and self._violation() < _NEARLY
+        f = self.point.f
+        if self.active is None or not (self.oracle.wide.any() and self._violation() < _NEARLY):
+            return False
+        x = self.point.x[self.free]
+        above = (x == self.box.upper) & (task.upper[self.free] == np.inf)
+        below = (x == self.box.lower) & (task.lower[self.free] == -np.inf)
+        pressure = self.f_size * dot(self.active[: len(x)], above * 1.0 - below)
+        return f < bottomless(task.dtype) or pressure > 1e-3 * max(abs(f), 1)
 
     def _raise_price(self) -> None:
         self.price *= 5 if self.price < PRICE else 100

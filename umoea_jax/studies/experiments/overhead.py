@@ -10,6 +10,7 @@ import numpy as np
 from problems_jax import Problem
 from umoea_jax import minimize
 from umoea_jax.studies.experiments.experiment import Experiment, compile_for
+from umoea_jax.support.bounds import within_horizon
 from umoea_jax.support.files import write_atomically
 from umoea_jax.support.table import Table
 
@@ -48,7 +49,9 @@ def overhead_table(times: dict[int, list[tuple[float, float]]], method: str) -> 
 def _bare_seconds(problem: Problem) -> float:
     with jax.enable_x64(True):
         shape = (EVALS // _BATCH, _BATCH, problem.dim)
-        points = jax.device_put(np.random.default_rng(0).uniform(problem.lower, problem.upper, shape))
+        points = jax.device_put(
+            np.random.default_rng(0).uniform(*within_horizon(problem.lower, problem.upper), shape)
+        )
         evaluate = jax.jit(lambda x: jax.lax.map(jax.vmap(problem.evaluate), x))
         return min(timeit.repeat(lambda: jax.block_until_ready(evaluate(points)), number=1, repeat=4))
 

@@ -81,6 +81,8 @@ def _drifting(problem: Problem, steps: int, drift: float) -> tuple[Problem, list
     if not 0 < drift <= 1:
         raise ValueError(f"drift is a share of the box, above 0 and at most 1, not {drift}")
     lower, upper = (np.asarray(problem.variables.flatten(b)) for b in (problem.lower, problem.upper))
+    if not np.isfinite(upper - lower).all():
+        raise ValueError("drift is a share of the box, so it needs finite bounds; give the problem's args")
     moves = np.random.default_rng(0).normal(size=(steps, problem.dim)) * drift * (upper - lower)
     offsets = np.cumsum(moves, axis=0) - moves[0]
 

@@ -25,8 +25,8 @@ def landscape(
     if problem.dim != 2 or (result is not None and result.population.shape[2] != 2):
         raise ValueError("a landscape needs a problem, and a result, with 2 variables")
     lower, upper = (np.asarray(problem.variables.flatten(b)) for b in (problem.lower, problem.upper))
-    if np.any(lower == upper) or resolution < 2:
-        raise ValueError("a landscape needs a box with some width in both variables, and a resolution from 2")
+    if np.any(lower == upper) or not np.isfinite(upper - lower).all() or resolution < 2:
+        raise ValueError("a landscape needs a finite box with some width both ways, and a resolution from 2")
     ax = drawing.axes(ax)
     x, y = np.meshgrid(*np.linspace(lower, upper, resolution).T)
     f, g, h = (v.reshape(*x.shape, v.size // x.size) for v in _values(problem, np.c_[x.ravel(), y.ravel()]))

@@ -1,0 +1,56 @@
+"""Which bounds say how large a variable is, and which only stand for none. For NumPy and JAX arrays alike."""
+
+from types import ModuleType
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from problems_jax.variables import is_traced
+
+HORIZON = 1e30  # no variable is taken further toward a missing bound
+_VAST = 1e6
+
+A = TypeVar("A", np.ndarray, jax.Array)
+
+
+def library(arrays: PyTree) -> ModuleType:
+    """NumPy on the host, where JAX would compile each operation."""
+    return jnp if is_traced(arrays) else np
+
+
+def least_size(lower: A, upper: A) -> A:
+    """The smallest |x| within the bounds."""
+    xp = library((lower, upper))
+    return xp.maximum(xp.maximum(lower, -upper), 0)
+
+
+def is_wide(lower: A, upper: A) -> A:
+    """Whether a range is missing, huge, or of many decades: a million times its least size, or a million."""
+    least = least_size(lower, upper)
+    return upper / _VAST - lower / _VAST >= library((lower, upper)).where(least > 0, least, 1)
+
+
+def within_horizon(lower: A, upper: A) -> tuple[A, A]:
+    """The bounds with a finite stand-in for each missing one."""
+    xp = library((lower, upper))
+    vast = np.finfo(lower.dtype).max / 2
+    return (
+        xp.where(lower == -np.inf, xp.minimum(2 * xp.clip(upper, -vast, 0), -HORIZON), lower),
+        xp.where(upper == np.inf, xp.maximum(2 * xp.clip(lower, 0, vast), HORIZON), upper),
+    )
+
+
+def extent(x: A, lower: A, upper: A) -> A:
+    """The length that counts as a variable's whole range at x: its box, unless that is wide."""
+    xp = library((x, lower, upper))
+    wide = is_wide(lower, upper)
+    own = xp.where(least_size(lower, upper) > 0, xp.abs(x), xp.maximum(xp.abs(x), 1))
+    return xp.where(wide, own, xp.where(wide, 0, upper) - xp.where(wide, 0, lower))
+
+
+def bottomless(dtype: np.dtype) -> float:
+    """An f below this is on its way to overflow."""
+    return -1e100 if dtype == np.float64 else -1e35
