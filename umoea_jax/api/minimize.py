@@ -195,7 +195,7 @@ def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result]
     return [
         Result._of_runs(
             setup, job.seeds[np.array(runs) % count], [known[run].outcome for run in runs], stopped, problem
-        )
+        )._with_calls([known[run].calls for run in runs])
         for problem, runs in zip(job.instances, takewhile(len, begun), strict=False)
     ]
 

@@ -80,4 +80,6 @@ class Optimizer:
         progress = self._dialogue.progress()
         if progress is None:
             raise RuntimeError("there is no result before the first tell")
-        return Result._of_runs(Setup.of(self._job.request), self._job.seeds, [progress.outcome], "unfinished")
+        setup = Setup.of(self._job.request)
+        result = Result._of_runs(setup, self._job.seeds, [progress.outcome], "unfinished")
+        return result._with_calls([progress.calls])

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.results import report, storage
+from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality, optimality
@@ -39,6 +40,7 @@ class Best:
     feasible: bool
     evals: int
     status: str
+    standard_error: float
     history: History = field(repr=False)
     _variables: Variables = field(repr=False)
     _find_optimality: Callable[[], Optimality | None] = field(repr=False)
@@ -78,7 +80,8 @@ class Result:
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
         status: why it stopped: "budget", "target", "unbounded" (f falls without end), "time limit",
-            "interrupted", "error" or "unfinished".
+            "interrupted", "error", "unfinished", or "exhausted" (a black box has no new point left).
+        standard_error: of f, for a noisy black box; else NaN.
         history: its course; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
         name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
@@ -113,6 +116,7 @@ class Result:
         self.max_evals = setup.max_evals
         self.members = setup.members
         self.operators = setup.operators
+        self._with_calls([Calls()] * len(self.seeds))
 
     @classmethod
     def _of_runs(
@@ -128,6 +132,17 @@ class Result:
         status = np.where(outcome.reached_target, "target", np.where(outcome.finished, "budget", stopped))
         status = np.where(outcome.unbounded & ~outcome.reached_target, "unbounded", status)
         return cls(setup, seeds, outcome, status, problem)
+
+    def _with_calls(self, calls: Sequence[Calls]) -> Result:
+        self._calls = calls
+        self.standard_error = np.array([run.standard_error for run in calls])
+        self.status = np.where([run.exhausted for run in calls], "exhausted", self.status)
+        return self
+
+    @property
+    def failures(self) -> Table:
+        """A black box's calls that failed: the seed, the call's number, what happened, and the variables."""
+        return failures_table(self._calls, self.seeds, self._setup.variables)
 
     def __len__(self) -> int:
         return len(self.seeds)
@@ -147,6 +162,7 @@ class Result:
             feasible=bool(self.feasible[i]),
             evals=int(self.evals[i]),
             status=str(self.status[i]),
+            standard_error=float(self.standard_error[i]),
             history=history,
             _variables=self._setup.variables,
             _find_optimality=self._find_optimality,
@@ -164,6 +180,7 @@ class Result:
     def save(self, path: str | PathLike[str]) -> None:
         """Write one versioned file, atomically and with no pickle."""
         arrays = storage.outcome_arrays(self._outcome) | {"seeds": self.seeds, "status": self.status}
+        arrays |= calls_arrays(self._calls)
         best = self.best
         size = self._setup.variables.dim + len(best.g) + len(best.h)
         if size <= _SAVES_MULTIPLIERS_UP_TO or "_optimality" in vars(best) or self._problem is None:
@@ -185,12 +202,13 @@ class Result:
             )
             if "multipliers" in arrays:
                 result._stored_optimality = Optimality(*(arrays[name] for name in Optimality._fields))
-            return result
+            return result._with_calls(calls_from(arrays))
 
     def __repr__(self) -> str:
-        return report.summary(
+        summary = report.summary(
             self._setup, self._outcome, self.status, self.feasible, self._best_index, self.seeds
         )
+        return "\n".join([summary, *calls_lines(self._calls, self._best_index)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
