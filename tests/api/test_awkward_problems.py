@@ -110,10 +110,9 @@ def test_a_pinned_variable_never_moves(lower, upper, x):
 @pytest.mark.parametrize(
     ("lower", "upper", "cure"),
     [
-        (0, np.inf, "finite"),
-        (-np.inf, 0, "finite"),
-        (np.nan, 1, "finite"),
-        (0, None, "finite"),
+        (np.inf, np.inf, "None for no bound"),
+        (None, -np.inf, "None for no bound"),
+        (np.nan, 1, "give it a number"),
         (2, 1, "swap"),
     ],
 )

@@ -56,6 +56,7 @@ def _work(task: Task, integers: int) -> float:
     """What this call may spend. One long search does more than many short ones, so the first gets most."""
     dim = len(task.lower)
     effort = (task.max_evals / (5000 * dim)) ** 0.3
+    effort *= min(dim / 12, 1)  # evolution alone does well on a few variables
     return effort * (55 * min(dim, 150) + 150 * min(integers, 15)) / max(task.episodes, 1) ** 2.5
 
 
