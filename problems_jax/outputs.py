@@ -2,11 +2,31 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from types import ModuleType
 
+import numpy as np
 from jaxtyping import Float
 
+from problems_jax.naming import axes_of
 from problems_jax.variables import Numbers
+
+_SEVERAL = "; for two or three objectives, return one array and use pareto_front"
+
+
+@dataclass
+class ConstraintNames:
+    """The name of each entry of g and h, or "" for none. Only a call of the functions reveals them."""
+
+    ineq: tuple[str, ...] = ()
+    eq: tuple[str, ...] = ()
+
+    def note(
+        self, xp: ModuleType, returned: tuple[object, object], sizes: tuple[int, int], batch: tuple[int, ...]
+    ) -> None:
+        # Naming them again at each call of a black box would take as long as a cheap call does.
+        if xp is not np or sizes != (len(self.ineq), len(self.eq)):
+            self.ineq, self.eq = (tuple(_names(xp, part, batch, "")) for part in returned)
 
 
 def split(returned: object) -> tuple[object, object, object]:
@@ -16,14 +36,22 @@ def split(returned: object) -> tuple[object, object, object]:
     return returned, None, None
 
 
+def gathered(own: object, returned: list[object], keys: tuple[object, ...]) -> list[object]:
+    """The objective's own constraints, then those of the functions, which may have come in a dict."""
+    return ([] if own is None else [own]) + ([dict(zip(keys, returned, strict=True))] if keys else returned)
+
+
 def objective_value(xp: ModuleType, f: object, batch: tuple[int, ...]) -> Float[Numbers, "..."]:
     """f with shape `batch`. `xp` is numpy or jax.numpy."""
     if isinstance(f, tuple) and len(f) != 1:
-        raise ValueError(f"the objective must return a scalar or the tuple (f, g, h), not {len(f)} values")
+        raise ValueError(
+            f"the objective must return a scalar or the tuple (f, g, h), not {len(f)} values{_SEVERAL}"
+        )
     value = _real_array(xp, f, "the objective")
     if value.size != math.prod(batch):
         wanted = f"one scalar for each of the {batch[0]} points" if batch else "a scalar"
-        raise ValueError(f"the objective must return {wanted}, but it returned shape {value.shape}")
+        hint = _SEVERAL if value.size // math.prod(batch) in (2, 3) else ""
+        raise ValueError(f"the objective must return {wanted}, but it returned shape {value.shape}{hint}")
     return value.reshape(batch)
 
 
@@ -36,7 +64,7 @@ def constraint_values(
     """
     if isinstance(returned, Mapping):
         returned = list(returned.values())
-    if isinstance(returned, list | tuple) and not (batch and returned and all(map(xp.isscalar, returned))):
+    if isinstance(returned, list | tuple) and not _is_column(xp, returned, batch):
         parts = [constraint_values(xp, part, batch, what) for part in returned]
         filled = [part for part in parts if part.shape[-1]]
         return xp.concatenate(filled, axis=-1) if filled else xp.zeros((*batch, 0))
@@ -48,6 +76,29 @@ def constraint_values(
             f"{what} must return an array with a row for each of {batch[0]} points, not shape {value.shape}"
         )
     return value.reshape(*batch, value.size // math.prod(batch))
+
+
+def _is_column(xp: ModuleType, returned: list | tuple, batch: tuple[int, ...]) -> bool:
+    return bool(batch and returned and all(map(xp.isscalar, returned)))
+
+
+def _names(xp: ModuleType, returned: object, batch: tuple[int, ...], name: str) -> list[str]:
+    """In the order of `constraint_values`. Entries that share a name are numbered."""
+    if not batch and len(axes := axes_of(returned)) == 1:
+        returned = dict.fromkeys(axes[0], 0.0)
+    if isinstance(returned, Mapping):
+        paths = [f"{name}.{key}" if name else str(key) for key in returned]
+        parts = zip(paths, returned.values(), strict=True)
+        return [entry for path, part in parts for entry in _names(xp, part, batch, path)]
+    if isinstance(returned, list | tuple) and not _is_column(xp, returned, batch):
+        paths = [f"{name}[{k}]" if name and len(returned) > 1 else name for k in range(len(returned))]
+        return [
+            entry
+            for path, part in zip(paths, returned, strict=True)
+            for entry in _names(xp, part, batch, path)
+        ]
+    count = xp.asarray(returned).size // math.prod(batch)
+    return [f"{name}[{k}]" if name and count > 1 else name for k in range(count)]
 
 
 def _real_array(xp: ModuleType, value: object, what: str) -> Numbers:

@@ -1,11 +1,11 @@
-"""`Problem`: minimise f(x) over a box, subject to g(x) ≤ 0 and h(x) = 0."""
+"""`Problem`: minimise or maximise f(x) over a box, subject to g(x) ≤ 0 and h(x) = 0."""
 
 from __future__ import annotations
 
 import copy
 import math
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, TypedDict, Unpack
@@ -15,13 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from problems_jax import outputs
-from problems_jax.variables import Choices, Numbers, PyTree, Variables, is_traced, match_bounds
+from problems_jax import naming, outputs
+from problems_jax.variables import Choices, Numbers, PyTree, described, is_traced
 
 Function = Callable[..., object]  # of x, or of x and `args`; `outputs` makes sense of what it returns
-Constraints = Function | Sequence[Function] | None
+Constraints = Function | Sequence[Function] | Mapping[str, Function] | None
 # f, g and h: JAX's arrays, or NumPy's for a black box. Only the caller knows which, so they are left open.
 Values = tuple[Any, Any, Any]
+
+USUAL_EQ_TOL = 1e-4
 
 
 class Options(TypedDict, total=False):
@@ -31,9 +33,10 @@ class Options(TypedDict, total=False):
     eq: Constraints
     args: PyTree
     integer: PyTree
-    eq_tol: float | Sequence[float]
+    eq_tol: float | Sequence[float] | None
     name: str | None
     choices: Choices | None
+    maximize: bool
 
 
 @dataclass(frozen=True)
@@ -69,22 +72,28 @@ class _Static:
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
-    """A constrained minimisation problem: a pytree whose leaves are its bounds and `args`.
+    """A constrained optimisation problem: a pytree whose leaves are its bounds and `args`.
 
     Args:
         objective: `fn(x)`, or `fn(x, args)` when `args` is given. Returns a scalar, or the tuple
             `(f, g, h)` when the three share work; g or h may then be None.
-        lower, upper: finite bounds, as arrays or matching pytrees; x has their shape. A scalar broadcasts.
-        ineq, eq: a function, or a list of them, whose values must be ≤ 0 and = 0.
+        lower, upper: arrays or matching pytrees; x has their shape. A scalar broadcasts; None is no bound.
+        ineq, eq: a function, or a list or dict of them, whose values must be ≤ 0 and = 0.
         args: data for the functions. New values of the same shape compile nothing.
         integer: a boolean mask, shaped as x, of the variables that take whole numbers.
-        choices: allowed values by a variable's name or index, as in `{"gauge": [1.0, 1.6, 2.5]}`.
-        eq_tol: how far from zero an equality may be: one number, or one for each equality.
+        choices: allowed values by a variable's name or index, as in `{"gauge": [1.0, 1.6, 2.5]}`. Text
+            makes labels, which have no order and need no bounds; a traced function gets a label's index.
+        eq_tol: a band around zero that an equality may use: one number, or one for each equality. If it is
+            not given, 1e-4 counts as feasible, but the answer is put on h = 0 where the polish can.
         name: a label for printouts.
+        maximize: whether a larger f is better.
     """
 
     _LEAVES = ("lower", "upper", "_args")
-    _STATIC = ("objective", "ineq", "eq", "variables", "eq_tol", "name", "calling")
+    _STATIC = (
+        *("objective", "ineq", "eq", "variables", "eq_tol", "exact", "name", "maximize"),
+        *("calling", "_keys", "_args_orders"),
+    )
 
     def __init__(
         self,
@@ -96,21 +105,28 @@ class Problem:
         eq: Constraints = None,
         args: PyTree = None,
         integer: PyTree = None,
-        eq_tol: float | Sequence[float] = 1e-4,
+        eq_tol: float | Sequence[float] | None = None,
         name: str | None = None,
         choices: Choices | None = None,
+        maximize: bool = False,
     ) -> None:
         if not callable(objective):
             raise TypeError(f"the objective must be a function, not {objective!r}")
+        if not isinstance(maximize, bool | np.bool_):
+            raise ValueError(f"maximize must be True or False, not {maximize!r}")
         self.objective = objective
         self.ineq = _functions(ineq, "ineq")
         self.eq = _functions(eq, "eq")
-        self.lower, self.upper = match_bounds(lower, upper)
-        self.variables = Variables.of(self.lower, integer, choices)
-        self.eq_tol = _tolerance(eq_tol)
+        self._keys = tuple(tuple(given) if isinstance(given, Mapping) else () for given in (ineq, eq))
+        self.constraint_names = outputs.ConstraintNames()
+        self.variables, self.lower, self.upper = described(lower, upper, integer, choices)
+        self.exact = eq_tol is None
+        self.eq_tol = USUAL_EQ_TOL if eq_tol is None else _tolerance(eq_tol)
         self.name = name
+        self.maximize = bool(maximize)
         self.calling: BlackBox | None = None
         self._args = _hide_static(args)
+        self._args_orders = naming.key_orders(args)
         self.check_bounds()
 
     @classmethod
@@ -151,16 +167,19 @@ class Problem:
     def args(self) -> PyTree:
         if self.calling:
             return self._args
-        return jax.tree.map(
+        args = jax.tree.map(
             lambda leaf: leaf.value if isinstance(leaf, _Static) else leaf,
             self._args,
             is_leaf=lambda node: isinstance(node, _Static),
         )
+        return naming.in_order(args, self._args_orders)
 
     def with_args(self, args: PyTree) -> Problem:
-        """The same problem on other data."""
+        """The same problem on other data. If traced, dicts with the same keys keep their first order."""
         other = copy.copy(self)
         other._args = args if self.calling else _hide_static(args)
+        if not (self.calling or naming.same_keys(naming.key_orders(args), self._args_orders)):
+            other._args_orders = naming.key_orders(args)
         return other
 
     def readings(self) -> Iterator[Problem]:
@@ -180,7 +199,7 @@ class Problem:
         return self.with_args(jax.tree.map(lambda a: read(a) if isinstance(a, int) else a, self._args))
 
     def check_bounds(self) -> None:
-        """Raise a ValueError if the box is empty or infinite. Traced bounds cannot be checked."""
+        """Raise a ValueError if the box is empty. Traced bounds cannot be checked."""
         if not is_traced((self.lower, self.upper)):
             self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
 
@@ -191,16 +210,21 @@ class Problem:
             raise ValueError(f"evaluate takes one point, but x holds {flat.shape[:-1]} of them; use jax.vmap")
         if self.calling is None:
             flat = jnp.asarray(flat)
-            return self.evaluate_flat(flat.astype(jnp.result_type(flat, float)))
+            f, g, h = self.evaluate_flat(flat.astype(jnp.result_type(flat, float)))
+            return self.signed(f), g, h
         flat = np.array(flat, np.float64)
         values = self.evaluate_flat(flat[None] if self.calling.vectorized else flat)
         f, g, h = ((value[0] if self.calling.vectorized else value).astype(np.float64) for value in values)
-        return f[()], g, h
+        return self.signed(f[()]), g, h
+
+    def signed(self, f: Any) -> Any:
+        """From the user's f to the one that is minimised, or back."""
+        return -f if self.maximize else f
 
     def evaluate_flat(self, flat: Float[Numbers, "... D"]) -> Values:
         """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box.
 
-        A black box's values keep the types that it gave them.
+        This f is the one to minimise. A black box's values keep the types that it gave them.
         """
         extra = self.extra_arguments
         return self.values_of([function(self.argument(flat), *extra) for function in self.functions], flat)
@@ -217,7 +241,7 @@ class Problem:
 
     def argument(self, flat: Float[Numbers, "... D"]) -> PyTree:
         """x as a function gets it. A black box gets its own copy, which it may overwrite."""
-        return self.variables.unflatten(flat.copy() if self.calling else flat)
+        return self.variables.present(flat.copy() if self.calling else flat)
 
     def values_of(self, returned: list[object], flat: Float[Numbers, "... D"]) -> Values:
         """(f, g, h) from what each of `functions` returned at `flat`."""
@@ -225,11 +249,13 @@ class Problem:
         batch = flat.shape[:-1]
         first_eq = 1 + len(self.ineq)
         f, g, h = outputs.split(returned[0])
-        g = ([] if g is None else [g]) + returned[1:first_eq]
-        h = ([] if h is None else [h]) + returned[first_eq:]
+        ineq = outputs.gathered(g, returned[1:first_eq], self._keys[0])
+        eq = outputs.gathered(h, returned[first_eq:], self._keys[1])
         f = outputs.objective_value(xp, f, batch)
-        g = outputs.constraint_values(xp, g, batch, "ineq")
-        h = outputs.constraint_values(xp, h, batch, "eq")
+        f = self.signed(f if f.dtype.kind == "f" else f.astype(flat.dtype))
+        g = outputs.constraint_values(xp, ineq, batch, "ineq")
+        h = outputs.constraint_values(xp, eq, batch, "eq")
+        self.constraint_names.note(xp, (ineq, eq), (g.shape[-1], h.shape[-1]), batch)
         if isinstance(self.eq_tol, tuple) and len(self.eq_tol) != h.shape[-1]:
             raise ValueError(f"eq_tol has {len(self.eq_tol)} entries, but there are {h.shape[-1]} equalities")
         if self.calling:
@@ -243,6 +269,7 @@ class Problem:
     def tree_unflatten(cls, static: tuple[object, ...], leaves: Sequence[PyTree]) -> Problem:
         problem = object.__new__(cls)
         vars(problem).update(zip(cls._STATIC + cls._LEAVES, (*static, *leaves), strict=True))
+        problem.constraint_names = outputs.ConstraintNames()
         return problem
 
     def __repr__(self) -> str:
@@ -256,9 +283,10 @@ def _hide_static(args: PyTree) -> PyTree:
 
 
 def _functions(given: Constraints, what: str) -> tuple[Function, ...]:
-    functions = () if given is None else tuple(given) if isinstance(given, list | tuple) else (given,)
+    listed = list(given.values()) if isinstance(given, Mapping) else given
+    functions = () if listed is None else tuple(listed) if isinstance(listed, list | tuple) else (listed,)
     if not all(map(callable, functions)):
-        raise TypeError(f"{what} must be a function or a list of functions, not {given!r}")
+        raise TypeError(f"{what} must be a function, or a list or dict of functions, not {given!r}")
     return functions
 
 

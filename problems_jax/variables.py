@@ -6,6 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -16,9 +17,13 @@ from jax.tree_util import KeyPath
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-PyTree: TypeAlias = Any  # an array, or dicts, lists and tuples of them: no type checker can follow that
+from problems_jax import naming
+from problems_jax.naming import Axes, KeyOrders, NamedArray
+
+PyTree: TypeAlias = naming.PyTree
 Numbers: TypeAlias = jax.Array | np.ndarray  # on a device, or on the host
-Choices: TypeAlias = Mapping[Any, Iterable[float]]  # by a variable's name or index; a key's type is invariant
+# By a variable's name or index; a key's type is invariant.
+Choices: TypeAlias = Mapping[Any, Iterable[float] | Iterable[str]]
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -94,6 +99,84 @@ def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     return jax.tree.map_with_path(widen, lower, upper), jax.tree.map_with_path(widen, upper, lower)
 
 
+def described(
+    lower: PyTree, upper: PyTree, integer: PyTree, choices: Choices | None
+) -> tuple[Variables, PyTree, PyTree]:
+    """The variables of a problem as its user states them, and their two bounds."""
+    if not isinstance(choices, Mapping | None):
+        raise ValueError("choices must map a variable's name or index to its values, as in {0: [1, 2.5]}")
+    lists = {key: _listed(key, allowed) for key, allowed in (choices or {}).items()}
+    lower, upper = _with_labelled(lower, upper, [key for key in lists if isinstance(lists[key][0], str)])
+    written = next((bound for bound in (lower, upper) if naming.key_orders(bound)), None)
+    axes = _pandas_axes(upper) | _pandas_axes(lower)
+    lower, upper = match_bounds(_aligned(lower, axes, "lower"), _aligned(upper, axes, "upper"))
+
+    leaves, structure = jax.tree.flatten_with_path(lower)
+    orders = naming.key_orders(written)
+    variables = Variables(
+        structure,
+        shapes=tuple(np.shape(leaf) for _, leaf in leaves),
+        labels=tuple(_name(path) for path, _ in leaves),
+        key_orders=() if orders == naming.key_orders(lower) else orders,
+        axes=tuple(axes.get(path, ()) for path, _ in leaves) if axes else (),
+    )
+    if variables.dim == 0:
+        raise ValueError("the bounds are empty: a problem needs at least one variable")
+    variables = replace(variables, integer=variables._integer_positions(integer))._with_choices(lists)
+    if variables.unordered:
+        xp: ModuleType = jnp if is_traced((lower, upper)) else np
+        last = np.full(variables.dim, -1.0)
+        last[list(variables.unordered)] = [len(options) - 1 for options in variables.options]
+        lower = variables.unflatten(xp.where(last < 0, variables.flatten(lower), 0))
+        upper = variables.unflatten(xp.where(last < 0, variables.flatten(upper), last))
+    return variables, *(naming.in_order(bound, variables.key_orders) for bound in (lower, upper))
+
+
+def _listed(key: object, allowed: Iterable[object]) -> tuple[float, ...] | tuple[str, ...]:
+    """Numbers in ascending order, or labels in their own."""
+    items = list(allowed) if np.iterable(allowed) and not isinstance(allowed, str) else []
+    labels = [str.__str__(item) for item in items if isinstance(item, str)]
+    if labels and len(labels) == len(items):
+        if isinstance(allowed, set | frozenset) or len(set(labels)) < len(labels):
+            raise ValueError(f"the labels of {key!r} must be a list with each one once, not {allowed!r}")
+        return tuple(labels)
+    try:
+        values = np.unique(np.array([] if labels else items, np.float64))
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if not (values.size and np.isfinite(values).all()):
+        raise ValueError(
+            f"the choices of {key!r} must be a list of finite numbers or a list of strings, not {allowed!r}"
+        )
+    return tuple(values.tolist())
+
+
+def _with_labelled(lower: PyTree, upper: PyTree, keys: list[object]) -> tuple[PyTree, PyTree]:
+    """A dict of bounds gains the variables that have labels, since those need no bounds."""
+    names = [key for key in keys if isinstance(key, str)]
+    if names and lower is None and upper is None:
+        lower = {}
+
+    def completed(bound: PyTree) -> PyTree:
+        if not isinstance(bound, dict):
+            return bound
+        missing = [name for name in names if name.split("[")[0].split(".")[0] not in bound]
+        return bound | {name: None for name in missing if name not in bound}
+
+    return completed(lower), completed(upper)
+
+
+def _pandas_axes(bound: PyTree) -> dict[KeyPath, Axes]:
+    leaves = jax.tree.leaves_with_path(bound, is_leaf=_is_array)
+    return {path: axes for path, leaf in leaves if (axes := naming.axes_of(leaf))}
+
+
+def _aligned(tree: PyTree, axes: dict[KeyPath, Axes], what: str) -> PyTree:
+    return jax.tree.map_with_path(
+        lambda path, leaf: naming.aligned(leaf, axes.get(path, ()), what), tree, is_leaf=_is_array
+    )
+
+
 def _name(path: KeyPath) -> str:
     if not path or isinstance(path[0], jax.tree_util.SequenceKey):
         return "x" + jax.tree_util.keystr(path)
@@ -102,34 +185,57 @@ def _name(path: KeyPath) -> str:
 
 @dataclass(frozen=True)
 class Variables:
-    """The static description of x. `integer` and `choices` are keyed by position in the flat vector."""
+    """The static description of x. In the flat vector, as in JAX, the keys of a dict are sorted.
+
+    Attributes:
+        labels: the name of each array.
+        integer, choices: by position in the flat vector.
+        unordered, options: the positions of the variables whose choices are text, and that text for each.
+            The flat vector holds the place in the list.
+        key_orders: the user's own order of the dicts, if it is not the sorted one.
+        axes: for each array, the names that pandas gave its entries, if it gave any.
+    """
 
     structure: Any  # a PyTreeDef, which JAX gives no usable type
     shapes: tuple[tuple[int, ...], ...]
     labels: tuple[str, ...]
     integer: tuple[int, ...] = ()
     choices: tuple[tuple[int, tuple[float, ...]], ...] = ()
-
-    @classmethod
-    def of(cls, bound: PyTree, integer: PyTree, choices: Choices | None) -> Variables:
-        leaves, structure = jax.tree.flatten_with_path(bound)
-        plain = cls(structure, tuple(np.shape(a) for _, a in leaves), tuple(_name(p) for p, _ in leaves))
-        if plain.dim == 0:
-            raise ValueError("the bounds are empty: a problem needs at least one variable")
-        return replace(plain, integer=plain._integer_positions(integer), choices=plain._choice_lists(choices))
+    unordered: tuple[int, ...] = ()
+    options: tuple[tuple[str, ...], ...] = ()
+    key_orders: KeyOrders = ()
+    axes: tuple[Axes, ...] = ()
 
     @property
     def dim(self) -> int:
         return sum(map(math.prod, self.shapes))
 
     @property
+    def anonymous(self) -> Variables:
+        """As one flat vector without any name, which is all that a search needs."""
+        flat = jax.tree.structure(0)
+        return Variables(flat, ((self.dim,),), ("x",), self.integer, self.choices, self.unordered)
+
+    @property
     def names(self) -> list[str]:
         """One name for each entry of the flat vector, such as `x[2]` or `width`."""
+
+        def name(label: str, axes: Axes, index: tuple[int, ...]) -> str:
+            entry = ", ".join(axes[k][i] if axes else str(i) for k, i in enumerate(index))
+            is_whole_x = jax.tree_util.treedef_is_leaf(self.structure)
+            return entry if axes and is_whole_x else f"{label}[{entry}]" if index else label
+
         return [
-            label + (str(list(index)) if index else "")
-            for label, shape in zip(self.labels, self.shapes, strict=True)
+            name(label, axes, index)
+            for label, shape, axes in zip(self.labels, self.shapes, self._axes, strict=True)
             for index in np.ndindex(shape)
         ]
+
+    @property
+    def as_written(self) -> list[int]:
+        """The positions of the flat vector, in the user's own order."""
+        parts = naming.leaves_as_written(self.unflatten(np.arange(self.dim)))
+        return np.concatenate(list(map(np.ravel, parts))).tolist()
 
     @property
     def discrete(self) -> Bool[np.ndarray, " D"]:
@@ -145,7 +251,10 @@ class Variables:
             raise ValueError(f"{what} must have the structure of the bounds, {self.structure}") from None
         xp: ModuleType = jnp if is_traced(parts) else np
         rows: list[Numbers] = []
-        for given, shape, label in zip(parts, self.shapes, self.labels, strict=True):
+        for given, shape, label, axes, span in zip(
+            parts, self.shapes, self.labels, self._axes, self._spans, strict=True
+        ):
+            given = self._numbered(naming.aligned(given, axes, what), span, what)
             try:
                 part = xp.asarray(given)
             except (ValueError, TypeError):
@@ -157,14 +266,29 @@ class Variables:
         return rows[0] if len(rows) == 1 else xp.concatenate(rows, axis=-1)
 
     def unflatten(self, flat: Float[Numbers, "... D"]) -> PyTree:
-        """The inverse of `flatten`."""
-        parts = []
-        start = 0
-        for shape in self.shapes:
-            stop = start + math.prod(shape)
-            parts.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape)[()])
-            start = stop
-        return self.structure.unflatten(parts)
+        """The inverse of `flatten`, with numbers only."""
+        return self._assembled(self._parts(flat))
+
+    def present(self, flat: Float[Numbers, "... D"]) -> PyTree:
+        """As the user gets it. On the host it has labels and pandas' names; in JAX a label is an index."""
+        parts = self._parts(flat)
+        on_host = isinstance(flat, np.ndarray)
+        for k, (span, axes) in enumerate(zip(self._spans, self._axes, strict=True)):
+            labelled = [position for position in self.unordered if position in span]
+            if labelled and on_host:
+                parts[k] = self._worded(flat, span).reshape(np.shape(parts[k]))[()]
+            elif labelled and len(labelled) == len(span):
+                parts[k] = parts[k].astype(jnp.int32)
+            if axes and on_host:
+                parts[k] = NamedArray.of(np.asarray(parts[k]), axes)
+        return self._assembled(parts)
+
+    def columns(self, points: Float[np.ndarray, "n D"], taken: Iterable[str] = ()) -> dict[str, list[object]]:
+        """For a table, in the user's own order. A name that is `taken` gets the prefix "x."."""
+        names = self.names
+        reserved = set(taken)
+        values = self._worded(points, range(self.dim)) if self.unordered else points
+        return {"x." * (names[i] in reserved) + names[i]: values[:, i].tolist() for i in self.as_written}
 
     def check_bounds(self, lower: Float[np.ndarray, " D"], upper: Float[np.ndarray, " D"]) -> None:
         """Raise a ValueError that names the first variable whose flat bounds leave nothing to search."""
@@ -188,8 +312,9 @@ class Variables:
     def _integer_positions(self, integer: PyTree) -> tuple[int, ...]:
         if integer is None:
             return ()
-        mask = _as_floats(integer, "integer")
         blank = self.unflatten(np.zeros(self.dim))
+        paths = [path for path, _ in jax.tree.leaves_with_path(blank)]
+        mask = _as_floats(_aligned(integer, dict(zip(paths, self._axes, strict=True)), "integer"), "integer")
         if isinstance(mask, dict) and isinstance(blank, dict):
             if unknown := mask.keys() - blank.keys():
                 raise ValueError(f"integer names {unknown.pop()!r}, which is no variable's name")
@@ -200,22 +325,65 @@ class Variables:
             raise ValueError("integer must be a mask with one True or False for each variable")
         return tuple(np.flatnonzero(flat).tolist())
 
-    def _choice_lists(self, choices: Choices | None) -> tuple[tuple[int, tuple[float, ...]], ...]:
-        if choices is None:
-            return ()
-        if not isinstance(choices, Mapping):
-            raise ValueError("choices must map a variable's name or index to its values, as in {0: [1, 2.5]}")
-        lists: dict[int, tuple[float, ...]] = {}
+    def _with_choices(self, lists: Mapping[Any, tuple[Any, ...]]) -> Variables:
+        by_position: dict[int, tuple[Any, ...]] = {}
         names = self.names
-        for key, allowed in choices.items():
+        for key, allowed in lists.items():
             positions = [i for i, name in enumerate(names) if key in (i, name, name.split("[")[0])]
             if not positions:
                 raise ValueError(f"choices names {key!r}, which is no variable's name or index")
-            try:
-                values = np.unique(np.array(list(allowed), np.float64))
-            except (TypeError, ValueError):
-                values = np.empty(0)
-            if not (values.size and np.isfinite(values).all()):
-                raise ValueError(f"the choices of {key!r} must be a list of finite numbers, not {allowed!r}")
-            lists |= dict.fromkeys(positions, tuple(values.tolist()))
-        return tuple(sorted(lists.items()))
+            by_position |= dict.fromkeys(positions, allowed)
+        options = {i: allowed for i, allowed in sorted(by_position.items()) if isinstance(allowed[0], str)}
+        by_position |= {i: tuple(map(float, range(len(allowed)))) for i, allowed in options.items()}
+        return replace(
+            self,
+            choices=tuple(sorted(by_position.items())),
+            unordered=tuple(options),
+            options=tuple(options.values()),
+        )
+
+    @cached_property
+    def _spans(self) -> list[range]:
+        """Where each array lies in the flat vector."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)]).tolist()
+        return list(map(range, ends[:-1], ends[1:]))
+
+    @property
+    def _axes(self) -> tuple[Axes, ...]:
+        return self.axes or ((),) * len(self.shapes)
+
+    def _parts(self, flat: Float[Numbers, "... D"]) -> list[Numbers]:
+        return [
+            flat[..., span.start : span.stop].reshape(flat.shape[:-1] + shape)[()]
+            for span, shape in zip(self._spans, self.shapes, strict=True)
+        ]
+
+    def _assembled(self, parts: list[Numbers]) -> PyTree:
+        return naming.in_order(self.structure.unflatten(parts), self.key_orders)
+
+    def _worded(self, flat: Float[Numbers, "... D"], span: range) -> np.ndarray:
+        """A span of the flat vector as Python objects, with labels for their places."""
+        values = np.asarray(flat[..., span.start : span.stop]).astype(object)
+        for position, options in zip(self.unordered, self.options, strict=True):
+            if position in span:
+                values[..., position - span.start] = np.array(options, object)[
+                    flat[..., position].astype(int)
+                ]
+        return values
+
+    def _numbered(self, given: ArrayLike, span: range, what: str) -> ArrayLike:
+        """The inverse of `_worded`. A place in the list is taken as it is."""
+        options = {i: o for i, o in zip(self.unordered, self.options, strict=False) if i in span}
+        if not options or is_traced(given):
+            return given
+        values = np.array(given, object)
+        for index, value in enumerate(values.flat):
+            position = span[index % len(span)]
+            if isinstance(value, str) and position in options:
+                if value not in options[position]:
+                    listed = ", ".join(map(repr, options[position]))
+                    raise ValueError(
+                        f"{what} has {self.names[position]} = {value!r}; its labels are {listed}"
+                    )
+                values.flat[index] = options[position].index(value)
+        return values.tolist()

@@ -75,18 +75,20 @@ class Program:
 
     identity: Hashable
     variables: Variables
-    eq_tol: float | tuple[float, ...]
+    eq_tol: float | tuple[float, ...] | None
     differentiate: kkt.Differentiate
     trace: Trace = field(compare=False)
 
     def evaluate(self, x: Point, inputs: list[Array]) -> tuple[Array, ...]:
         closed_over = len(self.trace.constants)
+        x = x.astype(self.trace.outputs[0].dtype)  # a vector of nothing but labels comes as integers
         return self.trace.replay(inputs[:closed_over], *inputs[closed_over:], x)
 
     def problem(self, data: Data) -> Problem:
         """The same problem over a flat vector."""
         integer = np.isin(np.arange(self.variables.dim), self.variables.integer)
-        choices = dict(self.variables.choices)
+        choices: dict[int, tuple[float, ...] | tuple[str, ...]] = dict(self.variables.choices)
+        choices |= zip(self.variables.unordered, self.variables.options, strict=True)
         return Problem(
             self.evaluate,
             data.lower,
@@ -120,7 +122,8 @@ def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
     lower, upper = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
     data = Data(lower, upper, [jnp.asarray(leaf) for leaf in (*trace.constants, *jax.tree.leaves(args))])
     identity = (model.fingerprint, model.callbacks)
-    return Program(identity, problem.variables, problem.eq_tol, jax.jacrev, trace.without_constants()), data
+    eq_tol = None if problem.exact else problem.eq_tol
+    return Program(identity, problem.variables, eq_tol, jax.jacrev, trace.without_constants()), data
 
 
 def _twice_differentiable(program: Program, data: Data) -> Program:
@@ -145,8 +148,9 @@ def _find(
 ) -> Solution:
     conditions = _twice_differentiable(program, data).conditions(data)
     found = run(program.problem(data), key, max_evals=max_evals, algorithm=algorithm, gradients=gradients)
-    solution = conditions.solve(found.x)
-    x = jnp.where(solution.accepted, solution.point.x, jnp.where(found.feasible, found.x, jnp.nan))
+    start = found.x.astype(data.lower.dtype)
+    solution = conditions.solve(start)
+    x = jnp.where(solution.accepted, solution.point.x, jnp.where(found.feasible, start, jnp.nan))
     # Traced bounds are unchecked so far.
     valid = jnp.all((data.lower <= x) & (x <= data.upper))
     return solution._replace(

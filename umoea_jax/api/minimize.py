@@ -18,7 +18,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
-from problems_jax import Problem
+from problems_jax import Problem, naming
 from umoea_jax.execution import hosts
 from umoea_jax.execution.batched import BatchedRunner
 from umoea_jax.execution.black_box import BlackBoxRunner, attach
@@ -51,6 +51,8 @@ def minimize(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
+    patience: int | None = None,
+    callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Solve a problem in independent runs, one for each seed.
 
@@ -60,21 +62,24 @@ def minimize(
         algorithm: "united" (the default), "paper", or an `Algorithm`.
         x0: a point or several, to evaluate first; or an earlier `Result`, whose runs then each continue
             from their own best point and population, as when `args` have changed.
-        target: a run stops once it holds a feasible point with f ≤ target.
+        target: a run stops once it holds a feasible point with f ≤ target (≥ if it is maximised).
         gradients: "auto" (autodiff where JAX can, else finite differences), "finite" or "off".
         checkpoint: a file that keeps the progress. The same call again continues from it.
         progress: whether to show a bar; by default, in a terminal and for long work.
         time_limit: seconds of search for the whole call, shared among the runs. Compiling does not count.
         dtype: "float64" or "float32". JAX's global setting is left as it is.
         execution: "threads" (the default on a CPU) or "vmap" (the default on accelerators).
+        patience: a run stops, as "converged", after so many evaluations without real progress.
+        callback: is given the runs so far as a `Result`, at least once a second of search. If it returns a
+            true value or raises StopIteration, the call ends.
 
     Ctrl-C returns the runs so far, with the status "interrupted". An exception from a black box passes
     through, with the point as its attribute `x` and the runs so far as `result`.
     """
-    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype)
+    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
     job = _job(request, [problem], seeds, x0)
     with sigterm_heeded():
-        return _solve(job, itemgetter(0), checkpoint, progress, time_limit, execution)
+        return _solve(job, itemgetter(0), checkpoint, progress, time_limit, execution, callback)
 
 
 def minimize_batch(
@@ -92,16 +97,19 @@ def minimize_batch(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
+    patience: int | None = None,
+    callback: Callable[[list[Result]], object] | None = None,
 ) -> list[Result]:
     """Solve the problem for many values of its `args` with one compilation; one `Result` for each.
 
     `args` is a list of values, or one pytree whose arrays have the instances along their first axis. The
-    other arguments are `minimize`'s. After Ctrl-C the list ends with the last instance that was begun.
+    other arguments are `minimize`'s. After Ctrl-C, and for `callback`, the list ends with the last instance
+    that was begun.
     """
-    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype)
+    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
     job = _job(request, _instances(problem, args), seeds, x0)
     with sigterm_heeded():
-        return _solve(job, list, checkpoint, progress, time_limit, execution)
+        return _solve(job, list, checkpoint, progress, time_limit, execution, callback)
 
 
 def _job(
@@ -132,12 +140,15 @@ def _solve(
     progress: bool | None,
     time_limit: float | None,
     execution: str | None,
+    callback: Callable[[T], object] | None,
 ) -> T:
     """`present` turns the results of the instances into what the caller gets."""
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
     if execution not in (None, "threads", "vmap"):
         raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
+    if not (callback is None or callable(callback)):
+        raise ValueError(f"callback must be a function of the runs so far, not {callback!r}")
     clock = Clock()
     deadline = time_limit or math.inf
     request = job.request
@@ -145,6 +156,16 @@ def _solve(
     black_box = request.problem.calling is not None
     stopped = "time limit"
     interrupt = Interrupt(saves=checkpoint is not None)
+
+    callers_mode = jax.enable_x64.value
+
+    def watch(known: dict[int, Progress]) -> bool:
+        results = _results(job, known, "unfinished")
+        try:
+            with jax.enable_x64(callers_mode):
+                return bool(callback and results and callback(present(results)))
+        except StopIteration:
+            return True
 
     # A black box's functions run in the caller's own JAX mode.
     with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
@@ -158,9 +179,11 @@ def _solve(
                 runner.setting(),
                 progress_bar(request.problem.name or "solving", progress) as report,
             ):
-                Scheduler(runner, known, clock, deadline, report, save, request.max_evals, interrupt).run(
-                    runs
+                scheduler = Scheduler(
+                    runner, known, clock, deadline, report, save, request.max_evals, interrupt
                 )
+                if scheduler.run(runs, watch if callback else None):
+                    stopped = "callback"
                 interrupt.check()
         except KeyboardInterrupt:
             if not known:
@@ -215,9 +238,10 @@ def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
 
 
 def _instances(problem: Problem, args: PyTree) -> list[Problem]:
-    instances = [problem.with_args(value) for value in (args if isinstance(args, list) else _rows(args))]
-    if not instances:
+    values = args if isinstance(args, list) else _rows(args)
+    if not values:
         raise ValueError("args holds no instance")
+    instances = list(map(problem.with_args(values[0]).with_args, values))
     if problem.calling:
         return instances
     layouts = [(jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in instances]
@@ -225,7 +249,9 @@ def _instances(problem: Problem, args: PyTree) -> list[Problem]:
         raise ValueError("every instance in args must have the same structure and shapes")
     # A list such as [0, 0.5] mixes integers and floats; one compilation needs one type.
     columns = [c if is_key(c[0]) else np.stack(c) for c in zip(*map(jax.tree.leaves, instances), strict=True)]
-    return [jax.tree.unflatten(layouts[0][0], leaves) for leaves in zip(*columns, strict=True)]
+    instances = [jax.tree.unflatten(layouts[0][0], leaves) for leaves in zip(*columns, strict=True)]
+    instances[0].constraint_names = problem.constraint_names  # it is the one that is traced
+    return instances
 
 
 def _rows(args: PyTree) -> list[PyTree]:
@@ -237,4 +263,5 @@ def _rows(args: PyTree) -> list[PyTree]:
         raise ValueError(
             "args must be a list of instances, or arrays that share the length of their first axis"
         )
-    return [jax.tree.unflatten(structure, row) for row in zip(*columns, strict=True)]
+    orders = naming.key_orders(args)
+    return [naming.in_order(jax.tree.unflatten(structure, row), orders) for row in zip(*columns, strict=True)]

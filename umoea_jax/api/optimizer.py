@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax.variables import PyTree
+from problems_jax.problem import Options
+from problems_jax.variables import Choices, PyTree
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.memory import check_memory
@@ -31,8 +32,8 @@ class Optimizer:
         upper: PyTree,
         *,
         integer: PyTree = None,
-        choices: Mapping[Any, Sequence[float]] | None = None,
-        eq_tol: float | Sequence[float] = 1e-4,
+        choices: Choices | None = None,
+        eq_tol: float | Sequence[float] | None = None,
         name: str | None = None,
         seed: int = 0,
         max_evals: int | None = None,
@@ -40,11 +41,13 @@ class Optimizer:
         x0: Any = None,
         target: float | None = None,
         gradients: str = "finite",
+        maximize: bool = False,
+        patience: int | None = None,
     ) -> None:
         # The told values pose as a vectorised black box's, and so get the same checks.
-        options: dict[str, Any] = {"integer": integer, "choices": choices, "eq_tol": eq_tol, "name": name}
+        options = Options(integer=integer, choices=choices, eq_tol=eq_tol, name=name, maximize=maximize)
         self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)
-        request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64")
+        request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64", patience)
         check_memory(request.machine(0, 0), 1, 1)
         self._job = Job(request, [self._problem], as_seeds([seed]), request.starting_points(x0))
         self._dialogue = Dialogue(request, self._job.inputs(0))
@@ -52,7 +55,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent or the target reached."""
+        """Whether the budget or the patience is spent, or the target reached."""
         return self._dialogue.finished
 
     def ask(self) -> PyTree:
@@ -60,13 +63,15 @@ class Optimizer:
         if self.done:
             raise RuntimeError("the run is over; check `done` before asking")
         self._asked = True
-        return self._problem.variables.unflatten(self._dialogue.points.copy())
+        return self._problem.variables.present(self._dialogue.points.copy())
 
     def tell(self, f: Any, g: Any = None, h: Any = None) -> None:
-        """The values at the points of `ask`: f is (n,); g and h are (n,) or (n, m), one row a point."""
+        """The values at the points of `ask`: f is (n,); g and h are (n,) or (n, m), or dicts of them."""
         if not self._asked:
             raise RuntimeError("ask for points before telling their values")
-        told = tuple(None if values is None else np.asarray(values) for values in (f, g, h))
+        told = tuple(
+            values if isinstance(values, Mapping | None) else np.asarray(values) for values in (f, g, h)
+        )
         values = self._problem.with_args(told).evaluate_flat(self._dialogue.points)
         evals = self._dialogue.evals
         try:

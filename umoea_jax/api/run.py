@@ -56,7 +56,8 @@ def run(
     mode = model.gradient_mode(request.gradients, remember=False)
     steps = Steps(request.machine(model.n_ineq, model.n_eq, mode, has_host=False))
     end = _whole_run(steps, model, mode, request.inputs(_key_data(key))).trimmed(request.marks)
-    x = problem.variables.unflatten(end.x)
+    end = end.negated() if problem.maximize else end
+    x = problem.variables.present(end.x)
     feasible = (end.violation == 0) & jnp.isfinite(end.f)
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from problems_jax import Problem
-from problems_jax.problem import Options
+from problems_jax.problem import USUAL_EQ_TOL, Options
 from problems_jax.variables import match_bounds
 from umoea_jax.execution.black_box import attach, evaluate
 from umoea_jax.execution.dialogue import Dialogue
@@ -41,10 +41,9 @@ class _Ending(NamedTuple):
 _SUCCESS = _Ending(0, "Optimization terminated successfully.")
 _INFEASIBLE = _Ending(1, "No feasible point was found; x is the one that violates the constraints least.")
 _INTERRUPTED = _Ending(2, "Interrupted; x is the best point so far.")
-_UNBOUNDED = _Ending(3, "The problem is unbounded below; x is a feasible point on the way down.")
+_UNBOUNDED = _Ending(3, "The problem is unbounded; x is a feasible point on the way out.")
 _CALLBACK_RAISED = _Ending(99, "`callback` raised `StopIteration`.")  # SciPy's own status and words
 _CALLBACK_RETURNED = _Ending(99, "`callback` returned True.")
-_USUAL_EQ_TOL = 1e-4
 
 
 def scipy_method(
@@ -65,6 +64,8 @@ def scipy_method(
     integrality: ArrayLike | None = None,
     algorithm: Algorithm | str | None = None,
     target: float | None = None,
+    patience: int | None = None,
+    maximize: bool = False,
     gradients: str = "finite",
     disp: bool = False,
     **others: object,
@@ -81,6 +82,7 @@ def scipy_method(
         eq_tol: how far from zero an equality may be.
         tol: SciPy's stopping tolerance. One below 1e-4 tightens the equalities, and none loosens them.
         integrality: a mask of the variables that take whole numbers.
+        maximize: whether a larger `fun` is better.
         disp: whether to print the result.
 
     Returns:
@@ -97,17 +99,17 @@ def scipy_method(
     lower, upper = _box(bounds, len(x0))
     function = _joined(fun, args, [_constraint(given) for given in constraints])
     integer = None if integrality is None else np.asarray(integrality, bool)
-    options = _band(tol, eq_tol) | {"integer": integer}
+    options = _band(tol, eq_tol) | {"integer": integer, "maximize": maximize}
     problem = Problem.black_box(function, lower, upper, **options)
 
     budget = max_evals if maxfev is None else maxfev
-    request = Request.of(problem, algorithm, budget, gradients, target, "float64")
+    request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
     generation = request.batch
     if maxiter is not None:
         if not is_whole(maxiter) or maxiter < 1:
             raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")
         budget = min(request.max_evals, int(maxiter) * generation)
-        request = Request.of(problem, algorithm, budget, gradients, target, "float64")
+        request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
     check_memory(request.machine(0, 0), 1, 1)
     seeds = as_seeds([_seed(seed if rng is None else rng)])
     job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))
@@ -127,7 +129,7 @@ def _band(tol: float | None, eq_tol: float | Sequence[float] | None) -> Options:
         raise ValueError(f"tol must be a number of 0 or more, not {tol!r}")
     if eq_tol is not None:
         return {"eq_tol": eq_tol}
-    return {"eq_tol": tol} if tol is not None and 0 < tol < _USUAL_EQ_TOL else {}
+    return {"eq_tol": tol} if tol is not None and 0 < tol < USUAL_EQ_TOL else {}
 
 
 def _iterate(

@@ -33,7 +33,7 @@ def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) ->
     result = Result._of_runs(
         setup, job.seeds[runs % len(job.seeds)], [known[run].outcome for run in runs], "unfinished"
     )
-    arrays = storage.outcome_arrays(result._outcome) | {
+    arrays = storage.outcome_arrays(result._outcome, setup.maximize) | {
         "runs": runs,
         "seeds": result.seeds,
         "status": result.status,
@@ -46,8 +46,8 @@ def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) ->
     )
 
 
-def unpack_progress(arrays: storage.Arrays) -> dict[int, Progress]:
-    outcomes = storage.outcome_from(arrays)
+def unpack_progress(header: storage.Json, arrays: storage.Arrays) -> dict[int, Progress]:
+    outcomes = storage.outcome_from(header, arrays)
     calls = calls_from(arrays)
     known = {}
     for row, run in enumerate(arrays["runs"].tolist()):
@@ -106,9 +106,13 @@ class Checkpoint:
         with storage.reading(path) as (header, arrays):
             if header["kind"] != "checkpoint":
                 raise ValueError("it is a saved result, not a checkpoint; choose another path")
-            known = unpack_progress(arrays)
+            known = unpack_progress(header, arrays)
             stored = header["identity"]
+            # Version 1 had none of the later options, and could not tell a given eq_tol from the default.
+            exact = self._identity["equalities"] if header["version"] == 1 else None
+            stored = {"maximize": "False", "patience": "None", "labels": "()", "equalities": exact} | stored
             differing = [name for name, value in self._identity.items() if stored[name] != value]
+            setup = Setup.from_json(header["setup"])
             recognised, resumable = (header[name] == self._header[name] for name in ("fingerprint", "engine"))
         if not (differing or recognised or self._same_values(known)):
             differing = ["functions"]
@@ -117,6 +121,10 @@ class Checkpoint:
                 f"{path} is the checkpoint of another problem or call (different {', '.join(differing)}); "
                 "choose another path, or delete it to start afresh"
             )
+        names = self._job.request.problem.constraint_names
+        if not (names.ineq or names.eq):  # a black box whose runs have all finished is never called
+            names.ineq = setup.ineq_names
+            names.eq = setup.eq_names
         if resumable:
             return known
         if not self._same_shapes(next(iter(known.values())).outcome):
@@ -145,7 +153,7 @@ class Checkpoint:
         (f, g, h), *earlier = (
             problem.evaluate(problem.variables.unflatten(x)) for x in (outcome.x, *history.x[rows])
         )
-        old = np.array([outcome.f, *history.f[rows]])
+        old = problem.signed(np.array([outcome.f, *history.f[rows]]))
         size = np.max(np.abs(old), initial=0, where=np.isfinite(old))
         return (
             agree([f, *(values[0] for values in earlier)], old, size)
@@ -175,6 +183,10 @@ def _identity(job: Job) -> dict[str, str]:
         "bounds": _digest(setup.lower, setup.upper),
         "variables": repr((setup.variables.labels, setup.variables.integer, setup.variables.choices)),
         "eq_tol": repr(setup.eq_tol),
+        "equalities": "exact" if request.problem.exact else "within eq_tol",
+        "labels": repr(setup.variables.options),
+        "maximize": str(setup.maximize),
+        "patience": str(request.patience),
         "args": _digest(*(leaf for problem in job.instances for leaf in jax.tree.leaves(problem.args))),
         "seeds": _digest(job.seeds),
         "x0": _digest(job.guesses),

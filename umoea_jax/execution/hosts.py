@@ -30,7 +30,7 @@ def gather(job: Job, known: dict[int, Progress]) -> dict[int, Progress]:
     received = _through_store(store, message) if store else _through_devices(message)
     everything = dict(known)
     for data in filter(None, received):
-        everything |= unpack_progress(storage.unpack(io.BytesIO(data))[1])
+        everything |= unpack_progress(*storage.unpack(io.BytesIO(data)))
     return everything
 
 

@@ -16,8 +16,14 @@ from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Progress
 
 _CHUNK_SECONDS = 0.3
+_FIRST_WATCHED_CHUNK_SECONDS = 1e-3  # they then double, so that even a short solve can be stopped
+_WATCH_SECONDS = 0.5  # at most, between two looks; with a chunk, less than a second
+_WORK_PER_WATCH = 10  # seconds of work for each that a look takes
 _SAVE_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # seconds of work for each that saving takes, up to a minute
+
+# Sees the runs so far, and says whether to stop.
+Watch = Callable[[dict[int, Progress]], bool]
 
 
 class Group(Protocol):
@@ -74,8 +80,13 @@ class Scheduler:
         self._open: dict[Group, float] = {}  # with the time by which each must make way
         self._rate = 0.0  # evaluations a second, of one run
         self._next_save = 0.0
+        self._next_watch = 0.0
+        self._chunk_seconds = _CHUNK_SECONDS
 
-    def run(self, runs: list[int]) -> None:
+    def run(self, runs: list[int], watch: Watch | None = None) -> bool:
+        """Returns whether `watch` stopped it."""
+        if watch:
+            self._chunk_seconds = _FIRST_WATCHED_CHUNK_SECONDS
         runner = self._runner
         size = self._runner.group_size
         todo = [run for run in runs if run not in self.known or not self.known[run].outcome.finished]
@@ -104,9 +115,23 @@ class Scheduler:
                 self._report((closed + sum(g.evals.sum() for g in self._open) / self._max_evals) / len(runs))
                 if self._save and self._clock.now() >= self._next_save:
                     self._collect()
+                is_over = not (waiting or self._open)
+                if watch and (is_over or self._clock.now() >= self._next_watch) and self._look(watch):
+                    return not is_over
+                self._chunk_seconds = min(2 * self._chunk_seconds, _CHUNK_SECONDS)
         finally:
             pool.shutdown(cancel_futures=True)
             self._collect()
+        return False
+
+    def _look(self, watch: Watch) -> bool:
+        start = self._clock.now()
+        for group in self._open:
+            self.known.update(group.progress(self._save is not None))
+        stops = watch(self.known)
+        end = self._clock.now()
+        self._next_watch = end + min(_WATCH_SECONDS, _WORK_PER_WATCH * (end - start))
+        return stops
 
     def _advance(self, pool: ThreadPoolExecutor, busy: dict[Future[None], Group]) -> list[Group]:
         """Keep every open group going; return those that have ended a chunk."""
@@ -123,7 +148,7 @@ class Scheduler:
     def _chunk(self, group: Group) -> None:
         start = self._clock.now()
         before = group.evals
-        end = min(start + _CHUNK_SECONDS, self._open[group])
+        end = min(start + self._chunk_seconds, self._open[group])
         group.advance(
             max(self._runner.least_chunk, int(self._rate * (end - start))), lambda: self._clock.now() >= end
         )

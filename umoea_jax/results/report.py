@@ -8,15 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from umoea_jax.results.optima import Optima, gaps, share_value
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.support.bounds import extent
+from umoea_jax.support.table import shown
 
 _MOST_LISTED = 10
 _REASONS = {
     "budget": "spent the budget",
     "target": "reached the target",
     "unbounded": "found no floor",
+    "callback": "stopped by the callback",
     "time limit": "hit the time limit",
     "error": "stopped by an error",
 }
@@ -29,24 +31,27 @@ def summary(
     feasible: Bool[np.ndarray, " runs"],
     best: int,
     seeds: Int[np.ndarray, " runs"],
+    optima: Optima,
 ) -> str:
     run = jax.tree.map(lambda a: a[best], runs)
     count = len(status)
+    f = 0 - run.f if setup.maximize else run.f
     lines = {}
     if (status == "unbounded").any():
-        lines["best f"] = f"none: the problem is unbounded below (f had fallen to {run.f:.6g})"
-        lines["runs"] = "f falls without end toward a missing bound; a bound or a constraint is lacking"
+        side, went, goes = ("above", "risen", "rises") if setup.maximize else ("below", "fallen", "falls")
+        lines["best f"] = f"none: the problem is unbounded {side} (f had {went} to {f:.6g})"
+        lines["runs"] = f"f {goes} without end toward a missing bound; a bound or a constraint is lacking"
     elif feasible[best]:
-        lines["best f"] = f"{run.f:.10g} (seed {seeds[best]})"
-        agreeing = np.sum(feasible & _agree(runs.f, run))
-        trust = f"{agreeing} of {count} agree on the best value to 6 digits"
+        lines["best f"] = f"{f:.10g} (seed {seeds[best]})"
+        agreeing = feasible & share_value(runs.f, run.f, run.history.f)
+        trust = f"{agreeing.sum()} of {count} agree on the best value to 6 digits"
         if count == 1:
             trust = "more seeds would show whether others agree"
         lines["runs"] = f"{feasible.sum()} of {count} feasible; {trust}"
+        lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[agreeing], runs))
+        lines["optima"] = _optima(optima, run)
     elif np.isfinite(run.f) and not np.isnan(run.violation):
-        lines["best"] = (
-            f"no feasible point found; least violation {run.violation:.6g}, where f = {run.f:.10g}"
-        )
+        lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
         lines["runs"] = f"0 of {count} feasible; check the constraints below, or raise max_evals"
     else:
         lines["best"] = (
@@ -54,42 +59,105 @@ def summary(
         )
         lines["runs"] = f"0 of {count} feasible; check the functions and the bounds"
     names = setup.variables.names
-    lines["at"] = _listed([f"{name} = {value:.8g}" for name, value in zip(names, run.x, strict=True)])
+    columns = setup.variables.columns(run.x[None])
+    lines["at"] = _listed([f"{name} = {_value(value)}" for name, (value,) in columns.items()])
     least = runs.evals.min()
     most = runs.evals.max()
     spent = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     reasons = ", ".join(f"{n} {_REASONS.get(why, why)}" for why, n in Counter(status.tolist()).most_common())
     lines["stopped"] = f"{reasons}; {spent} evaluations a run"
+    if feasible[best] and run.last_progress <= run.evals / 2 and status[best] == "budget":
+        lines["early"] = (
+            f"best value reached after {run.last_progress:,} evaluations; `patience` ends a run sooner"
+        )
     lines["violated"] = _listed(_violated(setup, run))
     lines["active"] = _listed(_active(setup, run)) or "no constraint or bound"
     size = f"{len(names)} variable{'s' * (len(names) > 1)}"
-    title = f"{setup.name or 'problem'}: {size}, {setup.algorithm} algorithm"
-    return "\n".join([title, *(f"  {label:<9}{text}" for label, text in lines.items() if text)])
+    title = f"{setup.name or 'problem'}: {size}, {'maximised, ' * setup.maximize}{setup.algorithm} algorithm"
+    body = [f"  {label:<9}{text}" for label, text in lines.items() if text]
+    return "\n".join(map(shown, [title, *body]))
 
 
-def _agree(f: Float[np.ndarray, " runs"], best: Outcome) -> Bool[np.ndarray, " runs"]:
-    """A value near zero has no digits of its own, so it is judged by the values that its run passed."""
-    passed = np.abs(best.history.f[np.isfinite(best.history.f)])
-    return np.isclose(f, best.f, rtol=1e-6, atol=1e-8 * min(1, passed.max(initial=0)))
+def _doubts(setup: Setup, agreeing: Outcome) -> str:
+    """Why runs that share a value may be no evidence for it."""
+    count = len(agreeing.f)
+    if count < 2:
+        return ""
+    doubts = []
+    apart = gaps(setup, agreeing.x)
+    if apart.max() >= 1:
+        widest = int(np.argmax(apart))
+        name = setup.variables.names[widest]
+        values = setup.variables.columns(agreeing.x[np.argsort(agreeing.x[:, widest])])[name]
+        where = f"{name} differs, from {_value(values[0], 3)} to {_value(values[-1], 3)}"
+        if _value(values[0], 3) == _value(values[-1], 3):
+            where = f"{name} differs, from {_value(values[0])} to {_value(values[-1])}"
+        doubts.append(
+            f"they lie far apart ({where}): equal optima, a plateau, or a variable that f barely feels"
+        )
+    first = agreeing.history
+    if np.all((first.violation[:, 0] == 0) & (first.f[:, 0] == agreeing.f)):
+        doubts.append("none of them improved on its first points, as on a plateau")
+    return "; ".join(doubts)
+
+
+def _optima(optima: Optima, best: Outcome) -> str:
+    count = len(optima.f)
+    equal = share_value(optima.f, best.f, best.history.f).sum()
+    if count < 2:
+        return f"{count} met"
+    return (
+        f"{count} met"
+        + (f", of which {equal} share the best value" if equal > 1 else "")
+        + "; see `optima()`"
+    )
+
+
+def _value(value: object, digits: int = 8) -> str:
+    return value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def _constraint_names(setup: Setup, run: Outcome) -> tuple[list[str], list[str]]:
+    def completed(names: tuple[str, ...], letter: str, count: int) -> list[str]:
+        known = names if len(names) == count else [""] * count
+        return [name or f"{letter}[{k}]" for k, name in enumerate(known)]
+
+    return completed(setup.ineq_names, "g", len(run.g)), completed(setup.eq_names, "h", len(run.h))
 
 
 def _violated(setup: Setup, run: Outcome) -> list[str]:
-    found = [f"inequality g[{k}] = {run.g[k]:.6g}" for k in np.flatnonzero(~(run.g <= 0))]
-    return found + [f"equality h[{k}] = {run.h[k]:.6g}" for k in np.flatnonzero(~_equalities_met(setup, run))]
+    g, h = _constraint_names(setup, run)
+    found = [f"inequality {g[k]} = {run.g[k]:.6g}" for k in np.flatnonzero(~(run.g <= 0))]
+    return found + [f"equality {h[k]} = {run.h[k]:.6g}" for k in np.flatnonzero(~_equalities_met(setup, run))]
 
 
 def _active(setup: Setup, run: Outcome) -> list[str]:
+    g, h = _constraint_names(setup, run)
     near = np.maximum(
         1e-6 * np.minimum(run.g_sizes, 1), max(1e-10, 10 * np.finfo(run.f.dtype).eps) * run.g_sizes
     )
-    found = [f"g[{k}]" for k in np.flatnonzero((run.g <= 0) & (run.g >= -near))]
-    found += [f"h[{k}]" for k in np.flatnonzero(_equalities_met(setup, run))]
-    ranges = extent(run.x, np.array(setup.lower), np.array(setup.upper))
-    for name, x, lower, upper, whole in zip(
-        setup.variables.names, run.x, setup.lower, setup.upper, ranges, strict=True
-    ):
-        if lower < upper and min(x - lower, upper - x) <= 1e-8 * whole:
-            found.append(f"{name} at its {'lower' if x - lower < upper - x else 'upper'} bound")
+    found = [g[k] for k in np.flatnonzero((run.g <= 0) & (run.g >= -near))]
+    found += [h[k] for k in np.flatnonzero(_equalities_met(setup, run))]
+    return found + _active_bounds(setup, run.x)
+
+
+def _active_bounds(setup: Setup, x: Float[np.ndarray, " D"]) -> list[str]:
+    """x must match a bound to 8 digits, or zero to 12 places. A wide box makes nothing near."""
+    variables = setup.variables
+    names = variables.names
+    digits = max(1e-8, 2 * float(np.finfo(x.dtype).eps))
+    found = []
+    for i in variables.as_written:
+        width = setup.upper[i] - setup.lower[i]
+        for side, bound in (("lower", setup.lower[i]), ("upper", setup.upper[i])):
+            near = min(digits * abs(bound), 1e-3 * width) if bound else 1e-12 * min(width, 1)
+            if (
+                width > 0
+                and np.isfinite(bound)
+                and abs(float(x[i]) - bound) <= near
+                and i not in variables.unordered
+            ):
+                found.append(f"{names[i]} at its {side} bound")
     return found
 
 

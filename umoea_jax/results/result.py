@@ -18,6 +18,7 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.results import report, storage
 from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
+from umoea_jax.results.optima import Optima, distinct_optima
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality, optimality
@@ -79,12 +80,14 @@ class Result:
         violation: Σ max(g, 0) + Σ max(|h| − eq_tol, 0).
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
-        status: why it stopped: "budget", "target", "unbounded" (f falls without end), "time limit",
-            "interrupted", "error", "unfinished", or "exhausted" (a black box has no new point left).
+        status: why it stopped: "budget", "target", "converged" (its patience ran out), "unbounded" (f
+            improves without end), "callback", "time limit", "interrupted", "error", "unfinished", or
+            "exhausted" (a black box has no new point left).
         standard_error: of f, for a noisy black box; else NaN.
         history: its course; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
         name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
+        maximize: whether a larger f is better. Every f is in the user's sign.
         members, operators: names for the indices and columns of `history`.
     """
 
@@ -102,14 +105,16 @@ class Result:
         self._stored_optimality: Optimality | None = None
         self.seeds = np.asarray(seeds, np.int64)
         self.status = np.asarray(status, str)
-        self.x: PyTree = setup.variables.unflatten(outcome.x)
-        self.f: Float[np.ndarray, " runs"] = outcome.f
+        self.maximize = setup.maximize
+        signed = outcome.negated() if setup.maximize else outcome
+        self.x: PyTree = setup.variables.present(outcome.x)
+        self.f: Float[np.ndarray, " runs"] = signed.f
         self.g: Float[np.ndarray, "runs n_ineq"] = outcome.g
         self.h: Float[np.ndarray, "runs n_eq"] = outcome.h
         self.violation: Float[np.ndarray, " runs"] = outcome.violation
         self.feasible: Bool[np.ndarray, " runs"] = (outcome.violation == 0) & np.isfinite(outcome.f)
         self.evals: Int[np.ndarray, " runs"] = outcome.evals.astype(np.int64)
-        self.history: History = outcome.history
+        self.history: History = signed.history
         self.population: Float[np.ndarray, "runs batch D"] = outcome.population
         self.name = setup.name
         self.algorithm = setup.algorithm
@@ -129,8 +134,13 @@ class Result:
     ) -> Result:
         """`stopped` is the status of the runs that have not finished."""
         outcome = stack(outcomes)
-        status = np.where(outcome.reached_target, "target", np.where(outcome.finished, "budget", stopped))
-        status = np.where(outcome.unbounded & ~outcome.reached_target, "unbounded", status)
+        reasons = {
+            "target": outcome.reached_target,
+            "unbounded": outcome.unbounded,
+            "converged": outcome.converged,
+            "budget": outcome.finished,
+        }
+        status = np.select(list(reasons.values()), list(reasons), stopped)
         return cls(setup, seeds, outcome, status, problem)
 
     def _with_calls(self, calls: Sequence[Calls]) -> Result:
@@ -149,12 +159,11 @@ class Result:
 
     @cached_property
     def best(self) -> Best:
-        """The best run by Deb's rules: the lowest f if any is feasible, else the least violation."""
+        """The best run by Deb's rules: the best f if any is feasible, else the least violation."""
         i = self._best_index
-        x, history = jax.tree.map(lambda a: a[i], (self.x, self.history))
         return Best(
             seed=int(self.seeds[i]),
-            x=x,
+            x=self._setup.variables.present(self._outcome.x[i]),
             f=self.f[i],
             g=self.g[i],
             h=self.h[i],
@@ -163,7 +172,7 @@ class Result:
             evals=int(self.evals[i]),
             status=str(self.status[i]),
             standard_error=float(self.standard_error[i]),
-            history=history,
+            history=jax.tree.map(lambda a: a[i], self.history),
             _variables=self._setup.variables,
             _find_optimality=self._find_optimality,
         )
@@ -171,16 +180,22 @@ class Result:
     def table(self) -> Table:
         """One row a run, with a column for each variable. It has `.to_pandas()` and `.save(path)`."""
         fields = ("f", "violation", "feasible", "evals", "status")
-        names = [f"x.{name}" if name in ("seed", *fields) else name for name in self._setup.variables.names]
-        columns = [self.seeds, *(getattr(self, name) for name in fields), *self._outcome.x.T]
-        return Table(
-            ["seed", *fields, *names], list(zip(*(column.tolist() for column in columns), strict=True))
-        )
+        columns = {"seed": self.seeds.tolist()} | {name: getattr(self, name).tolist() for name in fields}
+        return self._with_points(columns, self._outcome.x)
+
+    def optima(self) -> Table:
+        """The distinct local optima that the runs met, best first: `f`, how often it was `met`, and where.
+
+        They are the feasible points at which an episode came to rest, and the best point of all. A run keeps
+        its best 16. Nothing shows that there are no others.
+        """
+        x, f, met = self._optima
+        return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one versioned file, atomically and with no pickle."""
-        arrays = storage.outcome_arrays(self._outcome) | {"seeds": self.seeds, "status": self.status}
-        arrays |= calls_arrays(self._calls)
+        arrays = storage.outcome_arrays(self._outcome, self.maximize)
+        arrays |= {"seeds": self.seeds, "status": self.status} | calls_arrays(self._calls)
         best = self.best
         size = self._setup.variables.dim + len(best.g) + len(best.h)
         if size <= _SAVES_MULTIPLIERS_UP_TO or "_optimality" in vars(best) or self._problem is None:
@@ -197,7 +212,7 @@ class Result:
             result = cls(
                 Setup.from_json(header["setup"]),
                 arrays["seeds"],
-                storage.outcome_from(arrays),
+                storage.outcome_from(header, arrays),
                 arrays["status"],
             )
             if "multipliers" in arrays:
@@ -206,23 +221,32 @@ class Result:
 
     def __repr__(self) -> str:
         summary = report.summary(
-            self._setup, self._outcome, self.status, self.feasible, self._best_index, self.seeds
+            self._setup, self._outcome, self.status, self.feasible, self._best_index, self.seeds, self._optima
         )
         return "\n".join([summary, *calls_lines(self._calls, self._best_index)])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
+    def _with_points(self, columns: dict[str, list[object]], points: Float[np.ndarray, "n D"]) -> Table:
+        columns = columns | self._setup.variables.columns(points, taken=columns)
+        return Table(list(columns), zip(*columns.values(), strict=True))
+
     def _find_optimality(self) -> Optimality | None:
         i = self._best_index
         if self._problem is None or not self.feasible[i]:
             return self._stored_optimality
-        return optimality(self._problem, self._outcome.x[i], float(self.f[i]))
+        found = optimality(self._problem, self._outcome.x[i], float(self._outcome.f[i]))
+        return found._replace(multipliers=0 - found.multipliers) if found and self.maximize else found
+
+    @cached_property
+    def _optima(self) -> Optima:
+        return distinct_optima(self._setup, self._outcome, self.feasible, self._best_index)
 
     @property
     def _best_index(self) -> int:
         unusable = ~np.isfinite(self.f) | np.isnan(self.violation)
-        return int(np.lexsort((self.f, self.violation, unusable))[0])
+        return int(np.lexsort((self._outcome.f, self.violation, unusable))[0])
 
 
 def stack(outcomes: Sequence[Outcome]) -> Outcome:

@@ -25,6 +25,9 @@ class Setup:
     upper: tuple[float, ...]
     eq_tol: float | tuple[float, ...]
     variables: Variables
+    maximize: bool
+    ineq_names: tuple[str, ...]  # "" where a constraint has none
+    eq_names: tuple[str, ...]
 
     @classmethod
     def of(cls, request: Request) -> Setup:
@@ -40,6 +43,9 @@ class Setup:
             upper=tuple(problem.variables.flatten(problem.upper).tolist()),
             eq_tol=problem.eq_tol,
             variables=problem.variables,
+            maximize=problem.maximize,
+            ineq_names=problem.constraint_names.ineq,
+            eq_names=problem.constraint_names.eq,
         )
 
     def to_json(self) -> storage.Json:

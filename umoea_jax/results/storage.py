@@ -15,11 +15,14 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
+from problems_jax import naming
 from problems_jax.variables import PyTree, Variables
+from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import History, Outcome
 
 FORMAT = "umoea-jax"
-VERSION = 1
+VERSION = 2
+_PLAIN_FIELDS = ("shapes", "labels", "integer", "choices", "unordered", "options", "axes")
 Arrays = dict[str, np.ndarray]
 Json = dict[str, Any]  # an object of the header, as `json` reads it
 
@@ -43,7 +46,23 @@ def unpack(file: BinaryIO) -> tuple[Json, Arrays]:
             raise ValueError(f"it has format version {header['version']}; upgrade umoea-jax to read it")
         if archive.zip.testzip():
             raise ValueError("it is damaged")
-        return header, {name: archive[name] for name in archive.files if name != "header"}
+        arrays = {name: archive[name] for name in archive.files if name != "header"}
+    return _from_version_1(header, arrays) if header["version"] == 1 else (header, arrays)
+
+
+def _from_version_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """It had no maximising, labels, patience or ends of episodes, and noted progress only in the history."""
+    variables = header["setup"]["variables"] | {"unordered": [], "options": [], "axes": []}
+    setup = header["setup"] | {"variables": variables, "maximize": False, "ineq_names": [], "eq_names": []}
+    runs, dim = arrays["x"].shape
+    is_final = (arrays["history.x"] == arrays["x"][:, None]).all(2)
+    added = {
+        "unbounded": np.zeros(runs, bool),
+        "converged": np.zeros(runs, bool),
+        "last_progress": np.where(is_final, arrays["history.evals"], arrays["evals"][:, None]).min(1),
+        **_prefixed("ends", Ends.none(dim, arrays["x"].dtype, (runs,))),
+    }
+    return header | {"setup": setup}, added | arrays
 
 
 @contextmanager
@@ -62,15 +81,23 @@ def reading(path: str | PathLike[str]) -> Iterator[tuple[Json, Arrays]]:
             raise ValueError(f"cannot read {path}: it is damaged, or not a umoea-jax file") from error
 
 
-def outcome_arrays(outcome: Outcome) -> Arrays:
-    fields = outcome._asdict()
-    return {f"history.{name}": value for name, value in fields.pop("history")._asdict().items()} | fields
+def outcome_arrays(outcome: Outcome, maximize: bool) -> Arrays:
+    """In the user's sign."""
+    fields = (outcome.negated() if maximize else outcome)._asdict()
+    return _prefixed("history", fields.pop("history")) | _prefixed("ends", fields.pop("ends")) | fields
 
 
-def outcome_from(arrays: Arrays) -> Outcome:
-    arrays = {"unbounded": np.zeros_like(arrays["finished"])} | arrays  # older files lack it
-    history = History(*(arrays[f"history.{name}"] for name in History._fields))
-    return Outcome(**{name: arrays[name] for name in Outcome._fields if name != "history"}, history=history)
+def outcome_from(header: Json, arrays: Arrays) -> Outcome:
+    outcome = Outcome(
+        **{name: arrays[name] for name in Outcome._fields if name not in ("history", "ends")},
+        ends=Ends(*(arrays[f"ends.{name}"] for name in Ends._fields)),
+        history=History(*(arrays[f"history.{name}"] for name in History._fields)),
+    )
+    return outcome.negated() if header["setup"]["maximize"] else outcome
+
+
+def _prefixed(prefix: str, group: History | Ends) -> Arrays:
+    return {f"{prefix}.{name}": value for name, value in group._asdict().items()}
 
 
 def variables_to_json(variables: Variables) -> Json:
@@ -86,11 +113,11 @@ def variables_to_json(variables: Variables) -> Json:
         return node
 
     try:
-        structure = describe(variables.structure.unflatten([0] * len(variables.shapes)))
+        blank = variables.structure.unflatten([0] * len(variables.shapes))
+        structure = describe(naming.in_order(blank, variables.key_orders))
     except (TypeError, ValueError, AttributeError):
         structure = describe(OrderedDict.fromkeys(variables.labels, 0))
-    fields = {name: getattr(variables, name) for name in ("shapes", "labels", "integer", "choices")}
-    return {"structure": structure, **fields}
+    return {"structure": structure} | {name: getattr(variables, name) for name in _PLAIN_FIELDS}
 
 
 def variables_from_json(stored: Json) -> Variables:
@@ -102,10 +129,9 @@ def variables_from_json(stored: Json) -> Variables:
             return (dict if kind == "dict" else OrderedDict)((key, build(value)) for key, value in items)
         return {"list": list, "tuple": tuple}[kind](map(build, items))
 
-    return Variables(
-        jax.tree.structure(build(stored["structure"])),
-        tuple(map(tuple, stored["shapes"])),
-        tuple(stored["labels"]),
-        tuple(stored["integer"]),
-        tuple((position, tuple(values)) for position, values in stored["choices"]),
-    )
+    def frozen(node: object) -> Any:
+        return tuple(map(frozen, node)) if isinstance(node, list) else node
+
+    blank = build(stored["structure"])
+    fields = {name: frozen(stored[name]) for name in _PLAIN_FIELDS}
+    return Variables(jax.tree.structure(blank), key_orders=naming.key_orders(blank), **fields)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, PRNGKeyArray, UInt
+from jaxtyping import Float, Int, PRNGKeyArray, UInt
 
 from problems_jax.variables import Variables
 from umoea_jax.local import polish
@@ -26,16 +26,30 @@ from umoea_jax.members import Context
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population, select
+from umoea_jax.search import labels
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import SEEDING, Arena, CycleState
+from umoea_jax.search.ends import Ends
 from umoea_jax.search.episodes import EpisodeState, Schedule
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
 from umoea_jax.search.space import Box
 from umoea_jax.support.bounds import HORIZON, bottomless
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Count, Flag, Jacobian, Numbers, Points, Values
+from umoea_jax.support.types import (
+    Count,
+    Flag,
+    Jacobian,
+    Numbers,
+    PerConstraint,
+    Point,
+    Points,
+    Scalar,
+    Values,
+)
+
+ENDLESS = np.array(2**31 - 1, np.int32)  # patience
 
 
 class Move(IntEnum):
@@ -61,6 +75,7 @@ class Inputs(NamedTuple):
     target: Float[Numbers, ""]
     guesses: Float[Numbers, "n D"]  # whole batches of the problem's points to evaluate first, or of NaN
     budget: Budget
+    patience: Int[Numbers, ""] = ENDLESS
 
 
 class State(NamedTuple):
@@ -71,6 +86,8 @@ class State(NamedTuple):
     local: LocalState  # None in a machine that does not polish
     logbook: Logbook
     inputs: Inputs
+    ends: Ends
+    finding: Ledger  # of the consultation under way alone; None in a machine that has none
 
 
 class Asked(NamedTuple):
@@ -93,6 +110,7 @@ class Machine:
     dtype: np.dtype
     consults: bool  # whether a search on the host takes the place of each episode's polish
     warps: bool  # whether the box has a `Warp`
+    exact: bool  # whether the answer should sit on h = 0, and not merely within `eq_tol`
 
     @property
     def limits(self) -> Limits:
@@ -124,9 +142,7 @@ class Machine:
 
     def budget(self, max_evals: int) -> Budget:
         lengths = [episode.length(max_evals, self.batch) for episode in self.algorithm.episodes]
-        reserve = (
-            min(max_evals // 10, 50 * (self.variables.dim + 2)) if self._polishes else 0
-        )
+        reserve = min(max_evals // 10, 50 * (self.variables.dim + 2)) if self._polishes else 0
         return Budget.of(max_evals, self.batch, lengths, reserve)
 
     def start(self, inputs: Inputs) -> State:
@@ -135,11 +151,21 @@ class Machine:
         zero = jnp.int32(0)
         middle = inputs.box.lower + (inputs.box.upper - inputs.box.lower) / 2
         blank = Population(middle, nan, jnp.full(self.n_ineq + self.n_eq, nan))
-        ledger = Ledger(zero, blank, middle, nan, jnp.array(False))
+        ledger = Ledger.blank(blank, self.exact)
         context = Context(inputs.box.lower, inputs.box.upper, self.limits, nan, self.batch)
         episode = self._schedule(inputs).init(ledger)
         cycle = self._arena.init(blank, context)
-        state = State(zero, ledger, episode, cycle, cast(LocalState, None), cast(Logbook, None), inputs)
+        state = State(
+            move=zero,
+            ledger=ledger,
+            episode=episode,
+            cycle=cycle,
+            local=cast(LocalState, None),
+            logbook=cast(Logbook, None),
+            inputs=inputs,
+            ends=jax.tree.map(jnp.asarray, Ends.none(self.variables.dim, self.dtype)),
+            finding=cast(Ledger, ledger if self.consults else None),
+        )
         state = state._replace(logbook=blank_logbook(self._entry(state)))
         if self._polishes:
             idle = self._local(state).start(blank, jnp.asarray(self.limits.allowance), jnp.array(False), zero)
@@ -152,6 +178,10 @@ class Machine:
             x, cycle = self._arena.propose(
                 move - Move.BREED, self._key(state), state.cycle, self._context(state)
             )
+            if self.variables.unordered:
+                parents = state.cycle.populations[move - Move.BREED]
+                key = jax.random.fold_in(self._key(state), 2)
+                x = labels.bred(key, x, self.variables.unordered, parents, self._context(state))
             state = state._replace(cycle=cycle)
         elif move == Move.SEED:
             return state, self._seeds(state)
@@ -171,7 +201,8 @@ class Machine:
             slopes = answer * state.inputs.box.stretch(asked.x[0])
             return self._follow(state, self._local(state).learn(state.local, slopes))
         context = self._context(state)
-        state = self.record(state, asked, answer, self.costs[move])
+        multipliers = self._multipliers(state.local) if move == Move.PROBE else None
+        state = self._pay(state, asked, answer, self.costs[move], multipliers)
         evaluated = _population(asked, answer)
         if move >= Move.BREED:
             cycle = self._arena.update(move - Move.BREED, state.cycle, evaluated, context)
@@ -198,10 +229,20 @@ class Machine:
         }
         return stages[Move(move)](state)
 
-    def record(self, state: State, asked: Asked, values: Values, cost: Count | int) -> State:
-        """Pay for evaluated points and keep the best, without moving on."""
-        ledger = state.ledger.record(_population(asked, values), asked.points, self.limits, cost)
-        return self._note(state)._replace(ledger=ledger)
+    def record(
+        self,
+        state: State,
+        asked: Asked,
+        values: Values,
+        cost: Count | int,
+        multipliers: PerConstraint | None = None,
+    ) -> State:
+        """Pay for points that the host has evaluated, without moving on. See `Ledger.record`."""
+        if self.consults:
+            evaluated = _population(asked, values)
+            finding = state.finding.record(evaluated, asked.points, self.limits, cost, multipliers)
+            state = state._replace(finding=finding)
+        return self._pay(state, asked, values, cost, multipliers)
 
     def decode(self, state: State, x: Points) -> Points:
         return state.inputs.box.decode(self.variables, x)
@@ -219,9 +260,12 @@ class Machine:
             evals=ledger.evals,
             finished=(state.move == Move.DONE) | reached_target,
             reached_target=reached_target,
+            converged=(state.move == Move.DONE) & ledger.is_stale(state.inputs.patience),
+            last_progress=ledger.milestone.evals,
             unbounded=ledger.diverged | self._has_run_off(state),
             g_sizes=state.episode.first_sizes[: self.n_ineq],
             population=self.decode(state, leading),
+            ends=state.ends,
             history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self._entry(state)),
         )
 
@@ -252,6 +296,8 @@ class Machine:
             state = self._descend(state, repairing=~episode_ends)
             move = jnp.where(needs_repair, state.move, move)
             ending = state.move
+        if self.consults:
+            state = state._replace(finding=Ledger.blank(self._nowhere(state), self.exact))
         return self._to(state, jnp.where(episode_ends, Move.CONSULT if self.consults else ending, move))
 
     def _watch(self, state: State) -> tuple[State, Flag]:
@@ -271,7 +317,7 @@ class Machine:
         """Start a repair of the leader's best point, or its polish, which has no slack left to lean on."""
         relaxed = self._context(state).limits.allowance
         ignored = jnp.isinf(relaxed)
-        allowance = jnp.where(repairing | ignored, relaxed, self.limits.allowance)
+        allowance = jnp.where(repairing | ignored, relaxed, self._aim)
         steps = jnp.where(repairing, self._polish.repair_steps, self._polish_iterations)
         return self._follow(state, self._local(state).start(state.cycle.best, allowance, repairing, steps))
 
@@ -279,18 +325,22 @@ class Machine:
         return self._follow(state, self._local(state).plan(state.local))
 
     def _end_consultation(self, state: State) -> State:
-        return self._to(state, Move.RESUME)
+        found = state.finding
+        return self._to(self._with_end(state, found.point, found.best.f, found.reached(np.inf)), Move.RESUME)
 
     def _give_up(self, state: State) -> State:
         return self._to(state._replace(ledger=state.ledger._replace(diverged=jnp.array(True))), Move.DONE)
 
     def _resume(self, state: State) -> State:
         """After a repair, the cycle goes on. After an episode and its polish, the next one starts."""
-        restarted = self._restart(state) if self.algorithm.restarts else self._to(state, Move.DONE)
+        ended = state if self.consults else self._with_own_end(state)
+        restarted = self._restart(ended) if self.algorithm.restarts else self._to(ended, Move.DONE)
         if not self._polishes:
             return restarted
         ignored_constraints = jnp.any(jnp.isinf(state.local.allowance))
-        polished = select(ignored_constraints, self._polish_again(state), restarted)
+        allowance = jnp.where(ignored_constraints, self._aim, self.limits.allowance)
+        again = ignored_constraints | self._has_missed_zero(state.local)
+        polished = select(again, self._polish_again(state, allowance), restarted)
         return select(state.local.repairing, self._adopt_repair(state), polished)
 
     def _adopt_repair(self, state: State) -> State:
@@ -298,12 +348,27 @@ class Machine:
         move = jnp.where(self._episode_is_spent(state), Move.TURN, self._cycle_move(cycle))
         return self._to(state._replace(cycle=cycle), move)
 
-    def _polish_again(self, state: State) -> State:
-        """A polish that ignored constraints is followed by one that heeds them."""
-        exact = jnp.asarray(self.limits.allowance)
+    def _polish_again(self, state: State, allowance: PerConstraint) -> State:
+        """After a polish that ignored constraints, or one that found no h = 0 and may yet reach the band."""
         steps = jnp.int32(self._polish_iterations)
-        local = self._local(state).start(state.local.point, exact, state.local.repairing, steps)
+        local = self._local(state).start(state.local.point, allowance, state.local.repairing, steps)
         return self._follow(state, local)
+
+    def _with_own_end(self, state: State) -> State:
+        """An end counts if the polish came to rest there or, without one, if the episode did."""
+        if self._polishes:
+            end = state.local.point
+            at_rest = (state.local.next == polish.FINISHED) & (state.local.iterations_left > 0)
+        else:
+            end = state.cycle.best
+            box = state.inputs.box
+            small = jnp.where(self.variables.discrete, 0.5, 1e-5 * (box.upper - box.lower))
+            at_rest = ~self._episode_is_spent(state) | jnp.all(state.cycle.source.spread <= small)
+        is_feasible = self.limits.fitness(end).violation == 0
+        return self._with_end(state, self.decode(state, end.x), end.f, at_rest & is_feasible)
+
+    def _with_end(self, state: State, point: Point, f: Scalar, counts: Flag) -> State:
+        return state._replace(ends=state.ends.add(point, f, counts, state.inputs.box, self.variables))
 
     def _restart(self, state: State) -> State:
         if self.warps:
@@ -360,19 +425,48 @@ class Machine:
         )
 
     def _to(self, state: State, move: ArrayLike) -> State:
-        has_arrived = state.ledger.reached(state.inputs.target)
-        return state._replace(move=jnp.where(has_arrived, Move.DONE, move).astype(jnp.int32))
+        is_over = state.ledger.reached(state.inputs.target) | state.ledger.is_stale(state.inputs.patience)
+        return state._replace(move=jnp.where(is_over, Move.DONE, move).astype(jnp.int32))
 
     def _episode_is_spent(self, state: State) -> Flag:
         return state.ledger.evals + self.batch > state.episode.end
 
+    # Exact equalities
+
+    @property
+    def _aim(self) -> PerConstraint:
+        """The allowance of a polish."""
+        allowance = self.limits.allowance
+        return jnp.asarray(np.minimum(allowance, 4 * np.finfo(self.dtype).eps) if self.exact else allowance)
+
+    def _aims_at_zero(self, local: LocalState) -> Flag:
+        return self.exact & ~local.repairing & jnp.all(local.allowance == self._aim)
+
+    def _has_missed_zero(self, local: LocalState) -> Flag:
+        return self._aims_at_zero(local) & (self.limits.violation(local.point.c) > 0)
+
+    def _multipliers(self, local: LocalState) -> PerConstraint:
+        """For the ledger. A plan whose constraints were contradictory has none, and no last step."""
+        are_known = self._aims_at_zero(local) & local.last_step.any()
+        return jnp.where(are_known, local.multipliers[: len(local.allowance)], jnp.nan)
+
     # What the parts are told
+
+    def _nowhere(self, state: State) -> Population:
+        best = state.ledger.best
+        return Population(best.x, jnp.full_like(best.f, jnp.nan), jnp.full_like(best.c, jnp.nan))
 
     def _seeds(self, state: State) -> Asked:
         box = state.inputs.box
         evals = state.ledger.evals
         guesses = state.inputs.guesses
         drawn = self._arena.draw(self._key(state), state.cycle, self._context(state))
+        if self.variables.unordered:
+            cycle = state.cycle
+            centre = jnp.where(cycle.keeps_best, cycle.best.x, cycle.source.mean)
+            key = jax.random.fold_in(self._key(state), 2)
+            near = labels.around(key, drawn, self.variables.unordered, centre, self._context(state))
+            drawn = jnp.where(cycle.source.uniform, drawn, near)
         given = jax.lax.dynamic_slice_in_dim(guesses, evals, self.batch)
         is_given = (evals < len(guesses)) & ~jnp.isnan(given)
         x = box.clip(jnp.where(is_given, box.encode(self.variables, given), drawn))
@@ -382,6 +476,12 @@ class Machine:
             exact = jnp.clip(given, box.warp.lowest, box.warp.highest)
             points = jnp.where(is_given & ~self.variables.discrete, exact, points)
         return Asked(x, points)
+
+    def _pay(
+        self, state: State, asked: Asked, values: Values, cost: Count | int, multipliers: PerConstraint | None
+    ) -> State:
+        ledger = state.ledger.record(_population(asked, values), asked.points, self.limits, cost, multipliers)
+        return self._note(state)._replace(ledger=ledger)
 
     def _note(self, state: State) -> State:
         marks = jnp.asarray(state.inputs.budget.marks)

@@ -112,9 +112,13 @@ def _as_arrays(problem: Problem) -> Problem:
 
 
 def _trace(problem: Problem, point: jax.ShapeDtypeStruct) -> tuple[Problem, Trace]:
+    def evaluate(traced: Problem, x: Point) -> tuple[Array, Array, Array]:
+        traced.constraint_names = problem.constraint_names
+        return traced.evaluate_flat(x)
+
     for reading in map(_as_arrays, problem.readings()):
         try:
-            return reading, Trace.of(lambda p, x: p.evaluate_flat(x), reading, point)
+            return reading, Trace.of(evaluate, reading, point)
         except Exception as error:
             failure = error
     reason = str(failure).partition("\n")[0]

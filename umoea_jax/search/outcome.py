@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from umoea_jax.operators.draws import rows
 from umoea_jax.search.budget import MOST_MARKS
+from umoea_jax.search.ends import Ends
 
 # JAX arrays inside a run and NumPy arrays in a result, where an axis of runs comes first.
 Field: TypeAlias = Any
@@ -47,7 +48,7 @@ class History(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A run at its end, or on the way. Points are the problem's, as flat vectors."""
+    """A run at its end, or on the way. Points are the problem's, as flat vectors, and f is minimised."""
 
     x: Field
     f: Field
@@ -58,9 +59,20 @@ class Outcome(NamedTuple):
     finished: Field
     reached_target: Field
     unbounded: Field  # whether f falls without end
+    converged: Field  # whether its patience ran out
+    last_progress: Field  # in evaluations
     g_sizes: Field  # the typical |g| in the box
     population: Field  # a batch of the leader's best points
+    ends: Ends
     history: History
+
+    def negated(self) -> Outcome:
+        """With every f in the other sign."""
+        return self._replace(
+            f=-self.f,
+            ends=self.ends._replace(f=-self.ends.f),
+            history=self.history._replace(f=-self.history.f),
+        )
 
     def trimmed(self, marks: int) -> Outcome:
         """Without the padding that a small budget leaves at the end of the history."""

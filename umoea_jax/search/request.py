@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from jaxtyping import Float, PyTree, UInt
 from problems_jax import Problem
 from umoea_jax.search.algorithm import Algorithm, as_algorithm
 from umoea_jax.search.budget import history_marks
-from umoea_jax.search.machine import Inputs, Machine
+from umoea_jax.search.machine import ENDLESS, Inputs, Machine
 from umoea_jax.search.space import Box, needs_warp, wide_variables
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
@@ -33,8 +33,6 @@ _MANY_VARIABLES = 25
 _AS_GOOD_AS_NONE = 1e9  # of a bound
 _MOST_OPEN_VARIABLES = 250  # for a problem that goes to the host only because it lacks bounds
 
-_FLAT = jax.tree.structure(0)
-
 
 @dataclass(frozen=True)
 class Request:
@@ -44,8 +42,9 @@ class Request:
     algorithm: Algorithm
     max_evals: int
     gradients: str
-    target: float
+    target: float  # for the f that is minimised
     dtype: np.dtype
+    patience: int | None = None
 
     @classmethod
     def of(
@@ -56,6 +55,7 @@ class Request:
         gradients: str,
         target: float | None,
         dtype: DTypeLike,
+        patience: int | None = None,
     ) -> Request:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a Problem(objective, lower, upper, ...), not {type(problem).__name__}")
@@ -70,7 +70,13 @@ class Request:
         elif problem.calling and gradients == "auto":
             gradients = "finite"
         return cls(
-            problem, algorithm, _budget(max_evals, problem.dim), gradients, _target(target), _dtype(dtype)
+            problem,
+            algorithm,
+            _budget(max_evals, problem.dim),
+            gradients,
+            -np.inf if target is None else problem.signed(_target(target)),
+            _dtype(dtype),
+            _patience(patience),
         )
 
     @cached_property
@@ -92,11 +98,9 @@ class Request:
     ) -> Machine:
         """`mode` is that of `Model.gradient_mode`, and `guesses` are those of `inputs`."""
         gradients = mode or self.gradients
-        variables = self.problem.variables
         return Machine(
             algorithm=self.algorithm,
-            # Without their names, so that problems of one shape share a machine.
-            variables=replace(variables, structure=_FLAT, shapes=((variables.dim,),), labels=("x",)),
+            variables=self.problem.variables.anonymous,  # so that problems of one shape share a machine
             n_ineq=n_ineq,
             n_eq=n_eq,
             eq_tol=self.problem.eq_tol if n_eq else 0.0,
@@ -106,6 +110,7 @@ class Request:
             dtype=self.dtype,
             consults=has_host and gradients != "off" and self._calls_for_host(n_ineq + n_eq),
             warps=needs_warp(self.problem),
+            exact=self.problem.exact and n_eq > 0 and gradients != "off",
         )
 
     def inputs(self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None) -> Inputs:
@@ -117,7 +122,8 @@ class Request:
         if guesses is not None:
             padded[:given] = guesses
         budget = self.machine(0, 0, has_host=False).budget(self.max_evals)
-        return Inputs(key, box, np.array(self.target, self.dtype), padded, budget)
+        patience = np.array(self.patience or ENDLESS, np.int32)
+        return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, patience)
 
     def _calls_for_host(self, constraints: int) -> bool:
         """Whether the search on the host earns its time. Where the compiled polish serves, it is faster."""
@@ -206,9 +212,18 @@ def _budget(max_evals: Any, dim: int) -> int:
     return int(max_evals)
 
 
-def _target(target: float | None) -> float:
+def _patience(patience: Any) -> int | None:
+    patience = _plain(patience)
+    if patience is not None and not (is_whole(patience) and patience >= 1):
+        raise ValueError(
+            f"patience counts evaluations, and must be a whole number of 1 or more, not {patience!r}"
+        )
+    return patience and min(int(patience), MAX_EVALS + 1)
+
+
+def _target(target: float) -> float:
     try:
-        value = -np.inf if target is None else float(target)
+        value = float(target)
     except (TypeError, ValueError):
         value = np.nan
     if np.isnan(value):

@@ -27,6 +27,8 @@ class Multipliers(NamedTuple):
         eq: of either sign. Moving h = 0 to h = δ lowers the best f by eq·δ.
         lower, upper: ≥ 0, shaped as x. Moving a bound outward by δ lowers the best f by this times δ.
             They are 0 for integer variables and choices.
+
+    If the problem is maximised, the same equation holds for its own f, so every ≥ 0 becomes ≤ 0.
     """
 
     ineq: Float[np.ndarray, " n_ineq"]

@@ -123,7 +123,7 @@ class Table:
     def __repr__(self) -> str:
         from rich.cells import cell_len
 
-        cells = self._cells(_shown)
+        cells = self._cells(shown)
         widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
         cells.insert(1, ["-" * width for width in widths])
         numeric = self._numeric()
@@ -133,7 +133,7 @@ class Table:
             return space + text if numeric[column] else text + space
 
         grid = "\n".join("  ".join(pad(*cell) for cell in enumerate(row)).rstrip() for row in cells)
-        return "\n".join(filter(None, (_shown(self.title), grid, _shown(self.note))))
+        return "\n".join(filter(None, (shown(self.title), grid, shown(self.note))))
 
     def __rich__(self) -> "Text":
         from rich.text import Text
@@ -141,15 +141,15 @@ class Table:
         return Text(repr(self))
 
     def _repr_html_(self) -> str:
-        header, *body = self._cells(lambda value: html.escape(_shown(value)))
+        header, *body = self._cells(lambda value: html.escape(shown(value)))
         styles = [f' style="text-align: {"right" if numeric else "left"}"' for numeric in self._numeric()]
 
         def line(tag: str, row: list[str]) -> str:
             cells = (f"<{tag}{style}>{text}</{tag}>" for style, text in zip(styles, row, strict=True))
             return f"<tr>{''.join(cells)}</tr>"
 
-        caption = self.title and f"<caption>{html.escape(_shown(self.title))}</caption>"
-        note = self.note and f"<p>{html.escape(_shown(self.note))}</p>"
+        caption = self.title and f"<caption>{html.escape(shown(self.title))}</caption>"
+        note = self.note and f"<p>{html.escape(shown(self.note))}</p>"
         # The classes keep MathJax from reading $…$ in a name as a formula.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><table>{caption}<thead>{line("th", header)}</thead>'
@@ -168,7 +168,7 @@ def _plain(value: object) -> Value:
     return value if isinstance(value, Value) else str(value)
 
 
-def _shown(value: Value) -> str:
+def shown(value: Value) -> str:
     """A value on one line, with control characters spelled out."""
     if value is None:
         return ""
@@ -191,7 +191,7 @@ def _csv(value: Value) -> Value:
 def _markdown(value: Value) -> str:
     # An underscore inside a word, as in cycle_length, is already plain text.
     markup = r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])|:(?=//|\w+:)|(?<=www)\."
-    return re.sub(markup, r"\\\g<0>", _shown(value))
+    return re.sub(markup, r"\\\g<0>", shown(value))
 
 
 _LATEX_MATH = dict(
@@ -215,7 +215,7 @@ _LATEX = str.maketrans(
 
 
 def _latex(value: Value) -> str:
-    text = _shown(value)
+    text = shown(value)
     if value is None or isinstance(value, str | bool) or text == "nan":
         return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
     digits, _, exponent = text.replace("inf", r"\infty").partition("e")
