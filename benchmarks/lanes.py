@@ -30,7 +30,10 @@ class Counted:
             return jax.pure_callback(note, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
 
         zero = jax.custom_jvp(lambda x: count(x, 1))
-        zero.defjvp(lambda primals, tangents: (count(primals[0], problem.dim), 0 * tangents[0][0]))
+        # The count is the slope too, or XLA would drop it from a Jacobian.
+        zero.defjvp(
+            lambda primals, tangents: (slope := count(primals[0], problem.dim), slope * tangents[0][0])
+        )
 
         def evaluate(x):
             f, g, h = problem.evaluate(x)

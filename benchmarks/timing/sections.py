@@ -3,14 +3,8 @@
 import contextlib
 import importlib.util
 import math
-import os
 import statistics
-import subprocess
-import sys
-import tempfile
-import time
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 from timing.solvers import Case
 from timing.worker import Timing, Worker
@@ -61,7 +55,7 @@ def installed(solver: str) -> bool:
 
 def yardstick(bench: Bench) -> Table:
     timings = bench.measure(*(bench.case(solver, 32, 600_000) for solver in OURS), repeats=3)
-    for timing, floor, goal in zip(timings, (1.25, 0.3), (2, 1), strict=True):
+    for timing, floor, goal in zip(timings, (1.25, 0.7), (4, 2), strict=True):
         ratio = _median(timing.against_pygmo)
         spread = ", ".join(f"{each:.2f}" for each in timing.against_pygmo)
         measured = f"{ratio:.2f}× ({spread})" if ratio else "pygmo is not installed"
@@ -134,35 +128,19 @@ def optimum(bench: Bench) -> Table:
     return Table(columns, rows, "Time to come within 1e-6 of the optimum", note)
 
 
-_FIRST_ANSWER = """
-from umoea_jax import Problem, minimize
-from timing.workload import *
-minimize(Problem(rosenbrock, [LOWER] * 10, UPPER, ineq=ball), algorithm="{}", progress=False).best.f
-"""
-
-
-def start(bench: Bench) -> Table:
-    def launch(solver: str, cache: str) -> tuple[float, int]:
-        everything = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-        settings = os.environ | everything | {"JAX_COMPILATION_CACHE_DIR": cache}
-        stored, began = set(Path(cache).iterdir()), time.perf_counter()
-        command = [sys.executable, "-c", _FIRST_ANSWER.format(solver)]
-        subprocess.run(command, cwd=Path(__file__).parents[1], env=settings, check=True)
-        return time.perf_counter() - began, len(set(Path(cache).iterdir()) - stored)
-
+def short_runs(bench: Bench) -> Table:
     rows = []
-    for solver, goal in zip(OURS, (5, 10), strict=True):
-        with tempfile.TemporaryDirectory() as cache:
-            (first, compiled), (second, again) = launch(solver, cache), launch(solver, cache)
-        rows.append((solver, _round(first), compiled, _round(second), again))
-        bench.judge(f"{solver}: first answer (a goal)", f"≤ {goal} s", f"{first:.1f} s", first <= goal)
-        bench.judge(f"{solver}: compiled when run again", "0", str(again), compiled > 0 and again == 0)
-    columns = ["solver", "first run s", "programs compiled", "second run s", "compiled again"]
-    note = (
-        "A whole process, from its start to its exit: ball at D = 10 with the default seeds and budget. "
-        "JAX's persistent compilation cache is empty at first."
-    )
-    return Table(columns, rows, "First answer", note)
+    for solver in OURS:
+        long, short = bench.measure(
+            bench.case(solver, 32, 600_000), bench.case(solver, 512, 30_000), repeats=3
+        )
+        ratio = short.rate / long.rate
+        rows.append((solver, *map(_round, (long.rate / 1e6, short.rate / 1e6, ratio))))
+        bench.judge(
+            f"{solver}: 512 short runs against long ones", "≥ 0.75 (goal 0.95)", f"{ratio:.2f}", ratio >= 0.75
+        )
+    columns = ["solver", "32 × 600,000", "512 × 30,000", "ratio"]
+    return Table(columns, rows, "Million evaluations a second, in long runs and in short ones")
 
 
 def growth(bench: Bench) -> Table:
@@ -223,4 +201,6 @@ def _round(value: float | None) -> float | None:
     return None if value is None else float(f"{value:.3g}")
 
 
-SECTIONS = {section.__name__: section for section in (yardstick, rates, optimum, start, growth, overhead)}
+SECTIONS = {
+    section.__name__: section for section in (yardstick, short_runs, rates, optimum, growth, overhead)
+}

@@ -56,6 +56,7 @@ class BatchedRunner(TracedRunner):
         """Of `advance`, `start` and `outcome`. Each device loops on its own share, and waits for no other."""
         steps = self.steps
         leaves, structure = jax.tree.flatten(self.model.problem)
+        on_cpu = self.mesh.devices[0].platform == "cpu"
         data_spec = _SHARED if self.shares_data else _EACH
 
         def advance(data: list[Array], states: Packed, evals: Int[Array, ""]) -> Packed:
@@ -65,6 +66,7 @@ class BatchedRunner(TracedRunner):
                 partial(jax.tree.unflatten, structure),
                 data,
                 None if self.shares_data else 0,
+                on_cpu,
             )
             spent = steps.layout.unpack(states).ledger.evals
             # Relative to the first, since a sum of evaluations could overflow.

@@ -26,8 +26,9 @@ from umoea_jax.search.cycle import CONTEST
 from umoea_jax.search.loops import Loop, in_order
 from umoea_jax.search.machine import Machine, Move
 from umoea_jax.search.steps import Steps
-from umoea_jax.support.packing import Packed
-from umoea_jax.support.types import Count, Flag
+from umoea_jax.support.kernels import as_one_kernel, computed_once
+from umoea_jax.support.packing import Changes, Packed, changed
+from umoea_jax.support.types import Count, Flag, Points
 
 _QUORUM = 0.75  # the share of a group that must want a move for it to be made
 _POLISHING = (Move.DERIVE, Move.PLAN, Move.PROBE)
@@ -49,6 +50,7 @@ class Pool:
     Attributes:
         problem_of: the problem for one run's `data`.
         data_axes: as for `vmap`: 0 where each run has its own data, and None where all share it.
+        on_cpu: whether to make each step a single CPU kernel.
     """
 
     steps: Steps
@@ -56,6 +58,7 @@ class Pool:
     problem_of: Callable[[PyTree], Problem]
     data: PyTree
     data_axes: PyTree[int | None]
+    on_cpu: bool = False
 
     def advance(self, states: Packed, until: Count) -> Packed:
         """Run on until every run has begun and they have spent more than `until` on average, or none can."""
@@ -150,14 +153,25 @@ class _Group:
         return partial(lax.while_loop, partial(goes_on, moves), body) if len(moves) > 1 else body
 
     def _make(self, move: int, group: Packed) -> Packed:
-        pool = self.pool
+        steps = self.pool.steps
+        is_wanted = self._wanting([move], group)
 
-        def in_lane(data: PyTree, old: Packed, is_wanted: Flag) -> Packed:
-            new = pool.steps.make(pool.problem_of(data), pool.mode, move, old)
-            return [a if a is b else select(is_wanted, a, b) for a, b in zip(new, old, strict=True)]
+        def kept(changes: Changes) -> Changes:
+            return {index: select(is_wanted, array, group[index]) for index, array in changes.items()}
 
+        def answer(data: PyTree, points: Points) -> Array:
+            mode = self.pool.mode if steps.machine.differentiates(move) else None
+            return steps.answer(self.pool.problem_of(data), mode, points)
+
+        unit = (lambda step: as_one_kernel(step)()) if self.pool.on_cpu else (lambda step: step())
         with jax.named_scope(f"move {move}"):  # for whoever reads the compiled program
-            return jax.vmap(in_lane, (pool.data_axes, 0, 0))(self.data, group, self._wanting([move], group))
+            if not steps.machine.costs[move]:
+                return changed(group, unit(lambda: kept(jax.vmap(partial(steps.think, move))(group))))
+            early, asked = unit(lambda: jax.vmap(partial(steps.ask, move))(group))
+            asked = computed_once(asked)
+            answers = computed_once(jax.vmap(answer, (self.pool.data_axes, 0))(self.data, asked.points))
+            tell = jax.vmap(partial(steps.tell, move))
+            return changed(group, unit(lambda: kept(early | tell(changed(group, early), asked, answers))))
 
     def _wanting(self, moves: Sequence[int], group: Packed) -> Bool[Array, " lanes"]:
         return self.is_called & _among(self.pool.steps.layout.unpack(group).move, moves)
