@@ -1,7 +1,7 @@
-"""How long a notebook waits for a small problem: at first, in the next process, and after each kind of change.
+"""How long a notebook waits for a small problem: at first, in the next process, and after a change.
 
     python benchmarks/waiting.py                  # this installation
-    python benchmarks/waiting.py --against PYTHON # and another, such as an earlier release in its own environment
+    python benchmarks/waiting.py --against PYTHON # and another, such as an earlier release
 
 The problem has 6 variables and one inequality, and gets 8 seeds of 20,000. The seconds are those of the call
 to `minimize`, as the median of the repeats.

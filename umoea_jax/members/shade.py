@@ -162,7 +162,7 @@ def _best_of_family(trials: Fitness, parent: Indices) -> Mask:
 
 def _gain_shares(old: Fitness, new: Fitness) -> PerPoint:
     """Each success's gain as a share of the largest; f and violation, in different units, count apart."""
-    by_f = old.violation == 0
+    by_f = old.violation == new.violation
     gain = jnp.where(by_f, old.f - new.f, old.violation - new.violation)
     gains = jnp.where(new.beats(old) & jnp.isfinite(gain) & jnp.stack([by_f, ~by_f]), gain, 0)
     largest = gains.max(1)

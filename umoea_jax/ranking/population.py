@@ -62,8 +62,10 @@ class Fitness(NamedTuple):
         return Fitness(rows(self.f, index), rows(self.violation, index))
 
     def beats(self, other: Fitness) -> Bool[Array, " *n"]:
-        both_feasible = (self.violation == 0) & (other.violation == 0)
-        return jnp.where(both_feasible, self.f < other.f, self.violation < other.violation)
+        """Of two points with the same violation, whether none or some, the one with the lower f wins."""
+        return jnp.where(
+            self.violation == other.violation, self.f < other.f, self.violation < other.violation
+        )
 
     def best(self) -> Count:
         """The index of the best point; the first, if several tie."""

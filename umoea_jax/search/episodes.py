@@ -182,7 +182,7 @@ class Schedule:
         return Limits(limits.is_equality, limits.allowance + slack, state.weight)
 
     def watch(
-        self, state: EpisodeState, evals: Count, best: Fitness, leans_on_slack: Flag, spread: Scalar
+        self, state: EpisodeState, ledger: Ledger, best: Fitness, leans_on_slack: Flag, spread: Scalar
     ) -> tuple[EpisodeState, Flag]:
         """Note the episode's best point, and say whether it has stalled.
 
@@ -190,12 +190,18 @@ class Schedule:
         """
         if self.restarts is None:
             return state, jnp.array(False)
-        moved = _progress(state.record, best) | leans_on_slack
+        evals = ledger.evals
+        # While nothing is feasible, the least violation may be the answer, and no step toward it is a crawl.
+        has_improved = jnp.where(
+            ledger.violation > 0, best.beats(state.record), _progress(state.record, best)
+        )
+        moved = has_improved | leans_on_slack
         record, since = select(moved, (best, evals), (state.record, state.record_evals))
         patience = self.restarts.patience * (state.end - state.start)
         stalled = evals - since > jnp.maximum(patience, self.restarts.min_patience * self.batch)
         converged = spread < max(self.restarts.converged, 4 * float(jnp.finfo(spread.dtype).eps))
-        return state._replace(record=record, record_evals=since), stalled | converged
+        sets_the_best = has_improved & (best.f == ledger.best.f)
+        return state._replace(record=record, record_evals=since), stalled | (converged & ~sets_the_best)
 
     def _fit(self, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:
         def setting(name: str) -> Array:

@@ -309,7 +309,7 @@ class Machine:
         width = state.inputs.box.upper - state.inputs.box.lower
         spread = jnp.max(jnp.where(width > 0, state.cycle.source.spread / width, 0))
         episode, has_stalled = self._schedule(state.inputs).watch(
-            state.episode, state.ledger.evals, relaxed.fitness(best), leans_on_slack, spread
+            state.episode, state.ledger, relaxed.fitness(best), leans_on_slack, spread
         )
         return state._replace(episode=episode), has_stalled
 
