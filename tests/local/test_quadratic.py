@@ -9,8 +9,11 @@ from scipy import optimize
 
 from umoea_jax.local.curvature import Dense, Limited, damped
 from umoea_jax.local.quadratic import solve_quadratic
+from umoea_jax.support.kernels import as_one_kernel
 
 pytestmark = pytest.mark.usefixtures("float64")
+
+PLAIN_AND_IN_A_KERNEL = [jax.jit(solve_quadratic), jax.jit(as_one_kernel(solve_quadratic))]
 
 DIM, ROWS = 6, 4
 ACCURACY = 3e-4  # the solver stops at about four digits of the step, which the next step corrects
@@ -115,3 +118,16 @@ def test_limited_and_dense_curvature_are_bfgs_over_the_remembered_steps(lessons)
 @pytest.mark.parametrize(("change", "expected"), [([3.0, 1], [3, 1]), ([-2.0, 5], [0.4, 2])])
 def test_powells_damping_keeps_a_fifth_of_the_expected_curvature(change, expected):
     assert_allclose(damped(Dense(2 * jnp.eye(2)), jnp.array([1.0, 0]), jnp.array(change)), expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_kernel_solves_without_lapack_or_sorting_to_the_same_step(seed):
+    """Narrow limits make it change its active set, and so search along a line."""
+    rng = np.random.default_rng(seed)
+    root = rng.normal(size=(8, 8))
+    centre = np.concatenate([rng.normal(size=5) / 9, np.zeros(8)])
+    arguments = (Dense(root @ root.T + np.eye(8) / 9), 9 * rng.normal(size=8), rng.normal(size=(5, 8)))
+    arguments += (centre - 0.3, centre + 0.3, np.zeros(13))
+    plain, in_a_kernel = (solve(*arguments) for solve in PLAIN_AND_IN_A_KERNEL)
+    assert plain.consistent and in_a_kernel.consistent
+    np.testing.assert_allclose(in_a_kernel.step, plain.step, atol=1e-8)

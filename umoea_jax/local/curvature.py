@@ -52,7 +52,7 @@ class Dense(NamedTuple):
         system = self.matrix + jnp.diag(diagonal) + dot(rows.T, rows)
         if in_one_kernel() and len(rhs) <= _ELIMINATED_UP_TO:
             return _by_elimination(system, rhs)
-        return cho_solve((jax.lax.linalg.cholesky(system, symmetrize_input=False), True), rhs)
+        return _by_cholesky(system, rhs)
 
 
 class Limited(NamedTuple):
@@ -120,6 +120,11 @@ def damped(curvature: Curvature, step: Point, change: Point) -> Point:
     old = total(step * expected)
     new = total(step * change)
     return change + jnp.where(new < 0.2 * old, 1 - 0.8 * old / (old - new), 0) * (expected - change)
+
+
+@jax.jit  # written in line, its call to LAPACK reaches XLA 0.12 malformed in some programs
+def _by_cholesky(matrix: Float[Array, "D D"], rhs: Point) -> Point:
+    return cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), rhs)
 
 
 def _by_elimination(matrix: Float[Array, "D D"], rhs: Point) -> Point:
