@@ -104,7 +104,7 @@ def test_an_exception_in_a_worker(box, quick, portable):
             raise ArithmeticError("diverged") if portable else SolverError(3, "diverged")
         return ((x - p) ** 2).sum()
 
-    with pytest.raises(ArithmeticError if portable else RuntimeError, match="diverged") as caught:
+    with pytest.raises(ArithmeticError if portable else SolverError, match="diverged") as caught:
         quick(box(simulate, ineq=lambda x, _: x.sum() - 2, workers=2))
     assert abs(caught.value.x - 1).max() < 0.1
     assert "in simulate" in "".join(traceback.format_exception(caught.value))

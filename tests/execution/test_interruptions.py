@@ -58,9 +58,9 @@ def test_ctrl_c_before_any_value_is_raised(corner, quick):
     [
         (dialogue.Dialogue, "answer", 1),
         (dialogue.Dialogue, "answer", 200),
-        (dialogue.Dialogue, "_begin", 2),
+        (dialogue.Dialogue, "_tell", 1),
         (dialogue.Dialogue, "_take", 4),
-        (dialogue.Dialogue, "_outcome", 1),
+        (dialogue.Dialogue, "_report", 1),
         (checkpoint, "write_atomically", 1),
     ],
 )

@@ -21,14 +21,16 @@ from jaxtyping import PyTree
 from problems_jax import Problem, naming
 from umoea_jax.execution import hosts
 from umoea_jax.execution.batched import BatchedRunner
-from umoea_jax.execution.black_box import BlackBoxRunner, attach
+from umoea_jax.execution.black_box import BlackBoxRunner
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.interrupt import Interrupt, sigterm_heeded
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.progress_bar import progress_bar
 from umoea_jax.execution.scheduler import Runner, Scheduler
+from umoea_jax.execution.simulators.calls import attach
 from umoea_jax.execution.threaded import ThreadedRunner
+from umoea_jax.execution.traced import explain_raising_model
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
@@ -170,9 +172,8 @@ def _solve(
     # A black box's functions run in the caller's own JAX mode.
     with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
         with clock.stopped():
-            runner = _runner(job, execution, len(runs), interrupt, clock)
-        file = None if checkpoint is None else Checkpoint(checkpoint, job, runner.fingerprint)
-        known, save = (file.load(), file.save) if file else ({}, None)
+            runner = _runner(job, execution, len(runs), interrupt, clock, deadline)
+        known, save = ({}, None) if checkpoint is None else _resume(checkpoint, job, runner)
         try:
             with (
                 interrupt,
@@ -191,18 +192,36 @@ def _solve(
             stopped = "interrupted"
             warnings.warn(f"interrupted: the result holds {len(known)} of {len(job)} runs", stacklevel=3)
         except Exception as error:
+            if not black_box:
+                explain_raising_model(error)
             if results := _results(job, known, "error"):
                 attach(error, "The runs so far are in this exception's `result`.", result=present(results))
             raise
     everything = hosts.gather(job, known)
     if save and everything is not known:
         save(everything)
-    return present(_results(job, everything, stopped))
+    if not (results := _results(job, everything, stopped)):
+        raise TimeoutError(
+            f"the first call of the black box had not ended when time_limit={time_limit} was over"
+        )
+    return present(results)
 
 
-def _runner(job: Job, execution: str | None, local_runs: int, interrupt: Interrupt, clock: Clock) -> Runner:
+def _resume(
+    path: str | PathLike[str], job: Job, runner: Runner
+) -> tuple[dict[int, Progress], Callable[[dict[int, Progress]], object]]:
+    """What the checkpoint holds, and the way to write it."""
+    if isinstance(runner, BlackBoxRunner):
+        return runner.resume(path)
+    file = Checkpoint(path, job, runner.fingerprint)
+    return file.load(), file.save
+
+
+def _runner(
+    job: Job, execution: str | None, local_runs: int, interrupt: Interrupt, clock: Clock, deadline: float
+) -> Runner:
     if job.request.problem.calling:
-        return BlackBoxRunner(job, interrupt, clock)
+        return BlackBoxRunner(job, interrupt, clock, deadline)
     if execution == "vmap" or (execution is None and jax.default_backend() != "cpu"):
         return BatchedRunner(job, local_runs)
     return ThreadedRunner(job, local_runs)

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from problems_jax import Problem
 from problems_jax.problem import USUAL_EQ_TOL, Options
 from problems_jax.variables import match_bounds
-from umoea_jax.execution.black_box import attach, evaluate
+from umoea_jax.execution.black_box import evaluate
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.memory import check_memory
+from umoea_jax.execution.simulators.calls import attach
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm
@@ -143,7 +144,7 @@ def _iterate(
     def so_far(stopped: str) -> Result:
         progress = dialogue.progress()
         assert progress is not None
-        return Result._of_runs(setup, job.seeds, [progress.outcome], stopped)
+        return Result._of_runs(setup, job.seeds, [progress.outcome], stopped)._with_calls([progress.calls])
 
     try:
         while not dialogue.finished:

@@ -7,6 +7,7 @@ import hashlib
 import os
 import re
 import warnings
+from collections.abc import Callable
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from problems_jax.problem import Values
 from problems_jax.variables import PyTree
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.results import storage
@@ -25,6 +27,9 @@ from umoea_jax.search.algorithm import Algorithm, paper, united
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.files import check_replaceable, write_atomically
 from umoea_jax.support.jax_internals import is_key
+
+# A black box's (f, g, h) for a run and a flat point, as single rows; None if the call fails.
+Trial = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray] | None]
 
 
 def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) -> bytes:
@@ -61,15 +66,18 @@ def unpack_progress(header: storage.Json, arrays: storage.Arrays) -> dict[int, P
 class Checkpoint:
     """Each host writes a file of its own and reads all, so a job resumes on any number of hosts."""
 
-    def __init__(self, path: str | PathLike[str], job: Job, fingerprint: str) -> None:
+    def __init__(
+        self, path: str | PathLike[str], job: Job, fingerprint: str, trial: Trial | None = None
+    ) -> None:
+        self._trial = trial
         self._path = Path(path)
         self._job = job
         host = jax.process_index()
-        self._own = self._path.with_name(f"{self._path.name}.host{host}") if host else self._path
+        self.own_path = self._path.with_name(f"{self._path.name}.host{host}") if host else self._path
         self._identity = _identity(job)
         # What gives a stored state its meaning. It changes with a release, and the runs' outcomes stay good.
         engine = f"{version('umoea-jax')} {_digest(_describe(job.request.algorithm))}"
-        self._header = {"identity": self._identity, "fingerprint": fingerprint, "engine": engine}
+        self.header = {"identity": self._identity, "fingerprint": fingerprint, "engine": engine}
         self._failing = False  # one warning is enough for a series of failed writes
 
     def load(self) -> dict[int, Progress]:
@@ -80,25 +88,26 @@ class Checkpoint:
             for run, progress in self._read(path).items() if path.exists() else ():
                 if run not in known or _stage(progress) > _stage(known[run]):
                     known[run] = progress
-        self._own.parent.mkdir(parents=True, exist_ok=True)
-        if not os.access(self._own.parent, os.W_OK):
-            raise PermissionError(f"cannot write the checkpoint {self._own}: its folder is read-only")
+        self.own_path.parent.mkdir(parents=True, exist_ok=True)
+        if not os.access(self.own_path.parent, os.W_OK):
+            raise PermissionError(f"cannot write the checkpoint {self.own_path}: its folder is read-only")
         return known
 
-    def save(self, known: dict[int, Progress]) -> None:
-        """A write that fails leaves the old file and the solve as they are, and the next one tries again."""
+    def save(self, known: dict[int, Progress]) -> bool:
+        """Whether it was written. If not, the old file and the solve are as they were."""
         try:
-            write_atomically(self._own, pack_progress(self._job, known, self._header))
+            write_atomically(self.own_path, pack_progress(self._job, known, self.header))
         except OSError as error:
             if not self._failing:
                 warnings.warn(
-                    f"cannot write the checkpoint {self._own} ({error.strerror or error}); "
+                    f"cannot write the checkpoint {self.own_path} ({error.strerror or error}); "
                     "it keeps its earlier contents until a later write succeeds",
                     stacklevel=2,
                 )
             self._failing = True
         else:
             self._failing = False
+        return not self._failing
 
     def _read(self, path: Path) -> dict[int, Progress]:
         if not path.is_dir():  # `reading` has its own words for a folder, but would wait for ever on a pipe
@@ -111,9 +120,10 @@ class Checkpoint:
             # Version 1 had none of the later options, and could not tell a given eq_tol from the default.
             exact = self._identity["equalities"] if header["version"] == 1 else None
             stored = {"maximize": "False", "patience": "None", "labels": "()", "equalities": exact} | stored
+            stored.setdefault("noisy", "False")
             differing = [name for name, value in self._identity.items() if stored[name] != value]
             setup = Setup.from_json(header["setup"])
-            recognised, resumable = (header[name] == self._header[name] for name in ("fingerprint", "engine"))
+            recognised, resumable = (header[name] == self.header[name] for name in ("fingerprint", "engine"))
         if not (differing or recognised or self._same_values(known)):
             differing = ["functions"]
         if differing:
@@ -142,18 +152,38 @@ class Checkpoint:
         run = max(known, key=lambda run: _stage(known[run]))
         problem = self._job.problem(run)
         outcome = known[run].outcome
+        if problem.calling and not np.isfinite(
+            outcome.f
+        ):  # every call failed, so there is nothing to compare
+            return True
+        if problem.calling and problem.calling.noisy:
+            warnings.warn(
+                f"the functions may have changed since {self._path} was written, which noisy values cannot "
+                "show; if they are another problem's, choose another path",
+                stacklevel=6,
+            )
+            return True
         history = outcome.history
         tolerance = 1e3 * np.finfo(outcome.f.dtype).eps
-        rows = np.flatnonzero(np.diff(history.f, prepend=np.nan) != 0)[: 1 if problem.calling else 10]
+        rows = np.flatnonzero(np.diff(history.f, prepend=np.nan) != 0)
+        rows = rows[np.isfinite(history.f[rows])][:1] if problem.calling else rows[:10]
 
         def agree(new: ArrayLike, old: ArrayLike, size: float | np.ndarray) -> bool:
             same_shape = np.shape(new) == np.shape(old)
             return same_shape and np.allclose(new, old, tolerance, tolerance * size, equal_nan=True)
 
+        def evaluate(x: np.ndarray, stored: Values) -> Values:
+            if self._trial is None:
+                f, g, h = problem.evaluate(problem.variables.unflatten(x))
+                return problem.signed(f), g, h
+            found = self._trial(run, x)  # a call that fails shows nothing
+            return stored if found is None else (found[0][0], found[1][0], found[2][0])
+
+        old = np.array([outcome.f, *history.f[rows]])
         (f, g, h), *earlier = (
-            problem.evaluate(problem.variables.unflatten(x)) for x in (outcome.x, *history.x[rows])
+            evaluate(x, (f, outcome.g, outcome.h))
+            for x, f in zip((outcome.x, *history.x[rows]), old, strict=True)
         )
-        old = problem.signed(np.array([outcome.f, *history.f[rows]]))
         size = np.max(np.abs(old), initial=0, where=np.isfinite(old))
         return (
             agree([f, *(values[0] for values in earlier)], old, size)
@@ -186,6 +216,7 @@ def _identity(job: Job) -> dict[str, str]:
         "equalities": "exact" if request.problem.exact else "within eq_tol",
         "labels": repr(setup.variables.options),
         "maximize": str(setup.maximize),
+        "noisy": str(bool(request.problem.calling and request.problem.calling.noisy)),
         "patience": str(request.patience),
         "args": _digest(*(leaf for problem in job.instances for leaf in jax.tree.leaves(problem.args))),
         "seeds": _digest(job.seeds),

@@ -1,38 +1,52 @@
-"""A run on a black box: it hands out points, and waits for their values, a few at a time."""
+"""A run on a black box: it hands out points, and takes their values in any order.
+
+A point that the search asks for a second time is answered from memory, and its call goes to a new point
+nearby. So every evaluation is one call, and no two calls are the same.
+"""
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.host_run import HostRun
-from umoea_jax.execution.job import Progress, fits
-from umoea_jax.execution.programs import RECORD, START, Programs
-from umoea_jax.search.machine import Inputs, Move
+from umoea_jax.execution.job import Progress
+from umoea_jax.execution.simulators.courses import Course, Evaluated, course_for, is_noisy, no_calls
+from umoea_jax.execution.simulators.memo import Memo, keys_of
+from umoea_jax.execution.simulators.tally import Tally
+from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
+from umoea_jax.search.machine import Inputs
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.surrogate.archive import Answers, Cube, Points
 from umoea_jax.support.precision import warn_of_float32, was_rounded
+
+CallNumbers = Int[np.ndarray, " n"]  # in a run, from 0
+_MOST_EXTRA_CALLS = 1000  # at a time, while no call has given values
 
 
 class _Round(NamedTuple):
-    """One question and its values so far. It is replaced in one step, so Ctrl-C never finds half of it."""
+    """The calls for one question. It is replaced in one step, so Ctrl-C never finds half of it."""
 
-    asked: Float[np.ndarray, "n D"]  # none once the run is over
-    values: Float[np.ndarray, "n 1+m"]
-    answered: int
-    evals: int  # counting those answered
-    finished: bool
+    start: int  # the number of its first call
+    asked: Points
+    points: Points  # to be called
+    values: Answers
+    waiting: Bool[np.ndarray, " n"]
+    answered: int = 0
+    is_cut: bool = False  # by a target that has been reached
 
 
 class Dialogue:
-    """`points` are the flat points wanted next; `answer` takes the values of the first few, or of all."""
+    """`points` are the flat points wanted next, and `wanted` the numbers of their calls.
 
-    _run: HostRun
+    Only a call that gives values shows how many constraints there are. So the search is set up at the end of
+    the first round, which grows until it has had one.
+    """
+
     _round: _Round
 
     def __init__(
@@ -40,106 +54,235 @@ class Dialogue:
     ) -> None:
         self._request = request
         self._inputs = inputs
+        self._is_noisy = is_noisy(request)
         self._clock = clock or Clock()
+        self._memo = Memo(Cube(inputs.box, request.problem.variables))
+        self._course: Course | None = None
+        self._sizes: tuple[int, int] | None = None  # the numbers of inequalities and equalities
+        self._failures: list[Failure] = []
+        self._failed = 0
+        self._is_over = False
+        self._is_exhausted = False
         if not (saved and self._restore(saved)):
-            # The first answer will show how many constraints there are. The first points don't depend on it.
-            self._begin(0, 0, for_good=False)
+            self._take(0, course_for(request, inputs, (0, 0), self._clock, only_asks=True).question)
 
     @property
     def evals(self) -> int:
-        return self._round.evals
+        return self._round.start + self._round.answered
+
+    @property
+    def has_values(self) -> bool:
+        """Whether any call has succeeded."""
+        return self._sizes is not None
 
     @property
     def finished(self) -> bool:
         self._move_on()
-        return self._round.finished
+        return self._is_over or self._round.is_cut
 
     @property
-    def points(self) -> Float[np.ndarray, "n D"]:
+    def wanted(self) -> CallNumbers:
         self._move_on()
-        return self._round.asked[self._round.answered :]
+        return self._round.start + self._round.waiting.nonzero()[0]
 
-    def answer(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
-        """f is (n,), g is (n, inequalities) and h is (n, equalities)."""
-        machine = self._run.programs.machine
-        if not self.evals:
-            if self._request.dtype == np.float64 and any(map(was_rounded, (f, g, h))):
-                warn_of_float32("this problem's functions return float32")
-            self._begin(g.shape[1], h.shape[1])
-        elif (g.shape[1], h.shape[1]) != (machine.n_ineq, machine.n_eq):
-            raise ValueError(
-                f"there were {machine.n_ineq} inequalities and {machine.n_eq} equalities at first, "
-                f"but now {g.shape[1]} and {h.shape[1]}; their number must not change"
-            )
-        self._enter(np.concatenate([f[:, None], g, h], axis=1))
+    @property
+    def points(self) -> Points:
+        return self.points_of(self.wanted)
+
+    def points_of(self, calls: CallNumbers) -> Points:
+        return self._round.points[calls - self._round.start]
+
+    def answer(
+        self, f: Float[np.ndarray, " n"], g: np.ndarray, h: np.ndarray, calls: CallNumbers | None = None
+    ) -> None:
+        """g is (n, inequalities) and h is (n, equalities). By default they are for the first calls wanted.
+
+        Where f is not finite the constraints count for nothing, and may be left out.
+        """
+        calls = self.wanted[: len(f)] if calls is None else calls
+        usable = np.isfinite(f)
+        if usable.all():
+            self._check_sizes(f, g, h)
+            self._enter(calls, np.concatenate([f[:, None], g, h], axis=1))
+            return
+        if usable.any():
+            self._check_sizes(f, g, h)
+        values = np.full((len(f), self._round.values.shape[1]), np.nan)
+        values[:, 0] = f
+        if usable.any():
+            values[usable, 1:] = np.concatenate([g, h], axis=1)[usable]
+        self._note_failures(calls[np.isnan(f)], "NaN", "the objective returned NaN")
+        self._enter(calls, values)
+
+    def fail(self, calls: CallNumbers, kind: str, message: str) -> None:
+        """The calls are charged, and rank last."""
+        self._note_failures(calls, kind, message)
+        self._enter(calls, np.full((len(calls), self._round.values.shape[1]), np.nan))
 
     def progress(self, with_state: bool = False) -> Progress | None:
         """None until the first answer."""
         if not self.evals:
             return None
-        if self.finished or not with_state:
-            return Progress(self._outcome(), None)
-        now = self._round
-        # The values of one move are stored as one array, however many questions they answer.
-        values = np.concatenate([*self._run.answers, now.values[: now.answered]])
-        state = [*map(np.array, self._run.state), values]
-        return Progress(self._outcome(), state)
+        finished = self.finished
+        outcome, calls = self._report()
+        calls = calls._replace(
+            failures=tuple(sorted(self._failures)),
+            failed=self._failed,
+            exhausted=self._is_exhausted and self._is_over and not outcome.reached_target,
+        )
+        outcome = outcome._replace(
+            finished=np.bool_(finished), converged=np.bool_(outcome.converged and finished)
+        )
+        return Progress(outcome, self._state() if with_state and not finished else None, calls)
 
-    def _enter(self, values: np.ndarray) -> None:
-        now = self._round
-        answered = now.answered + len(values)
-        now.values[now.answered : answered] = values
-        self._round = now._replace(answered=answered, evals=now.evals + len(values))
-        if answered < len(now.asked) and (values[:, 0] <= self._request.target).any():
-            self._round = self._round._replace(finished=bool(self._outcome().reached_target))
+    # Answers
 
-    def _begin(self, n_ineq: int, n_eq: int, for_good: bool = True) -> None:
-        programs = Programs(self._request.machine(n_ineq, n_eq, guesses=self._inputs.guesses))
-        with self._clock.stopped():
-            programs.prepare([*programs.for_stepping, RECORD] if for_good else [START, ("ask", Move.SEED)])
-        with self._precision():
-            self._run = HostRun.start(programs, self._request, self._inputs)
-            self._take(0)
+    def _check_sizes(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
+        sizes = (g.shape[1], h.shape[1])
+        if self._sizes is None:
+            if self._request.dtype == np.float64 and any(map(was_rounded, (f, g, h))):
+                warn_of_float32("this problem's functions return float32")
+            self._round = self._round._replace(values=_widened(self._round.values, 1 + sum(sizes)))
+            self._sizes = sizes
+        elif sizes != self._sizes:
+            raise ValueError(
+                f"there were {self._sizes[0]} inequalities and {self._sizes[1]} equalities at first, "
+                f"but now {sizes[0]} and {sizes[1]}; their number must not change"
+            )
+
+    def _enter(self, calls: CallNumbers, values: Answers) -> None:
+        now = self._round
+        rows = calls - now.start
+        now.values[rows] = values
+        waiting = now.waiting.copy()
+        waiting[rows] = False
+        self._round = _Round(*now[:4], waiting, now.answered + len(rows), now.is_cut)
+        target = self._request.target
+        if target > -np.inf and not self._is_noisy and (values[:, 0] <= target).any():
+            has_arrived = bool(self._report()[0].reached_target)
+            self._round = self._round._replace(is_cut=has_arrived)
+
+    def _note_failures(self, calls: CallNumbers, kind: str, message: str) -> None:
+        listed = calls[: MOST_FAILURES - len(self._failures)]
+        points = self.points_of(listed).tolist()
+        self._failed += len(calls)
+        self._failures += [
+            Failure(call + 1, kind, message, tuple(x))
+            for call, x in zip(listed.tolist(), points, strict=True)
+        ]
+
+    def _report(self) -> tuple[Outcome, Calls]:
+        now = self._round
+        called = Evaluated(now.points[~now.waiting], now.values[~now.waiting])
+        if self._course is not None:
+            return self._course.report(called)
+        eq_tol = self._request.problem.eq_tol
+        sizes = self._sizes or (0, len(eq_tol) if isinstance(eq_tol, tuple) else 0)
+        tally = Tally(self._request, sizes[0], called.points, _widened(called.values, 1 + sum(sizes)))
+        if self._is_noisy:
+            return tally.outcome()._replace(reached_target=np.False_), Calls(averaged=0)
+        return tally.outcome(), Calls()
+
+    # Questions
 
     def _move_on(self) -> None:
-        """Once a question is answered in full, get the next."""
+        """Once a round is answered in full, get the next."""
         now = self._round
-        if not now.answered == len(now.asked) > 0:
+        if now.answered < len(now.points) or self._is_over or now.is_cut:
             return
-        with self._precision():
-            # After Ctrl-C the run may have had these values already.
-            if self._run.question is not None and self._run.evals < now.evals:
-                self._run.answer(now.values)
-            self._take(now.evals)
+        if len(now.points) < len(now.asked) or not len(now.asked):
+            self._is_over = True
+        elif self._sizes is None:
+            self._extend()
+        else:
+            course = self._course or course_for(self._request, self._inputs, self._sizes, self._clock)
+            if course.evals < self.evals:  # after Ctrl-C it may have had these values already
+                self._tell(course)
+            self._take(self.evals, course.question, course)
+            self._move_on()
 
-    def _take(self, evals: int) -> None:
-        machine = self._run.programs.machine
-        question = self._run.question
-        asked = np.empty((0, machine.variables.dim)) if question is None else np.asarray(question[0])
-        values = np.empty((len(asked), 1 + machine.n_ineq + machine.n_eq), machine.dtype)
-        self._round = _Round(asked, values, 0, evals, question is None)
-
-    def _outcome(self) -> Outcome:
+    def _tell(self, course: Course) -> None:
         now = self._round
-        with self._precision():
-            if not now.answered:
-                return self._run.outcome()
-            return self._run.outcome(now.asked[: now.answered], now.values[: now.answered])
+        asked = called = Evaluated(now.points, now.values)
+        if self._is_noisy:
+            asked = (
+                Evaluated(now.asked, now.values[: len(now.asked)]) if now.points is not now.asked else asked
+            )
+        else:
+            keys = keys_of(now.points)
+            if now.points is not now.asked:
+                asked = Evaluated(now.asked, self._memo.recall(keys_of(now.asked), keys, now.values))
+            self._memo.add(keys, now.values)
+        course.answer(asked, called)
+
+    def _take(self, start: int, asked: Points | None, course: Course | None = None) -> None:
+        """A round with fewer calls than the question has points is the run's last."""
+        none = no_calls(self._request, self._sizes or (0, 0))
+        points = asked = none.points if asked is None else asked
+        room = self._request.max_evals - start
+        if len(asked) > room:
+            points = asked[:room]
+        keys = [] if self._is_noisy else keys_of(points)
+        if repeats := self._memo.repeats(keys):
+            others = self._memo.new_points(points[repeats], keys, self._rng(start))
+            points = np.delete(points, repeats[len(others) :], axis=0)
+            points[repeats[: len(others)]] = others
+            self._is_exhausted = len(others) < len(repeats)
+        values = np.full((len(points), none.values.shape[1]), np.nan, self._request.dtype)
+        self._course = course
+        self._round = _Round(start, asked, points, values, np.ones(len(points), bool))
+
+    def _extend(self) -> None:
+        """No call has given values yet, so try anywhere."""
+        now = self._round
+        count = min(len(now.points), _MOST_EXTRA_CALLS, self._request.max_evals - len(now.points))
+        extra = self._memo.new_points(
+            now.points[:count], keys_of(now.points), self._rng(self.evals), far=True
+        )
+        self._is_exhausted = count > 0 and not len(extra)
+        self._is_over = not len(extra)
+        self._round = now._replace(
+            points=np.concatenate([now.points, extra]),
+            values=np.concatenate([now.values, np.full_like(now.values[: len(extra)], np.nan)]),
+            waiting=np.concatenate([now.waiting, np.ones(len(extra), bool)]),
+        )
+
+    def _rng(self, evals: int) -> np.random.Generator:
+        return np.random.default_rng([evals, *self._inputs.key.tolist()])
+
+    # Checkpoints
+
+    def _state(self) -> list[np.ndarray]:
+        now = self._round
+        head = np.array([now.start, self.has_values, self._is_exhausted], np.int64)
+        own = [head, now.asked, now.points, now.values.copy(), now.waiting, *self._memo.state]
+        return own + (self._course.state if self._course else [])
 
     def _restore(self, saved: Progress) -> bool:
-        self._begin(len(saved.outcome.g), len(saved.outcome.h))
-        if saved.state is None or not fits(saved.state[:-1], self._run.state):
+        state: Sequence[np.ndarray] = saved.state or ()
+        if len(state) < 7 or state[0].shape != (3,) or state[4].dtype != bool:
             return False
-        *state, values = saved.state
-        with self._precision():
-            self._run = HostRun(self._run.programs, self._request, state)  # type: ignore[arg-type]
-            self._take(self._run.evals)
-        while len(values) and not self.finished:
-            count = len(self.points)
-            self._enter(values[:count])
-            values = values[count:]
+        head, asked, points, values, waiting, known, answers, *rest = state
+        start, has_values, is_exhausted = head.tolist()
+        sizes = (len(saved.outcome.g), len(saved.outcome.h))
+        if start:
+            course = course_for(self._request, self._inputs, sizes, self._clock)
+            if not course.restore(rest):
+                return False
+            self._course = course
+        dtype = self._request.dtype
+        self._memo.restore(
+            known.view(dtype).reshape(-1, points.shape[1]), answers.view(dtype).reshape(-1, values.shape[1])
+        )
+        self._sizes = sizes if has_values else None
+        self._is_exhausted = bool(is_exhausted)
+        self._failures = list(saved.calls.failures)
+        self._failed = saved.calls.failed
+        points = asked if np.array_equal(points, asked) else points
+        self._round = _Round(start, asked, points, values.copy(), waiting, int((~waiting).sum()))
         return True
 
-    def _precision(self) -> AbstractContextManager[object]:
-        """The black box itself runs in the caller's own JAX mode."""
-        return jax.enable_x64(self._request.dtype == np.float64)
+
+def _widened(values: Answers, width: int) -> Answers:
+    """With NaN for the constraints that had not been seen yet."""
+    return np.pad(values, [(0, 0), (0, width - values.shape[1])], constant_values=np.nan)

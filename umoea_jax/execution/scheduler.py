@@ -65,7 +65,7 @@ class Scheduler:
         clock: Clock,
         deadline: float,
         report: Callable[[float], None],
-        save: Callable[[dict[int, Progress]], None] | None,
+        save: Callable[[dict[int, Progress]], object] | None,
         max_evals: int,
         interrupt: Interrupt,
     ) -> None:

@@ -88,7 +88,7 @@ class _Run:
         self._has_moved = True
 
     def progress(self, with_state: bool) -> dict[int, Progress]:
-        if not self._has_moved:
+        if not (self._has_moved or self._run.evals):  # an error may have cut its first chunk short
             return {}
         state = list(map(np.array, self._run.state)) if with_state and not self.finished else None
         with self._runner.precision():

@@ -20,6 +20,19 @@ from umoea_jax.search.model import Model
 from umoea_jax.support.precision import warn_of_float32
 from umoea_jax.support.types import Numbers
 
+_RAISING_MODEL = (
+    "One point that raises ends the whole solve. To go on past it, have the model report a failure and "
+    "return NaN there, which ranks last: with diffrax, Optimistix or Lineax, pass throw=False and use "
+    "jnp.where(solution.result == RESULTS.successful, value, jnp.nan). "
+    'Or state it as Problem.black_box(..., on_error="skip").'
+)
+
+
+def explain_raising_model(error: Exception) -> None:
+    """JAX's own error for a callback that raised names neither the model nor the cure."""
+    if isinstance(error, jax.errors.JaxRuntimeError) and "callback" in str(error).lower():
+        error.args = (f"the model raised while JAX was running it: {str(error).strip()}\n\n{_RAISING_MODEL}",)
+
 
 class TracedRunner:
     """A job's problem, traced, with the programs that answer for it on the host."""

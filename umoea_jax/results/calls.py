@@ -59,12 +59,12 @@ def calls_from(arrays: Arrays) -> list[Calls]:
 
 def failures_table(calls: Sequence[Calls], seeds: Int[np.ndarray, " runs"], variables: Variables) -> Table:
     fields = ("seed", "call", "kind", "message")
-    names = [f"x.{name}" if name in fields else name for name in variables.names]
-    rows = [
-        (seed, failure.call, failure.kind, failure.message, *failure.x)
-        for seed, run in zip(seeds.tolist(), calls, strict=True)
-        for failure in run.failures
+    listed = [
+        (seed, failure) for seed, run in zip(seeds.tolist(), calls, strict=True) for failure in run.failures
     ]
+    points = np.array([failure.x for _, failure in listed]).reshape(-1, variables.dim)
+    names = variables.columns(points, fields)
+    rows = [(seed, *failure[:3], *x) for (seed, failure), *x in zip(listed, *names.values(), strict=True)]
     unlisted = sum(run.failed for run in calls) - len(rows)
     return Table(
         [*fields, *names], rows, note=f"{unlisted:,} later failures are left out." if unlisted else ""

@@ -250,4 +250,11 @@ class Result:
 
 
 def stack(outcomes: Sequence[Outcome]) -> Outcome:
+    """A run in which no call has given values does not know its constraints, and gets NaN for them."""
+    widest = max(outcomes, key=lambda outcome: len(outcome.g) + len(outcome.h))
+    unknown = {name: np.full_like(getattr(widest, name), np.nan) for name in ("g", "h", "g_sizes")}
+    shapes = (widest.g.shape, widest.h.shape)
+    outcomes = [
+        o if np.isfinite(o.f) or (o.g.shape, o.h.shape) == shapes else o._replace(**unknown) for o in outcomes
+    ]
     return jax.tree.map(lambda *rows: np.stack(rows), *outcomes)

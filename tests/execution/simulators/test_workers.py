@@ -1,0 +1,96 @@
+"""Workers compute what one process would, here or on a cluster."""
+
+import os
+import threading
+import time
+
+import jax
+import joblib
+import numpy as np
+import pytest
+
+from umoea_jax import Problem, minimize
+
+
+def box(function, **options):
+    return Problem.black_box(function, [-4, -4], 4, **options)
+
+
+def test_four_workers_and_other_seeds_change_no_bit(assert_same_runs):
+    def simulate(x):
+        time.sleep(0.004 * (x[0] % 1))  # so that calls end out of order
+        return ((x - 2) ** 4).sum(), x.sum() - 2, None
+
+    together = minimize(box(simulate, workers=4), max_evals=120, seeds=2)
+    assert_same_runs(minimize(box(simulate), max_evals=120, seeds=[1]), together, slice(1, 2))
+
+
+def test_the_calls_of_several_seeds_are_under_way_at_once(tmp_path):
+    def simulate(x):
+        (tmp_path / str(os.getpid())).touch()
+        while len(list(tmp_path.iterdir())) < 3:
+            time.sleep(0.01)
+        return x.sum()
+
+    assert minimize(box(simulate, workers=3, timeout=30), max_evals=1, seeds=3).evals.tolist() == [1] * 3
+
+
+def test_a_target_leaves_no_call_uncounted(tmp_path):
+    def simulate(x):
+        (tmp_path / x.tobytes().hex()).touch()
+        return x.sum()
+
+    result = minimize(box(simulate, workers=2), max_evals=200, target=-7)
+    assert (result.best.status, result.best.evals) == ("target", len(list(tmp_path.iterdir())))
+
+
+def test_workers_have_the_callers_precision_and_writable_args(assert_same_runs):
+    def simulate(x, scratch):
+        scratch[:2] = x
+        return jax.numpy.asarray(scratch[0] + 1e-10)
+
+    with jax.enable_x64(True):
+        here, there = (
+            minimize(box(simulate, args=np.zeros(200_000), workers=n), max_evals=4) for n in (1, 2)
+        )
+    assert_same_runs(there, here)
+    assert there.best.f == there.best.x[0] + 1e-10
+
+
+def test_an_exception_that_holds_a_lock_arrives_as_itself():
+    class SolverError(Exception):
+        def __init__(self, step):
+            super().__init__(f"diverged at step {step}")
+            self.step = step
+            self.lock = threading.Lock()
+
+    def simulate(x):
+        raise SolverError(3)
+
+    with pytest.raises(SolverError) as caught:
+        minimize(box(simulate, workers=2), max_evals=10)
+    assert (str(caught.value), caught.value.step) == ("diverged at step 3", 3)
+
+
+def test_a_dask_cluster_makes_the_calls(tmp_path, assert_same_runs):
+    distributed = pytest.importorskip("distributed")
+
+    def simulate(x):
+        (tmp_path / str(os.getpid())).touch()
+        if x[0] == 4:
+            os._exit(1)
+        return ((x - 2) ** 2).sum()
+
+    settings = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
+    with (
+        distributed.LocalCluster(
+            **settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+        ) as cluster,
+        distributed.Client(cluster) as client,
+        joblib.parallel_config(backend="dask"),
+    ):
+        plain = minimize(box(simulate, workers=-1), max_evals=5, seeds=2)
+        assert {int(file.name) for file in tmp_path.iterdir()} <= set(client.run(os.getpid).values())
+        guarded = minimize(box(simulate, workers=-1, on_error="skip"), max_evals=2, x0=[[4, 0], [1, 1]])
+    assert_same_runs(plain, minimize(box(simulate, on_error="skip"), max_evals=5, seeds=2))
+    assert (guarded.failures["kind"], guarded.best.f) == (["died"], 2)

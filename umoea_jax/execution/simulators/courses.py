@@ -1,0 +1,360 @@
+"""The searches that a black box can be given: the machine's, one for few calls, and one for noisy calls."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from umoea_jax.execution.clock import Clock
+from umoea_jax.execution.host_run import HostRun
+from umoea_jax.execution.job import fits
+from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
+from umoea_jax.execution.simulators.tally import Tally
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.results.calls import Calls
+from umoea_jax.search.algorithm import united
+from umoea_jax.search.ends import Ends
+from umoea_jax.search.machine import Inputs, Move
+from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.request import Request
+from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Cube, Points, Rules
+
+FEW_CALLS = 200  # for each variable
+_MOST_FEW_CALLS = 5000
+_MOST_VARIABLES = 60  # beyond them the models take too long
+_SEARCH_SHARE = 0.6  # of a noisy run's budget
+
+
+class Evaluated(NamedTuple):
+    points: Points
+    values: Answers
+
+    def then(self, later: Evaluated) -> Evaluated:
+        return Evaluated(*map(np.concatenate, zip(self, later, strict=True)))
+
+
+class Course(Protocol):
+    """A search that asks for points and is told their values. After Ctrl-C it can be asked again."""
+
+    @property
+    def evals(self) -> int:
+        """Of the questions answered."""
+
+    @property
+    def question(self) -> Points | None:
+        """None at the end."""
+
+    @property
+    def state(self) -> list[np.ndarray]: ...
+    def restore(self, state: list[np.ndarray]) -> bool:
+        """Whether the state fits."""
+
+    def answer(self, asked: Evaluated, called: Evaluated) -> None:
+        """The calls are other points where those asked for were known already, and there may be more."""
+
+    def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
+        """The run so far, counting calls toward the question."""
+
+
+def is_noisy(request: Request) -> bool:
+    return bool(request.problem.calling and request.problem.calling.noisy)
+
+
+def has_few_calls(request: Request) -> bool:
+    """Whether models take the place of the default algorithm. They need values without noise."""
+    dim = request.problem.dim
+    is_short = dim <= _MOST_VARIABLES and request.max_evals <= min(FEW_CALLS * dim, _MOST_FEW_CALLS)
+    return is_short and request.algorithm == united() and request.gradients != "off" and not is_noisy(request)
+
+
+def course_for(
+    request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool = False
+) -> Course:
+    """`sizes` are the numbers of inequalities and equalities. The first question does not depend on them."""
+    if has_few_calls(request):
+        return FrugalCourse(request, inputs, sizes)
+    if is_noisy(request):
+        return NoisyCourse(request, inputs, sizes, clock, only_asks)
+    return MachineCourse(request, inputs, sizes, clock, only_asks)
+
+
+class MachineCourse:
+    def __init__(
+        self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool
+    ) -> None:
+        self._request = request
+        self._none = no_calls(request, sizes)
+        self._unentered = self._none  # calls that the machine did not ask for, until its move ends
+        programs = Programs(request.machine(*sizes, guesses=inputs.guesses))
+        with clock.stopped():
+            programs.prepare(
+                [START, ("ask", Move.SEED)] if only_asks else [*programs.for_stepping, RECORD, OUTCOME]
+            )
+        with self._precision():
+            self._run = HostRun.start(programs, request, inputs)
+
+    @property
+    def evals(self) -> int:
+        return self._run.evals
+
+    @property
+    def question(self) -> Points | None:
+        with self._precision():
+            question = self._run.question
+        return None if question is None else np.asarray(question[0])
+
+    @property
+    def state(self) -> list[np.ndarray]:
+        # The values of one move are stored as one array, however many questions they answer.
+        answers = np.concatenate([self._none.values, *self._run.answers])
+        return [*map(np.array, self._run.state), answers, *self._unentered]
+
+    def restore(self, state: list[np.ndarray]) -> bool:
+        if not fits(state[:-3], self._run.state):
+            return False
+        answers = state[-3]
+        self._unentered = Evaluated(*state[-2:])
+        with self._precision():
+            self._run = HostRun(self._run.programs, self._request, state[:-3])  # type: ignore[arg-type]
+            while len(answers) and (question := self._run.question):
+                self._run.answer(answers[: len(question[0])])
+                answers = answers[len(question[0]) :]
+        return True
+
+    def answer(self, asked: Evaluated, called: Evaluated) -> None:
+        run = self._run
+        if called is not asked:
+            is_other = np.ones(len(called.points), bool)
+            is_other[: len(asked.points)] = (called.points[: len(asked.points)] != asked.points).any(1)
+            self._unentered = self._unentered.then(Evaluated(*(array[is_other] for array in called)))
+        with self._precision():
+            if run.question is not None:
+                run.answer(asked.values)
+            if len(self._unentered.points) and not run.answers:
+                cost = len(called.points) - len(asked.points) - len(self._unentered.points)
+                run.leap(lambda state: run.recorded(state, *self._unentered, cost))
+                self._unentered = self._none
+
+    def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
+        pending = self._unentered.then(called)
+        with self._precision():
+            outcome = self._run.outcome(*pending) if len(pending.points) else self._run.outcome()
+        evals = np.int32(self.evals + len(called.points))  # the unentered calls have been paid for
+        history = outcome.history._replace(evals=np.minimum(outcome.history.evals, evals))
+        return outcome._replace(evals=evals, history=history), Calls()
+
+    def _precision(self) -> AbstractContextManager[object]:
+        """The black box itself runs in the caller's own JAX mode."""
+        return jax.enable_x64(self._request.dtype == np.float64)
+
+
+class _Replayed:
+    """A search in NumPy. It is a generator, so its state is the answers that it has had."""
+
+    def __init__(
+        self,
+        request: Request,
+        inputs: Inputs,
+        sizes: tuple[int, int],
+        search: Callable[[Archive], Asking[None]],
+    ) -> None:
+        limits = Limits.exact(*sizes, request.problem.eq_tol if sizes[1] else 0.0, request.dtype)
+        rules = Rules(limits.is_equality, np.asarray(limits.allowance), request.problem.exact)
+        cube = Cube(inputs.box, request.problem.variables)
+        self._blank_archive = lambda: Archive(cube, rules)
+        self._search = search
+        self._under_way: tuple[Asking[None], Points | None] | None = None
+        self.asked = no_calls(request, sizes)
+        self.archive = self._blank_archive()
+
+    @property
+    def question(self) -> Points | None:
+        if self._under_way is None:
+            self._under_way = self._replay()
+        return self._under_way[1]
+
+    def answer(self, asked: Evaluated) -> None:
+        under_way = self._under_way
+        self._under_way = None
+        self.asked = self.asked.then(asked)
+        if under_way and np.array_equal(under_way[1], asked.points):
+            self._under_way = _sent(under_way[0], asked.values)
+
+    def _replay(self) -> tuple[Asking[None], Points | None]:
+        points, values = self.asked
+        self.archive = self._blank_archive()
+        search, question = _sent(self._search(self.archive), None)
+        start = 0
+        while question is not None and start < len(points):
+            rows = slice(start, start + len(question))
+            if not np.array_equal(question, points[rows]):
+                # Another processor rounds otherwise. The search starts anew, and has all the calls.
+                self.archive = self._blank_archive()
+                self.archive.add(points, values.astype(np.float64))
+                return _sent(self._search(self.archive), None)
+            search, question = _sent(search, values[rows])
+            start = rows.stop
+        return search, question
+
+
+class FrugalCourse:
+    def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
+        from umoea_jax.search.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
+
+        self._request = request
+        self._n_ineq = sizes[0]
+        self._called = no_calls(request, sizes)
+        guesses = inputs.guesses[~np.isnan(inputs.guesses).any(1)]
+
+        def search(archive: Archive) -> Asking[None]:
+            rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
+            return Frugal(archive, request.max_evals, float(np.finfo(request.dtype).eps), rng).search(guesses)
+
+        self._search = _Replayed(request, inputs, sizes, search)
+
+    @property
+    def evals(self) -> int:
+        return len(self._called.points)
+
+    @property
+    def question(self) -> Points | None:
+        if self._request.patience and self.evals and self._tally(self._called).is_stale:
+            return None
+        return self._search.question
+
+    @property
+    def state(self) -> list[np.ndarray]:
+        return [*self._search.asked, *self._called]
+
+    def restore(self, state: list[np.ndarray]) -> bool:
+        if len(state) != 4:
+            return False
+        self._search.asked = Evaluated(*state[:2])
+        self._called = Evaluated(*state[2:])
+        return True
+
+    def answer(self, asked: Evaluated, called: Evaluated) -> None:
+        self._called = self._called.then(called)
+        self._search.answer(asked)
+
+    def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
+        called = self._called.then(called)
+        self._search.question  # noqa: B018 (a restored search has its archive only once it is replayed)
+        archive = self._search.archive
+        places = {point.tobytes(): call for call, point in enumerate(called.points)}
+        ends = [places.get(self._search.asked.points[end].tobytes()) for end in archive.ends]
+        return self._tally(called).outcome(np.array([end for end in ends if end is not None], int)), Calls()
+
+    def _tally(self, called: Evaluated) -> Tally:
+        archive = self._search.archive
+        return Tally(self._request, self._n_ineq, *called, archive.price if archive.rules.exact else None)
+
+
+class NoisyCourse:
+    """The machine searches without differences. Regression and repeated calls then settle the answer."""
+
+    def __init__(
+        self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool
+    ) -> None:
+        self._request = request = replace(request, gradients="off")
+        self._inputs = inputs
+        self._sizes = sizes
+        share = max(request.batch, int(_SEARCH_SHARE * request.max_evals))
+        budget = request.machine(*sizes).budget(share)._replace(marks=inputs.budget.marks)
+        # A draw that meets the target may be luck.
+        inputs = inputs._replace(budget=budget, target=np.full_like(inputs.target, -np.inf))
+        self._machine = MachineCourse(replace(request, target=-np.inf), inputs, sizes, clock, only_asks)
+        self._settling = _Replayed(request, inputs, sizes, self._settle)
+        self._none = no_calls(request, sizes)
+
+    @property
+    def evals(self) -> int:
+        return self._machine.evals + len(self._settling.asked.points)
+
+    @property
+    def question(self) -> Points | None:
+        question = self._machine.question
+        return self._settling.question if question is None else question
+
+    @property
+    def state(self) -> list[np.ndarray]:
+        return [*self._machine.state, *self._settling.asked]
+
+    def restore(self, state: list[np.ndarray]) -> bool:
+        self._settling.asked = Evaluated(*state[-2:])
+        return self._machine.restore(state[:-2])
+
+    def answer(self, asked: Evaluated, called: Evaluated) -> None:
+        if self._machine.question is None:
+            self._settling.answer(asked)
+        else:
+            self._machine.answer(asked, called)
+
+    def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
+        if self._machine.question is not None:
+            return self._machine.report(called)[0], Calls(averaged=0)
+        outcome, _ = self._machine.report(self._none)
+        evals = np.int32(self.evals + len(called.points))
+        marks = np.asarray(self._inputs.budget.marks[: self._request.marks])
+        is_later = marks > outcome.evals
+        history = outcome.history._replace(
+            evals=np.where(is_later, np.minimum(marks, evals), outcome.history.evals)
+        )
+        is_over = self._settling.question is None
+        outcome = outcome._replace(
+            evals=evals,
+            finished=np.bool_(is_over),
+            converged=outcome.converged & is_over,
+            ends=Ends.none(len(outcome.x), self._request.dtype),
+            history=history,
+        )
+        fresh = self._settling.archive.fresh
+        if not (is_over and len(fresh)):
+            return outcome, Calls(averaged=0)
+        points, values = (array[fresh] for array in self._settling.asked)
+        error = float(values[:, 0].std(ddof=1) / np.sqrt(len(fresh))) if len(fresh) > 1 else np.nan
+        # Taken about the first value, the mean of a function without noise is exactly its value.
+        mean = values[:1] + (values - values[:1]).mean(0)
+        return self._at_mean(outcome, points[:1], mean), Calls(averaged=len(fresh), standard_error=error)
+
+    def _at_mean(self, outcome: Outcome, point: Points, mean: Answers) -> Outcome:
+        settled = Tally(self._request, self._sizes[0], point, mean).outcome()
+        is_last = outcome.history.evals == outcome.evals
+        history = outcome.history._replace(
+            x=np.where(is_last[:, None], settled.x, outcome.history.x),
+            f=np.where(is_last, settled.f, outcome.history.f),
+            violation=np.where(is_last, settled.violation, outcome.history.violation),
+        )
+        fields = {
+            name: getattr(settled, name) for name in ("x", "f", "g", "h", "violation", "reached_target")
+        }
+        return outcome._replace(**fields, history=history)
+
+    def _settle(self, archive: Archive) -> Asking[None]:
+        from umoea_jax.search.surrogate.settling import settle  # it needs SciPy's solvers, slow to import
+
+        outcome, _ = self._machine.report(self._none)
+        spent = int(outcome.evals)
+        evals = min(self._request.max_evals - spent, max(spent, 100)) - len(archive)
+        rng = np.random.default_rng([*self._inputs.key.tolist(), spent + len(archive)])
+        return settle(archive, np.concatenate([outcome.x[None], outcome.population]), evals, rng)
+
+
+def no_calls(request: Request, sizes: tuple[int, int]) -> Evaluated:
+    return Evaluated(
+        *(np.empty((0, width), request.dtype) for width in (request.problem.dim, 1 + sum(sizes)))
+    )
+
+
+def _sent(search: Asking[None], values: Answers | None) -> tuple[Asking[None], Points | None]:
+    """Overflow and 0/0 are expected in a search, but NumPy's setting must not leak to the black box."""
+    with np.errstate(all="ignore"):
+        try:
+            return search, search.send(None if values is None else values.astype(np.float64))  # type: ignore[arg-type]
+        except StopIteration:
+            return search, None

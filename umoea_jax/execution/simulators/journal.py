@@ -1,0 +1,135 @@
+"""The calls that have finished since the checkpoint was last written, a line each, in a file beside it."""
+
+from __future__ import annotations
+
+import base64
+import json
+import os
+import threading
+import time
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from umoea_jax.execution.simulators.calls import Call, Finished
+from umoea_jax.results.storage import Json
+from umoea_jax.support.files import check_replaceable, write_atomically
+
+_FORMAT = "umoea-jax calls 1"
+_SYNC_SECONDS = 1.0  # a line outlasts a kill at once, and a power cut once it is synced
+
+
+class Journal:
+    """It exists only while it holds a call that the checkpoint lacks. Any thread may write to it."""
+
+    def __init__(self, checkpoint: Path, header: Json) -> None:
+        self._checkpoint = checkpoint
+        self._path = checkpoint.with_name(checkpoint.name + ".calls")
+        self._header = {"format": _FORMAT, **header}
+        self._lock = threading.Lock()
+        self._unentered: dict[tuple[int, int], Finished] = {}  # by run and first number
+        self._descriptor: int | None = None
+        self._synced = time.monotonic()
+        self._has_warned = False
+        if self._path.exists():
+            self._read()
+            self.trim()
+
+    def write(self, finished: Finished) -> None:
+        with self._lock:
+            self._unentered[_key(finished.call)] = finished
+            try:
+                if self._descriptor is None:
+                    self._rewrite()
+                    return
+                os.write(self._descriptor, _line(finished))
+                if time.monotonic() - self._synced > _SYNC_SECONDS:
+                    os.fsync(self._descriptor)
+                    self._synced = time.monotonic()
+            except OSError as error:
+                self._warn(error)
+
+    def recall(self, run: int) -> list[Finished]:
+        """The calls that the run has not been given."""
+        with self._lock:
+            return [finished for (own, _), finished in self._unentered.items() if own == run]
+
+    def entered(self, call: Call) -> None:
+        """The next checkpoint will have it."""
+        with self._lock:
+            self._unentered.pop(_key(call), None)
+
+    def trim(self) -> None:
+        """Call it once the checkpoint is written."""
+        with self._lock:
+            try:
+                self._rewrite()
+            except OSError as error:
+                self._warn(error)
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _rewrite(self) -> None:
+        self.close()
+        if not self._unentered:
+            self._path.unlink(missing_ok=True)
+            return
+        header = json.dumps(self._header | {"follows": self._checkpoint.exists()}).encode()
+        write_atomically(self._path, header + b"".join(map(_line, self._unentered.values())))
+        self._descriptor = os.open(self._path, os.O_WRONLY | os.O_APPEND)
+
+    def _read(self) -> None:
+        check_replaceable(self._path)
+        first, *lines = self._path.read_bytes().split(b"\n")
+        if not first.startswith(b'{"format": "umoea-jax calls'):
+            raise ValueError(f"{self._path} is in the way of the checkpoint's journal; choose another path")
+        header = json.loads(first)
+        # A checkpoint has vouched for the functions. Whoever deleted one wants to start afresh.
+        vouched = self._checkpoint.exists()
+        names = ("format", "identity") if vouched else ("format", "identity", "fingerprint")
+        if any(header.get(name) != self._header[name] for name in names) or (
+            header["follows"] and not vouched
+        ):
+            return
+        for line in lines:
+            with suppress(ValueError, KeyError):  # a kill has cut it short
+                finished = _parsed(line)
+                self._unentered[_key(finished.call)] = finished
+
+    def _warn(self, error: OSError) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"cannot write {self._path} ({error.strerror or error}); "
+                "a kill would lose the calls since the last checkpoint",
+                stacklevel=2,
+            )
+
+
+def _key(call: Call) -> tuple[int, int]:
+    return call.run, int(call.numbers[0])
+
+
+def _line(finished: Finished) -> bytes:
+    """It starts with the line break, so that it is whole even after one that is not."""
+    run, numbers, points = finished.call
+    arrays = [
+        [array.dtype.str, array.shape, base64.b64encode(array.tobytes()).decode()]
+        for array in (numbers, points, *(finished.values or ()))
+    ]
+    return b"\n" + json.dumps([run, finished.kind, finished.message, arrays]).encode()
+
+
+def _parsed(line: bytes) -> Finished:
+    run, kind, message, arrays = json.loads(line)
+    numbers, points, *values = (
+        np.frombuffer(base64.b64decode(data), dtype).reshape(shape) for dtype, shape, data in arrays
+    )
+    return Finished(
+        Call(run, numbers, points), (values[0], values[1], values[2]) if values else None, kind, message
+    )

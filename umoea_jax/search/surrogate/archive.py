@@ -1,0 +1,122 @@
+"""The calls of a run, as points of the unit cube with their values."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from problems_jax.variables import Variables
+from umoea_jax.search.space import Box
+
+T = TypeVar("T")
+Vector: TypeAlias = Float[np.ndarray, " d"]
+Rows: TypeAlias = Float[np.ndarray, "n d"]
+Points: TypeAlias = Float[np.ndarray, "n D"]  # the problem's own
+Answers: TypeAlias = Float[np.ndarray, "n 1+m"]  # f, g and h; NaN where a call failed
+Indices: TypeAlias = Int[np.ndarray, " n"]
+Asking: TypeAlias = Generator[Points, Answers, T]
+
+_ON_ZERO = 1e-6  # of its band, within which an exact equality is met
+
+
+class Cube:
+    """The variables that can move, each scaled to [0, 1]. A discrete one has a cell for each value."""
+
+    def __init__(self, box: Box, variables: Variables) -> None:
+        self._box = box
+        self._variables = variables
+        self._lower = np.asarray(box.lower, np.float64)
+        self._upper = np.asarray(box.upper, np.float64)
+        self._free = np.where(variables.discrete, self._upper - self._lower != 1, self._upper > self._lower)
+        self._width = (self._upper - self._lower)[self._free]
+        self.dim = int(self._free.sum())
+        self.discrete = variables.discrete[self._free]
+        self.unordered = np.isin(np.flatnonzero(self._free), variables.unordered)
+        # A warped integer has cells of many sizes; those near zero are the widest.
+        cells = np.where(self._width % 1 == 0, self._width, 16)
+        self.cell = np.where(self.discrete, 1 / np.maximum(cells, 1), 0)
+
+    def decode(self, u: Rows) -> Points:
+        x = np.tile((self._lower + self._upper) / 2, (len(u), 1))
+        x[:, self._free] = np.where(u < 1, self._lower[self._free] + u * self._width, self._upper[self._free])
+        x = np.clip(x, self._lower, self._upper).astype(self._box.lower.dtype)
+        return np.asarray(self._box.decode(self._variables, x))
+
+    def encode(self, points: Points) -> Rows:
+        x = np.asarray(self._box.encode(self._variables, points), np.float64)
+        return np.clip((x - self._lower)[:, self._free] / self._width, 0, 1)
+
+    def snap(self, u: Rows) -> Rows:
+        """The nearest points that the problem has."""
+        u = np.clip(u, 0, 1)
+        return np.where(self.discrete, self.encode(self.decode(u)), u) if self.discrete.any() else u
+
+
+class Rules:
+    """The constraints as rows that must be 0 or less. An equality makes two."""
+
+    def __init__(
+        self, is_equality: Bool[np.ndarray, " m"], allowance: Float[np.ndarray, " m"], exact: bool
+    ) -> None:
+        """If they are `exact`, equalities are aimed at zero, though their band still counts as feasible."""
+        twice = np.flatnonzero(is_equality)
+        constraint = np.concatenate([np.arange(len(allowance)), twice])
+        self.column = 1 + constraint
+        self.sign = np.concatenate([np.ones(len(allowance)), -np.ones(len(twice))])
+        self.exact = exact and len(twice) > 0
+        self._band = np.asarray(allowance, np.float64)[constraint]
+        self.allowance = self._band * (_ON_ZERO if exact else 1)
+        self.is_band = is_equality[constraint]
+
+    def rows(self, values: Float[np.ndarray, "*n 1+m"]) -> Float[np.ndarray, "*n rows"]:
+        return self.sign * values[..., self.column] - self.allowance
+
+    def order(self, values: Answers, price: Float[np.ndarray, " m"]) -> Indices:
+        """Best first, by Deb's rules, where the use of an equality's band has a price."""
+        violation = np.maximum(self.sign * values[:, self.column] - self._band, 0).sum(1)
+        return np.lexsort((values[:, 0] + np.abs(values[:, 1:]) @ price, violation))
+
+
+class Archive:
+    """The calls in their order, and what a search has concluded from them.
+
+    Attributes:
+        ends: the places at which descents came to rest.
+        price: of |h| for exact equalities, in units of f.
+        fresh: the places of the calls whose mean is a noisy run's answer.
+    """
+
+    def __init__(self, cube: Cube, rules: Rules) -> None:
+        self.cube = cube
+        self.rules = rules
+        self.u: Rows = np.empty((0, cube.dim))
+        self.values: Answers = np.empty((0, 1 + rules.column.max(initial=0)))
+        self.usable: Bool[np.ndarray, " n"] = np.empty(0, bool)
+        self.ends: list[int] = []
+        self.price = np.zeros(self.values.shape[1] - 1)
+        self.fresh: Indices = np.empty(0, int)
+        self._known: set[bytes] = set()
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def is_new(self, u: Vector) -> bool:
+        return self.cube.decode(u[None]).tobytes() not in self._known
+
+    def call(self, points: Points) -> Asking[Indices]:
+        """Have points evaluated, and give their places."""
+        return self.add(points, (yield points))
+
+    def add(self, points: Points, values: Answers) -> Indices:
+        self._known.update(point.tobytes() for point in points)
+        self.u = np.concatenate([self.u, self.cube.encode(points)])
+        self.values = np.concatenate([self.values, values])
+        self.usable = np.concatenate([self.usable, (np.abs(values) < 1e100).all(1)])
+        return np.arange(len(self) - len(points), len(self))
+
+    def nearest(self, centre: Vector, among: Bool[np.ndarray, " n"], count: int) -> Indices:
+        places = np.flatnonzero(among)
+        return places[np.argsort(((self.u[places] - centre) ** 2).sum(1), kind="stable")[:count]]
