@@ -2,12 +2,13 @@
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy.optimize import linear_sum_assignment, linprog
 
-from problems_jax.variables import Variables
+from problems_jax import Problem
 from umoea_jax.local.host.box import LinearRows, Range
 from umoea_jax.local.host.hessian import Full, Limited
 from umoea_jax.local.host.protocol import Evaluated, Task, Values
@@ -23,7 +24,8 @@ class Search:
     def __init__(self, model, lower, upper, *, integer=None, choices=None, eq_tol=1e-8, **options):
         self.model = model
         self.lower, self.upper = np.broadcast_arrays(np.array(lower, float), np.array(upper, float))
-        self.variables = Variables.of(self.lower, integer, choices)
+        self.variables = Problem(model, self.lower, self.upper, integer=integer, choices=choices).variables
+        self.variables = replace(self.variables, unordered=options.pop("labels", ()))
         self.asked = []
         self.evals = 0
         self.f = np.inf
@@ -200,6 +202,26 @@ def test_variables_find_their_own_sizes(bounds, autodiff):
 )
 def test_only_an_f_without_a_floor_is_called_unbounded(model, unbounded):
     assert Search(model, [0, 0], np.inf, eq_tol=1e-4).unbounded == unbounded
+
+
+def test_a_variable_is_brought_off_its_plateau():
+    """Amounts over their logarithms. At the optimum they are in the ratio exp(−energy)."""
+    energy = np.array([0, 1, 14])
+
+    def model(x):
+        return np.sum(np.exp(x) * (energy + x)), [], np.exp(x).sum() - 1
+
+    found = Search(model, -46, [1, 1, 1], start=[0, 0, -45], effort=1)
+    assert np.exp(found.x) == pytest.approx(np.exp(-energy) / np.exp(-energy).sum(), rel=1e-3, abs=0)
+
+
+def test_labels_are_tried_in_no_order():
+    cost = np.array([2.0, 3, 4, 5, 9, 1, 9])
+
+    def model(x):
+        return cost[int(x[0].real)] + (x[1] - 1) ** 2, [], []
+
+    assert Search(model, 0, [6, 3], choices={0: range(7)}, labels=(0,), start=[0, 0]).x[0] == 5
 
 
 def test_single_precision():

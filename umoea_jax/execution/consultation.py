@@ -5,20 +5,20 @@ from collections.abc import Callable, Generator
 import jax
 import numpy as np
 
-from umoea_jax.local.host.protocol import Evaluated, Slopes, Task, Values
+from umoea_jax.local.host.protocol import Evaluated, Settled, Slopes, Task, Values
 from umoea_jax.search.machine import Machine, State
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.support.types import Numbers
 
-# Enters points with their values, and charges a further cost.
-Record = Callable[[np.ndarray, np.ndarray, int], None]
+# Enters points with their values, charges a further cost, and takes any multipliers.
+Record = Callable[[np.ndarray, np.ndarray, int, np.ndarray | None], None]
 
 
 def consult(
     request: Request, machine: Machine, outcome: Outcome, record: Record, latest: Callable[[], State]
 ) -> Generator[Values | Slopes, Numbers, bool]:
-    """Pass on the search's questions, for as long as the run can pay and has not reached its target.
+    """Pass on the search's questions, for as long as the run can pay and has no reason to stop.
 
     `latest` gives the state with all that has been recorded. Returns whether f falls without end.
     """
@@ -29,12 +29,17 @@ def consult(
     integers = list(machine.variables.integer)
     evals = int(state.ledger.evals)
     target = state.inputs.target
+    deadline = _deadline(state)
     reply = None
     while True:
         try:
             question = search.send(None if reply is None else reply.astype(np.float64))  # type: ignore[arg-type]
         except StopIteration as end:
             return end.value
+        if isinstance(question, Settled):
+            # The point has been paid for.
+            record(question.point.x[None], question.point.values[None], -1, question.multipliers)
+            continue
         points = np.atleast_2d(question[0]).astype(machine.dtype)
         cost = len(points) if isinstance(question, Values) else machine.variables.dim
         evals += cost
@@ -44,11 +49,18 @@ def consult(
         if isinstance(question, Values):
             # A point between whole numbers is paid for, and is never the answer.
             is_whole = (points[:, integers] % 1 == 0).all(1, keepdims=True)
-            record(points, np.where(is_whole, reply, np.nan), 0)
+            record(points, np.where(is_whole, reply, np.nan), 0, None)
             if (reply[:, 0] <= target).any() and _has_arrived(latest()):
                 return False
         else:
-            record(points[:0], reply.T[:0], cost)
+            record(points[:0], reply.T[:0], cost, None)
+        if evals >= deadline and evals >= (deadline := _deadline(latest())):
+            return False
+
+
+def _deadline(state: State) -> int:
+    """When the run's patience ends, unless it makes progress."""
+    return int(state.ledger.milestone.evals) + int(state.inputs.patience)
 
 
 def _has_arrived(state: State) -> bool:
@@ -78,4 +90,5 @@ def _task(request: Request, machine: Machine, state: State, outcome: Outcome) ->
         autodiff=machine.gradients == "autodiff",
         seed=(*state.inputs.key.tolist(), int(state.ledger.evals)),
         dtype=machine.dtype,
+        exact=machine.exact,
     )

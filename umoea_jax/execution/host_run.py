@@ -102,14 +102,22 @@ class HostRun:
         outcome = jax.tree.map(np.asarray, self.programs[OUTCOME](state))
         return outcome.trimmed(self._request.marks)
 
-    def recorded(self, state: Packed, points: np.ndarray, values: np.ndarray, cost: int = 0) -> Packed:
+    def recorded(
+        self,
+        state: Packed,
+        points: np.ndarray,
+        values: np.ndarray,
+        cost: int = 0,
+        multipliers: np.ndarray | None = None,
+    ) -> Packed:
         """With evaluated points entered, a batch at a time. `cost` is charged besides."""
         machine = self.programs.machine
+        prices = np.full(values.shape[1] - 1, np.nan if multipliers is None else multipliers, machine.dtype)
         for start in range(0, max(1, len(points)), machine.batch):
             rows = slice(start, start + machine.batch)
             charge = np.int32(len(points[rows]) + (cost if start == 0 else 0))
             padded = (_padded(array[rows], machine.batch, machine.dtype) for array in (points, values))
-            state = changed(state, self.programs[RECORD](state, *padded, charge))
+            state = changed(state, self.programs[RECORD](state, *padded, charge, prices))
         return state
 
     def unpacked(self, state: Packed) -> State:
@@ -145,8 +153,8 @@ class HostRun:
     def _consult(self) -> Generator[Question, Numbers, bool]:
         self._latest = self.state
 
-        def record(points: np.ndarray, values: np.ndarray, cost: int) -> None:
-            self._latest = self.recorded(self._latest, points, values, cost)
+        def record(points: np.ndarray, values: np.ndarray, cost: int, multipliers: np.ndarray | None) -> None:
+            self._latest = self.recorded(self._latest, points, values, cost, multipliers)
 
         def latest() -> State:
             return self.unpacked(self._latest)

@@ -123,7 +123,8 @@ class Programs:
             case "tell":
                 return partial(steps.tell, move), lambda: [self._state, *self._exchange(move)]
             case "record":
-                return steps.record, lambda: [self._state, *self._rows(self.machine.batch), _COUNT]
+                prices = jax.ShapeDtypeStruct((self.machine.n_ineq + self.machine.n_eq,), self.machine.dtype)
+                return steps.record, lambda: [self._state, *self._rows(self.machine.batch), _COUNT, prices]
         return steps.outcome, lambda: [self._state]
 
     def _with_problem(

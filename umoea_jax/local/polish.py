@@ -33,6 +33,7 @@ _MAX_IDLE_STEPS = 6
 # A crawl counts one, a failed line search two, and a full step takes one back. BFGS needs this much patience
 # to learn its way along a kink, such as that of a largest stress.
 _MAX_FAILURES = 24
+_FAINT = 1e-4  # of the largest slope in a row
 _CRAWL = 1e-3
 _FIRST_STEP = 0.01  # of the box
 
@@ -262,6 +263,16 @@ class Local(NamedTuple):
         )
         too_short = ~self._resolves(old.x, line.t * line.direction) & self._feasible(state, old.c)
         return select(accept, accepted, select((line.probes >= _MAX_PROBES) | too_short, failed, retried))
+
+    def has_plateau(self, state: LocalState) -> Flag:
+        """Whether a variable has all but lost its effect on f and on an equality, as ln n does near n = 0.
+
+        One at zero does not count: x² has no slope there either, and is no plateau.
+        """
+        sizes = jnp.abs(state.slopes)
+        is_faint = jnp.all(sizes <= _FAINT * sizes.max(1, keepdims=True), axis=0)
+        is_tied = jnp.any((sizes[1:] > 0) & self.is_equality[:, None], axis=0)
+        return jnp.any(is_faint & is_tied & (jnp.abs(state.point.x) > 0.01 * self._width))
 
     @property
     def _width(self) -> Point:

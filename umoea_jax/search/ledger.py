@@ -78,7 +78,11 @@ class Ledger(NamedTuple):
             violation=rows(violation, index),
             price=price,
         )
-        kept = select((self.evals == 0) | entry._beats(self, limits), entry, self)
+        is_kept = (self.evals == 0) | entry._beats(self, limits)
+        if price is not None:
+            # The best point may come again, for the sake of its price.
+            is_kept |= (entry.point == self.point).all() & (entry.best.f == self.best.f)
+        kept = select(is_kept, entry, self)
         return kept._replace(evals=self.evals + cost)._with_milestone()
 
     def reached(self, target: ArrayLike) -> Flag:

@@ -50,6 +50,7 @@ from umoea_jax.support.types import (
 )
 
 ENDLESS = np.array(2**31 - 1, np.int32)  # patience
+_ADVISED_EPISODES = 4
 
 
 class Move(IntEnum):
@@ -109,6 +110,7 @@ class Machine:
     gradients: str  # "off", "finite" or "autodiff"
     dtype: np.dtype
     consults: bool  # whether a search on the host takes the place of each episode's polish
+    seeks_advice: bool  # whether one follows an early polish that has left a variable on a plateau
     warps: bool  # whether the box has a `Warp`
     exact: bool  # whether the answer should sit on h = 0, and not merely within `eq_tol`
 
@@ -130,7 +132,7 @@ class Machine:
         if self._polishes:
             jacobian = len(self._continuous) if self.gradients == "finite" else self.variables.dim
             costs |= {Move.DERIVE: jacobian, Move.PLAN: 0, Move.PROBE: 1}
-        if self.consults:
+        if self.consults or self.seeks_advice:
             costs |= {Move.CONSULT: 0}  # the host's search pays as it goes, through `record`
         if self._polishes or self.consults or self.algorithm.restarts:
             costs |= {Move.RESUME: 0}
@@ -325,6 +327,9 @@ class Machine:
         return self._follow(state, self._local(state).plan(state.local))
 
     def _end_consultation(self, state: State) -> State:
+        if self.seeks_advice:
+            advised = state.local._replace(slopes=jnp.zeros_like(state.local.slopes))
+            return self._to(state._replace(local=advised), Move.RESUME)
         found = state.finding
         return self._to(self._with_end(state, found.point, found.best.f, found.reached(np.inf)), Move.RESUME)
 
@@ -337,6 +342,11 @@ class Machine:
         restarted = self._restart(ended) if self.algorithm.restarts else self._to(ended, Move.DONE)
         if not self._polishes:
             return restarted
+        if self.seeks_advice:
+            is_stuck = self._local(state).has_plateau(state.local) & (
+                state.episode.begun <= _ADVISED_EPISODES
+            )
+            restarted = select(is_stuck, self._to(state, Move.CONSULT), restarted)
         ignored_constraints = jnp.any(jnp.isinf(state.local.allowance))
         allowance = jnp.where(ignored_constraints, self._aim, self.limits.allowance)
         again = ignored_constraints | self._has_missed_zero(state.local)

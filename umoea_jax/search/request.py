@@ -98,6 +98,9 @@ class Request:
     ) -> Machine:
         """`mode` is that of `Model.gradient_mode`, and `guesses` are those of `inputs`."""
         gradients = mode or self.gradients
+        consults = has_host and gradients != "off" and self._calls_for_host(n_ineq + n_eq)
+        exact = self.problem.exact and n_eq > 0 and gradients != "off"
+        may_choose = self.algorithm.polish is not None and self.algorithm.polish.on_host is None
         return Machine(
             algorithm=self.algorithm,
             variables=self.problem.variables.anonymous,  # so that problems of one shape share a machine
@@ -108,9 +111,10 @@ class Request:
             guess_batches=1 if guesses is None else len(guesses) // self.batch,
             gradients=gradients if gradients in ("off", "finite") else "autodiff",
             dtype=self.dtype,
-            consults=has_host and gradients != "off" and self._calls_for_host(n_ineq + n_eq),
+            consults=consults,
+            seeks_advice=has_host and exact and may_choose and not consults,
             warps=needs_warp(self.problem),
-            exact=self.problem.exact and n_eq > 0 and gradients != "off",
+            exact=exact,
         )
 
     def inputs(self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None) -> Inputs:

@@ -19,7 +19,7 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.space import Box
 from umoea_jax.support.kernels import as_one_kernel, computed_once
 from umoea_jax.support.packing import Changes, Layout, Packed, changed
-from umoea_jax.support.types import Count, Jacobian, Points, Values
+from umoea_jax.support.types import Count, Jacobian, PerConstraint, Points, Values
 
 T = TypeVar("T")
 
@@ -81,12 +81,14 @@ class Steps:
     def think(self, move: int, packed: Packed) -> Changes:
         return self._change(packed, partial(self.machine.think, move))
 
-    def record(self, packed: Packed, points: Points, answers: Values, cost: Count) -> Changes:
+    def record(
+        self, packed: Packed, points: Points, answers: Values, cost: Count, multipliers: PerConstraint
+    ) -> Changes:
         """Enter the problem's own points, which the machine did not ask for, or not these alone."""
 
         def enter(state: State) -> State:
             x = state.inputs.box.encode(self.machine.variables, points)
-            return self.machine.record(state, Asked(jnp.asarray(x), points), answers, cost)
+            return self.machine.record(state, Asked(jnp.asarray(x), points), answers, cost, multipliers)
 
         return self._change(packed, enter)
 

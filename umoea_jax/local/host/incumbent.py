@@ -98,6 +98,8 @@ class Incumbent:
             on_bound = (found.point.x == held.lower) | (found.point.x == held.upper)
             finished = yield from self._finish(found, held.fixing(on_bound & ~box.free, found.point.x))
             self._record(found, finished)
+            if oracle.task.exact and self.best is finished and oracle.meets(finished.point):
+                yield from oracle.settle(finished.point, finished.multipliers)
             return finished
         self._record(found, found)
         return found
@@ -143,17 +145,23 @@ class Incumbent:
     ) -> Asking[Solution]:
         """The better of a solution and of one more descent, from it or `start`, landed if it can be."""
         oracle = self.oracle
-        goal = Goal(oracle.band, 1e-14, self._iterations, relative=relative)
+        limits = oracle.exact if oracle.task.exact and found.violation < 1e-7 else oracle.band
+        goal = Goal(limits, 1e-14, self._iterations, relative=relative)
         again = yield from descend(oracle, start or found.point, box, goal)
         self.diverged |= again.diverged and self.f < np.inf
         landed = (yield from land(oracle, again.point, box)) if again.nearly_feasible else None
         if landed is None and found.feasible and not again.feasible:
             landed = yield from land(oracle, found.point, box)
-        if oracle.meets(found.point) and (landed is None or landed.f > found.point.f):
+        if oracle.meets(found.point) and (landed is None or self._is_worse(landed, found.point, again)):
             return found
         if landed is None:
             return found if found.violation <= again.violation else again
         return Solution(landed, 0.0, True, again.multipliers, found.learned)
+
+    def _is_worse(self, point: Point, other: Point, priced_by: Solution) -> bool:
+        merit, rival = (self.oracle.merit(p, priced_by.multipliers) for p in (point, other))
+        # Rounding in f must not keep a point that is further from h = 0.
+        return merit > rival + self.oracle.task.exact * self.oracle.rounding * abs(rival)
 
     def _record(self, found: Solution, finished: Solution) -> None:
         oracle = self.oracle
@@ -166,7 +174,7 @@ class Incumbent:
         if oracle.meets(finished.point):
             band = dot(np.abs(finished.multipliers), oracle.task.allowance) * (finished is not found)
             self._level = min(self._level, f if found.feasible else np.inf, finished.point.f + 2 * band)
-            if finished.point.f <= self.f:
+            if self.f == np.inf or not self._is_worse(finished.point, self.best.point, finished):
                 self.improvements += finished.point.f + _doubt(finished.point.f) < self.f
                 self.f = finished.point.f
                 self.best = finished

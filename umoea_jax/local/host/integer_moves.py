@@ -112,7 +112,9 @@ class IntegerMoves(Moves):
         idle = 0
         yield from self._approximation.touch(centre)
         while idle < patience and not self.done():
-            x = self._approximation.propose(box, price, bold)
+            # Slopes say nothing of labels, which have no order.
+            held = box.fixing(self.oracle.unordered & self.oracle.curved, box.clip(centre.x))
+            x = self._approximation.propose(held, price, bold)
             if x is None:
                 return
             improvements = incumbent.improvements
@@ -129,7 +131,11 @@ class IntegerMoves(Moves):
         order = rng.permutation(np.flatnonzero(self.integers))
         first = order[0]
         rising = x[first] <= box.lower[first] or (x[first] < box.upper[first] and rng.random() < 0.5)
-        box = hold(self.oracle, box, x + (1 if rising else -1), order[:1])
+        changed = x + (1 if rising else -1)
+        if self.oracle.unordered[first]:
+            labels = np.arange(box.lower[first], box.upper[first] + 1)
+            changed[first] = rng.choice(labels[labels != x[first]])
+        box = hold(self.oracle, box, changed, order[:1])
         # Holding a variable that is on decides more than holding one that is off, so those mostly go first.
         order = order[np.argsort((x[order] == 0) & (rng.random(len(order)) < 0.7), kind="stable")]
         return hold(self.oracle, box, x, order, leave=int(loose * rng.uniform(0.2, 0.7) * len(order)))

@@ -12,13 +12,14 @@ import numpy as np
 
 from umoea_jax.local.host.arrays import Mask, Matrix, Vector, times
 from umoea_jax.local.host.box import LinearRows, Range
-from umoea_jax.local.host.protocol import Slopes, Task, Values
+from umoea_jax.local.host.protocol import Evaluated, Message, Settled, Slopes, Task, Values
 from umoea_jax.support.bounds import is_wide, least_size, within_horizon
 
 T = TypeVar("T")
-Asking: TypeAlias = Generator[Values | Slopes, np.ndarray, T]
+Asking: TypeAlias = Generator[Message, np.ndarray, T]
 
 _FURTHEST = 1e150  # squares overflow beyond it
+_MOST_CHOICES = 32  # of one variable, that the survey tries
 _TINY = 1e-15
 _WIDE = 1e4  # a range this many times its variable's size says nothing about the variable's scale
 
@@ -59,6 +60,7 @@ class Oracle:
         self.rng = np.random.default_rng(task.seed)
         self.whole = task.variables.discrete
         self._choices = [(i, np.array(values)) for i, values in task.variables.choices]
+        self.unordered = np.isin(np.arange(len(self.whole)), task.variables.unordered)
         self.box = self._own_box()
         self.tight = self.box
         self.exact = Range(np.where(task.is_equality, 0.0, -np.inf), np.zeros(len(task.allowance)))
@@ -92,6 +94,12 @@ class Oracle:
         """Whether the point is feasible as the run judges it."""
         return point.finite and not self.band.excess(point.c).any()
 
+    def merit(self, point: Point, multipliers: Vector) -> float:
+        """f, and where the band is not there to be used, more than all that it gains."""
+        if not self.task.exact:
+            return point.f
+        return point.f + float(np.sum((2 * np.abs(multipliers * point.c))[self.task.is_equality]))
+
     def own(self, x: Vector) -> Vector:
         """One of the problem's points in the coordinates used here."""
         x = x.copy()
@@ -102,6 +110,9 @@ class Oracle:
     def point(self, x: Vector) -> Asking[Point]:
         x = self.representable(self.box.clip(x))
         return Point(x, (yield from self.values(x[None]))[0])
+
+    def settle(self, point: Point, multipliers: Vector) -> Asking[None]:
+        yield Settled(Evaluated(self._problems(point.x[None])[0], point.values), multipliers)
 
     def values(self, points: Matrix) -> Asking[Matrix]:
         self.evals += len(points)
@@ -147,6 +158,7 @@ class Oracle:
         self.first_slopes[self.varying] = 0
         for point in points:
             yield from self.slopes(point, free)
+        yield from self._survey_choices(first)
 
         # A step, or a kink between the points, shows in the values alone.
         terms = [np.abs(p.values) + times(np.abs(self.first_slopes), np.abs(p.x)) for p in points]
@@ -219,6 +231,16 @@ class Oracle:
         values = yield from self.values(np.where(index[:, None] == np.arange(len(x)), moved, x))
         steps = (moved - x)[index]
         return (values - point.values).T / steps, np.abs(steps)
+
+    def _survey_choices(self, point: Point) -> Asking[None]:
+        """The values in a list follow no rule, so a row is linear in one only if all of them agree."""
+        for i, _ in self._choices:
+            positions = np.unique(np.linspace(self.box.lower[i], self.box.upper[i], _MOST_CHOICES).round())
+            if len(positions) > 2:
+                here = np.arange(len(point.x)) == i
+                values = yield from self.values(np.where(here, positions[:, None], point.x))
+                expected = point.values + (positions - point.x[i])[:, None] * self.first_slopes[:, i]
+                self._note_varying(~np.isclose(values, expected, 1e-9, 0).all(0)[:, None] & here)
 
     def _find_stepped(self, point: Point) -> Asking[None]:
         """Find the integers that autodiff cannot follow, such as an index."""

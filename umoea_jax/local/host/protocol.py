@@ -26,13 +26,24 @@ class Slopes(NamedTuple):
     point: Float[np.ndarray, " D"]
 
 
-# It returns whether f has turned out to fall without end.
-Search: TypeAlias = Generator[Values | Slopes, np.ndarray, bool]
-
-
 class Evaluated(NamedTuple):
     x: Float[np.ndarray, " D"]
     values: Float[np.ndarray, " 1+m"]
+
+
+class Settled(NamedTuple):
+    """Tells of a best point that aims at h = 0, with the multipliers that put a price on the band.
+
+    It costs nothing, and needs no answer.
+    """
+
+    point: Evaluated
+    multipliers: Float[np.ndarray, " m"]
+
+
+Message: TypeAlias = Values | Slopes | Settled
+# It returns whether f has turned out to fall without end.
+Search: TypeAlias = Generator[Message, np.ndarray, bool]
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,7 @@ class Task:
         autodiff: whether `Slopes` may be asked for.
         seed: for a NumPy generator; it differs from one run, and one episode, to the next.
         dtype: the precision in which the problem is evaluated.
+        exact: whether the answer should sit on h = 0 where it can, and leave the band unused.
     """
 
     variables: Variables
@@ -65,3 +77,4 @@ class Task:
     autodiff: bool
     seed: tuple[int, ...]
     dtype: np.dtype = field(default=np.dtype(np.float64))
+    exact: bool = False

@@ -10,6 +10,7 @@ from umoea_jax.local.host.moves import Moves, sample
 from umoea_jax.local.host.oracle import Asking, Oracle, Point
 from umoea_jax.local.host.protocol import Search, Task
 
+_LEAST_WORK = 150  # with integers: enough for each move to have a turn
 _SURVEYED = 3  # points
 _ALWAYS_AFTER = 5  # episodes; later ones are followed ever more rarely
 
@@ -57,7 +58,8 @@ def _work(task: Task, integers: int) -> float:
     dim = len(task.lower)
     effort = (task.max_evals / (5000 * dim)) ** 0.3
     effort *= min(dim / 12, 1)  # evolution alone does well on a few variables
-    return effort * (55 * min(dim, 150) + 150 * min(integers, 15)) / max(task.episodes, 1) ** 2.5
+    work = effort * (55 * min(dim, 150) + 150 * min(integers, 15))
+    return max(work, _LEAST_WORK * bool(integers)) / max(task.episodes, 1) ** 2.5
 
 
 def _far_apart(oracle: Oracle, start: Point) -> Asking[list[Point]]:
