@@ -47,7 +47,7 @@ def objective_value(xp: ModuleType, f: object, batch: tuple[int, ...]) -> Float[
         raise ValueError(
             f"the objective must return a scalar or the tuple (f, g, h), not {len(f)} values{_SEVERAL}"
         )
-    value = _real_array(xp, f, "the objective")
+    value = real_array(xp, f, "the objective")
     if value.size != math.prod(batch):
         wanted = f"one scalar for each of the {batch[0]} points" if batch else "a scalar"
         hint = _SEVERAL if value.size // math.prod(batch) in (2, 3) else ""
@@ -68,7 +68,7 @@ def constraint_values(
         parts = [constraint_values(xp, part, batch, what) for part in returned]
         filled = [part for part in parts if part.shape[-1]]
         return xp.concatenate(filled, axis=-1) if filled else xp.zeros((*batch, 0))
-    value = _real_array(xp, returned, what)
+    value = real_array(xp, returned, what)
     if value.dtype == bool:
         raise ValueError(f"{what} returned True or False; return a number, such as a - b for a <= b")
     if value.size and value.shape[: len(batch)] != batch:
@@ -101,7 +101,7 @@ def _names(xp: ModuleType, returned: object, batch: tuple[int, ...], name: str) 
     return [f"{name}[{k}]" if name and count > 1 else name for k in range(count)]
 
 
-def _real_array(xp: ModuleType, value: object, what: str) -> Numbers:
+def real_array(xp: ModuleType, value: object, what: str) -> Numbers:
     if value is None:
         raise ValueError(f"{what} returned None; is a return statement missing?")
     try:

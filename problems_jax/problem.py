@@ -110,15 +110,9 @@ class Problem:
         choices: Choices | None = None,
         maximize: bool = False,
     ) -> None:
-        if not callable(objective):
-            raise TypeError(f"the objective must be a function, not {objective!r}")
         if not isinstance(maximize, bool | np.bool_):
             raise ValueError(f"maximize must be True or False, not {maximize!r}")
-        self.objective = objective
-        self.ineq = _functions(ineq, "ineq")
-        self.eq = _functions(eq, "eq")
-        self._keys = tuple(tuple(given) if isinstance(given, Mapping) else () for given in (ineq, eq))
-        self.constraint_names = outputs.ConstraintNames()
+        self._state_functions(objective, ineq, eq)
         self.variables, self.lower, self.upper = described(lower, upper, integer, choices)
         self.exact = eq_tol is None
         self.eq_tol = USUAL_EQ_TOL if eq_tol is None else _tolerance(eq_tol)
@@ -181,6 +175,22 @@ class Problem:
         if not (self.calling or naming.same_keys(naming.key_orders(args), self._args_orders)):
             other._args_orders = naming.key_orders(args)
         return other
+
+    def with_functions(self, objective: Function, ineq: Constraints, eq: Constraints) -> Problem:
+        """Other functions, to be minimised over the same variables in the same way."""
+        other = copy.copy(self)
+        other._state_functions(objective, ineq, eq)
+        other.maximize = False
+        return other
+
+    def _state_functions(self, objective: Function, ineq: Constraints, eq: Constraints) -> None:
+        if not callable(objective):
+            raise TypeError(f"the objective must be a function, not {objective!r}")
+        self.objective = objective
+        self.ineq = _functions(ineq, "ineq")
+        self.eq = _functions(eq, "eq")
+        self._keys = tuple(tuple(given) if isinstance(given, Mapping) else () for given in (ineq, eq))
+        self.constraint_names = outputs.ConstraintNames()
 
     def readings(self) -> Iterator[Problem]:
         """The ways to trace the Python integers in `args`, from the one that compiles least often.

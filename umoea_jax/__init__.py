@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from umoea_jax.api.argmin import argmin
     from umoea_jax.api.minimize import minimize, minimize_batch
     from umoea_jax.api.optimizer import Optimizer
+    from umoea_jax.api.pareto_front import pareto_front
     from umoea_jax.api.run import run
     from umoea_jax.api.scipy_method import scipy_method
     from umoea_jax.local.polish import Polish
@@ -41,6 +42,7 @@ __all__ = [
     "minimize_batch",
     "operators",
     "paper",
+    "pareto_front",
     "run",
     "scipy_method",
     "united",
@@ -63,6 +65,7 @@ _MODULES = {
     "minimize": "umoea_jax.api.minimize",
     "minimize_batch": "umoea_jax.api.minimize",
     "paper": "umoea_jax.search.algorithm",
+    "pareto_front": "umoea_jax.api.pareto_front",
     "run": "umoea_jax.api.run",
     "scipy_method": "umoea_jax.api.scipy_method",
     "united": "umoea_jax.search.algorithm",

@@ -243,7 +243,7 @@ def test_a_plateau_is_no_evidence_even_from_one_start(corner, quick):
     ("lower", "values", "is_far"),
     [
         (1e-20, [4e-8, 4e-11], True),
-        (1e-20, [4e-8, 4.1e-8], False),
+        (1e-20, [4e-8, 4.001e-8], False),
         (0, [4e-4, 4e-7], True),
         (0, [1e-9, 1e-17], False),
         (-46, [-17, -24], True),

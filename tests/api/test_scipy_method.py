@@ -119,8 +119,8 @@ def test_only_eq_tol_loosens_an_equality(arguments, total):
     line = LinearConstraint([1, 1], 4.5, 4.5)
     result = solve(args=(np.array([2.3, 3.4]),), constraints=line, **arguments | {"options": options})
     assert result.success
-    assert result.x.sum() == pytest.approx(total, abs=1.001e-4)
-    assert result.fun == pytest.approx((5.7 - total) ** 2 / 2, abs=1.3e-4)
+    assert result.x.sum() == pytest.approx(total, abs=1e-9)
+    assert result.fun == pytest.approx((5.7 - total) ** 2 / 2, abs=1e-9)
 
 
 def test_no_feasible_point_is_no_success(capsys):

@@ -266,3 +266,18 @@ def test_a_real_ctrl_c_with_a_cache_that_cannot_be_written(folder):
     assert process.returncode == 130
     assert strict(out)["best"]["status"] == "interrupted"
     assert [line for line in err.splitlines() if line != "loading" and "interrupted" not in line] == []
+
+
+def test_a_maximised_model_with_labels_stops_on_patience_and_shows_its_optima(tmp_path, capsys):
+    (tmp_path / "gain.py").write_text(
+        "from umoea_jax import Problem\n"
+        "gain = lambda x: (x['kind'] == 'b') + 1 - (x['y'] - 0.5) ** 2\n"
+        "problem = Problem.black_box(gain, {'y': 0}, 1, choices={'kind': ['a', 'b']}, maximize=True)\n"
+    )
+    assert main(["solve", "gain.py", "-a", "paper", "--patience", "300", "--json", "--out", "gain.npz"]) == 0
+    whole = json.loads(capsys.readouterr().out)
+    assert whole["maximize"] and whole["best"]["status"] == "converged"
+    assert whole["best"]["f"] == pytest.approx(2, abs=1e-3)
+    assert list(whole["runs"][0]["x"].items()) == [("y", pytest.approx(0.5, abs=0.03)), ("kind", "b")]
+    assert main(["show", "gain.npz", "--optima", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["rows"] == whole["optima"]

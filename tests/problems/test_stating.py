@@ -90,7 +90,7 @@ def test_named_integer_and_listed_variables_come_back_as_they_went_in():
     assert result.x["bolts"].tolist() == [[3, 4]] * 3
     assert result.x["gauge"].tolist() == [1.6] * 3
     assert result.best.x["span"]["left"] == pytest.approx(0.3, abs=1e-6)
-    assert list(result.table().columns)[-4:] == ["bolts[0]", "bolts[1]", "gauge", "span.left"]
+    assert list(result.table().columns)[-4:] == ["gauge", "bolts[0]", "bolts[1]", "span.left"]
 
 
 def test_args_may_hold_sizes_flags_text_and_objects(quick):
@@ -119,7 +119,7 @@ def test_args_may_hold_sizes_flags_text_and_objects(quick):
         ({"choices": [1, 2]}, ValueError, "choices must map"),
         ({"choices": {2: [1]}}, ValueError, "choices names 2"),
         ({"choices": {0: []}}, ValueError, "list of finite numbers"),
-        ({"choices": {0: ["steel"]}}, ValueError, "list of finite numbers"),
+        ({"choices": {0: ["steel", 1]}}, ValueError, "list of finite numbers"),
         ({"choices": {1: [5, 6]}}, ValueError, r"x\[1\].*none of its choices"),
         ({"eq_tol": -1}, ValueError, "eq_tol"),
         ({"eq_tol": np.nan}, ValueError, "eq_tol"),

@@ -8,6 +8,7 @@ from collections import namedtuple
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -38,14 +39,15 @@ def test_a_result_comes_back_whole(corner, quick, tmp_path, assert_same_runs):
 
 
 @pytest.mark.parametrize(
-    ("lower", "names"), [({"b": 0, "a": 0}, ["a", "b"]), (namedtuple("Point", "y x")(0, 0), ["y", "x"])]
+    ("lower", "names"), [({"b": 0, "a": 0}, ["b", "a"]), (namedtuple("Point", "y x")(0, 0), ["y", "x"])]
 )
 def test_named_variables_come_back_by_name(quick, path, lower, names):
     result = quick(Problem.black_box(lambda x: 1.0, lower, 1), max_evals=4)
     result.save(path)
     x = Result.load(path).best.x
     assert list(x) == names
-    assert list(x.values()) == result.history.x[0, -1].tolist()
+    assert list(x.values()) == [result.table()[name][0] for name in names]
+    assert jax.tree.leaves(x) == result.history.x[0, -1].tolist()
 
 
 def npz(**arrays):
@@ -79,8 +81,8 @@ def test_a_damaged_or_foreign_file_is_named_and_kept(corner, quick, path, damage
 
 def test_a_newer_format_asks_for_an_upgrade(corner, quick, path):
     quick(corner()).save(path)
-    rewrite(path, version=2)
-    with pytest.raises(ValueError, match=r"runs\.npz.*version 2; upgrade"):
+    rewrite(path, version=3)
+    with pytest.raises(ValueError, match=r"runs\.npz.*version 3; upgrade"):
         Result.load(path)
 
 
@@ -166,7 +168,7 @@ def test_each_call_under_a_time_limit_goes_on_from_the_last(corner, quick, path,
 
 
 @pytest.mark.parametrize("kind", [Problem, Problem.black_box])
-@pytest.mark.parametrize("change", [{"drop": "state.0.9"}, {"engine": "another release"}])
+@pytest.mark.parametrize("change", [{"drop": "state.0.1"}, {"engine": "another release"}])
 def test_a_state_that_does_not_fit_restarts_its_run(corner, quick, path, assert_same_runs, kind, change):
     solve = partial(quick, corner(kind=kind), seeds=1)
     once, twice = (solve(checkpoint=path, time_limit=1e-9).best.evals for _ in range(2))

@@ -45,7 +45,11 @@ def solve(
     x0: Annotated[
         str | None, Option(metavar="POINT", help="A point (1,2.5), a list of them, or a saved result.")
     ] = None,
-    target: Annotated[float | None, Option(help="Stop a run at a feasible f this low.")] = None,
+    target: Annotated[float | None, Option(help="Stop a run at a feasible f this good.")] = None,
+    patience: Annotated[
+        int | None,
+        Option(parser=parsing.count, metavar="N", help="Stop a run after N evaluations without progress."),
+    ] = None,
     gradients: Annotated[Gradients, Option(help="Autodiff, finite differences or none.")] = Gradients.auto,
     time_limit: Annotated[float | None, Option(help="Seconds for all runs together.")] = None,
     checkpoint: Annotated[Path | None, Option(help="Keep the progress here, and resume from it.")] = None,
@@ -75,6 +79,7 @@ def solve(
                 algorithm=parsing.algorithm(algorithm, settings),
                 x0=start,
                 target=target,
+                patience=patience,
                 gradients=gradients.value,
                 checkpoint=checkpoint,
                 progress=progress,
@@ -100,13 +105,20 @@ def solve(
 def show(
     file: Annotated[Path, Argument(help="A saved result, or a checkpoint.")],
     runs: Annotated[bool, Option("--runs", help="Print one row for each run.")] = False,
+    optima: Annotated[bool, Option("--optima", help="Print one row for each local optimum.")] = False,
     form: Form = Format.text,
     as_json: Json = False,
 ) -> None:
     """Print a saved result."""
     from umoea_jax import Result
 
-    _print(Result.load(file), Format.json if as_json else form, runs)
+    form = Format.json if as_json else form
+    if runs and optima:
+        raise ValueError("--runs and --optima are two tables; choose one")
+    if optima:
+        print_tables([Result.load(file).optima()], form)
+    else:
+        _print(Result.load(file), form, runs)
 
 
 def _start(text: str | None) -> PyTree | Result:
@@ -158,17 +170,17 @@ def _print(result: Result, form: Format, runs: bool = False) -> None:
 
 
 def _json(result: Result) -> str:
-    import jax
-
     names = ("f", "violation", "feasible", "evals", "status", "x", "g", "h")
     best = {name: getattr(result.best, name) for name in ("seed", *names)}
     columns = {"seed": result.seeds} | {name: getattr(result, name) for name in names}
+    points = map(result._setup.variables.present, result._outcome.x)
     runs = [
-        {name: jax.tree.map(lambda a, i=i: a[i], column) for name, column in columns.items()}
-        for i in range(len(result))
+        {name: x if name == "x" else column[i] for name, column in columns.items()}
+        for i, x in enumerate(points)
     ]
     setup = {"problem": result.name, "dim": result.population.shape[2], "algorithm": result.algorithm}
-    whole = setup | {"max_evals": result.max_evals, "best": best, "runs": runs}
+    whole = setup | {"max_evals": result.max_evals, "maximize": result.maximize, "best": best, "runs": runs}
+    whole["optima"] = result.optima().to_records()
     return json.dumps(_plain(whole), allow_nan=False)
 
 
@@ -176,6 +188,8 @@ def _plain(node: object) -> object:
     """Lists, dicts and finite numbers; null stands for the other numbers."""
     import jax
 
+    if axes := getattr(node, "axes", ()):  # pandas' names
+        return {name: _plain(node[name]) for name in axes[0]}  # type: ignore[index]
     node = node.tolist() if hasattr(node, "tolist") else node
     if isinstance(node, dict):
         return {str(key): _plain(value) for key, value in node.items()}

@@ -5,7 +5,7 @@ import pytest
 
 from umoea_jax import Problem, minimize, paper
 from umoea_jax.studies import plots
-from umoea_jax.studies.plots import drawing
+from umoea_jax.support import drawing
 
 pytest.importorskip("matplotlib")
 

@@ -14,10 +14,10 @@ from umoea_jax.studies.experiments.experiment import Experiment, Options
 from umoea_jax.studies.experiments.overhead import METHODS, overhead_table, timings
 from umoea_jax.studies.experiments.problem_selection import SUITES, Dims, as_list, select
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.competitions import COMPETITIONS
 from umoea_jax.studies.statistics.convergence import arrivals
 from umoea_jax.studies.statistics.published import Cell, reach_limit
+from umoea_jax.support import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

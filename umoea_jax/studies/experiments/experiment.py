@@ -152,7 +152,8 @@ class Experiment:
             result = self._solved.get(key) or minimize(problem, x0=x0, checkpoint=path, **arguments)
             if self.out and not self._rows:
                 write_atomically(self._settings_file, json.dumps(self.settings, indent=2).encode())
-            scores = Runs.of(result).scores
+            runs = Runs.of(result)
+            scores = runs.sign * runs.scores
             feasible = f"{result.feasible.sum()}/{len(result)}"
             self._rows.append((*cell, label, feasible, scores[0], np.median(scores)))
             if len(result) < len(self.seeds) or "interrupted" in result.status:

@@ -14,7 +14,7 @@ from problems_jax import Problem
 from umoea_jax.studies.experiments.experiment import Experiment, Options
 from umoea_jax.studies.experiments.problem_selection import as_dims, select
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.plots import drawing
+from umoea_jax.support import drawing
 from umoea_jax.support.table import Table, Value
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def scaling_study(
     target: float = 1e-4,
     **options: Unpack[Options],
 ) -> Study:
-    """Evaluations until a feasible f ≤ `target` at each dimension, in 50 runs, with a quadratic fit.
+    """Evaluations until a feasible f as good as `target` at each dimension, in 50 runs, with a quadratic fit.
 
     `problem` is the name of a scalable problem, or a function from a dimension to a `Problem`.
     """
@@ -72,7 +72,7 @@ def scaling_study(
     table = Table(
         columns,
         rows,
-        f"{name}: evaluations to reach f ≤ {target:g}",
+        f"{name}: evaluations to reach f {'≥' if first.maximize else '≤'} {target:g}",
         "The mean is over the runs that arrived. The median counts the others as inf, and the expected "
         "number divides all evaluations spent by the arrivals.",
     )

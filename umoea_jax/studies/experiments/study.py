@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from umoea_jax.studies.experiments.experiment import Experiment, file_name
-from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import reported_violation
+from umoea_jax.support import drawing
 from umoea_jax.support.files import write_atomically
 from umoea_jax.support.table import Table
 
@@ -92,14 +92,16 @@ def main_tables(study: Study) -> list[Table]:
 def conclude(experiment: Experiment, tables: dict[str, Table], draw: Callable[[Axes], None] | None) -> Study:
     """Add the table of single runs, which `read_results` reads back, and save everything."""
     rows = [
-        (label, *cell, *run)
+        (label, *cell, *run, result.maximize)
         for label, cells in experiment.results.items()
         for cell, result in cells.items()
         for run in zip(
             result.seeds, result.f, reported_violation(result), result.feasible, result.evals, strict=True
         )
     ]
-    runs = Table(["algorithm", "problem", "dim", "seed", "f", "violation", "feasible", "evals"], rows, "Runs")
+    columns = ["algorithm", "problem", "dim", "seed", "f", "violation", "feasible", "evals"]
+    columns += ["maximize"] * any(row[-1] for row in rows)
+    runs = Table(columns, [row[: len(columns)] for row in rows], "Runs")
     study = Study(experiment.name, tables | {"runs": runs}, experiment.results, experiment.settings, draw)
     if experiment.out:
         study.save(experiment.out)

@@ -14,10 +14,10 @@ from umoea_jax.studies.experiments.experiment import Experiment, Options, whole
 from umoea_jax.studies.experiments.problem_selection import protocol_gradients, select
 from umoea_jax.studies.experiments.study import Study, conclude
 from umoea_jax.studies.experiments.variants import TIE
-from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.comparison import compare_runs
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
+from umoea_jax.support import drawing
 from umoea_jax.support.table import Table
 from umoea_jax.support.types import Numbers, Point
 
@@ -63,7 +63,7 @@ def tracking_study(
         runs["afresh"][cell] = Runs.of(experiment.solve(now, "afresh", cell=cell))
 
     tests = compare_runs(runs, atol=TIE)
-    medians = [[np.median(r.scores) for r in cells.values()] for cells in runs.values()]
+    medians = [[r.sign * np.median(r.scores) for r in cells.values()] for cells in runs.values()]
     shares = [[r.feasible.mean() for r in cells.values()] for cells in runs.values()]
     table = Table(
         ["step", *(f"{way}_{what}" for what in ("median", "feasible") for way in runs), "continuing_is"],
@@ -87,15 +87,20 @@ def _drifting(problem: Problem, steps: int, drift: float) -> tuple[Problem, list
     offsets = np.cumsum(moves, axis=0) - moves[0]
 
     def shifted(x: Point, offset: Point) -> tuple[Numbers, Numbers, Numbers]:
-        return problem.evaluate_flat(x - offset)
+        f, g, h = problem.evaluate_flat(x - offset)
+        return problem.signed(f), g, h
 
     name = f"{problem.name or 'problem'} drifting by {drift}"
-    return Problem(shifted, lower, upper, args=offsets[0], eq_tol=problem.eq_tol, name=name), list(offsets)
+    eq_tol = None if problem.exact else problem.eq_tol
+    moving = Problem(
+        shifted, lower, upper, args=offsets[0], eq_tol=eq_tol, name=name, maximize=problem.maximize
+    )
+    return moving, list(offsets)
 
 
 def _draw(runs: dict[str, dict[Cell, Runs]], title: str, ax: Axes) -> None:
     for way, cells in runs.items():
-        scores = np.array([entry.scores for entry in cells.values()]).T
+        scores = np.array([entry.sign * entry.scores for entry in cells.values()]).T
         drawing.band(ax, np.arange(len(cells)), scores, way, marker="o")
     drawing.fit_scale(ax)
     ax.locator_params(axis="x", integer=True)

@@ -18,11 +18,11 @@ from umoea_jax.studies.experiments.experiment import Experiment, Options
 from umoea_jax.studies.experiments.parameters import with_setting
 from umoea_jax.studies.experiments.problem_selection import Dims, Problems, select
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.comparison import compare_runs, rank_algorithms
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize, summary_table
+from umoea_jax.support import drawing
 from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:

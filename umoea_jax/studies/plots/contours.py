@@ -9,7 +9,7 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Result
-from umoea_jax.studies.plots import drawing
+from umoea_jax.support import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,4 +70,5 @@ def _values(problem: Problem, points: np.ndarray) -> list[np.ndarray]:
         rows = [problem.evaluate(problem.variables.unflatten(point)) for point in points]
         return [np.array(column) for column in zip(*rows, strict=True)]
     with jax.enable_x64(True):
-        return [np.asarray(values) for values in jax.jit(jax.vmap(problem.evaluate_flat))(points)]
+        f, g, h = map(np.asarray, jax.jit(jax.vmap(problem.evaluate_flat))(points))
+    return [problem.signed(f), g, h]

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from umoea_jax import Result
-from umoea_jax.studies.plots import drawing
 from umoea_jax.studies.statistics.convergence import arrivals, scores
+from umoea_jax.support import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,17 +20,19 @@ Labelled = Result | Mapping[str, Result]
 def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """The best feasible f against evaluations: the runs' median, in a band from 10% to 90%.
 
-    The line begins once most of the runs are feasible. With `optimum`, it shows how far above that f is.
+    The line begins once most of the runs are feasible. With `optimum`, it shows how far short of that f is.
     """
     labelled = _labelled(results)
     ax = drawing.axes(ax)
     for label, result in labelled.items():
-        f = scores(result)
-        drawing.band(ax, _evals(result), f if optimum is None else np.maximum(f - optimum, 0), label)
+        sign = -1 if result.maximize else 1
+        f = sign * scores(result) if optimum is None else np.maximum(scores(result) - sign * optimum, 0)
+        drawing.band(ax, _evals(result), f, label)
     if not any(np.isfinite(line.get_ydata()).any() for line in ax.lines):
         ax.text(0.5, 0.5, "most runs found no feasible point", ha="center", transform=ax.transAxes)
     drawing.fit_scale(ax)
-    return _finished(ax, "best feasible f" + " − optimum" * (optimum is not None))
+    gap = "optimum − best feasible f" if _is_maximised(labelled) else "best feasible f − optimum"
+    return _finished(ax, "best feasible f" if optimum is None else gap)
 
 
 def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
@@ -45,13 +47,13 @@ def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
 
 
 def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes:
-    """The share of runs that hold a feasible point with f ≤ target, against evaluations."""
+    """The share of runs that hold a feasible point with f as good as `target`, against evaluations."""
     labelled = _labelled(results)
     ax = drawing.axes(ax)
     for label, result in labelled.items():
         start = max(1, result.history.evals.min())
         drawing.staircase(ax, arrivals(result, target), start, result.max_evals, label)
-    return _finished(ax, f"share of runs with f ≤ {target:.7g}")
+    return _finished(ax, f"share of runs with f {'≥' if _is_maximised(labelled) else '≤'} {target:.7g}")
 
 
 def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -82,6 +84,10 @@ def _labelled(results: Labelled) -> Mapping[str, Result]:
     ):
         raise TypeError("give a Result, or a dict of them by label")
     return results
+
+
+def _is_maximised(labelled: Mapping[str, Result]) -> bool:
+    return all(result.maximize for result in labelled.values())
 
 
 def _evals(result: Result) -> np.ndarray:

@@ -23,6 +23,7 @@ HEADERS = {
     "f": ("f", "fx", "objective", "fitness"),
     "violation": ("violation", "constraintviolation", "cv"),
     "feasible": ("feasible", "isfeasible"),
+    "maximize": ("maximize", "maximise"),
     "best": ("best",),
     "mean": ("mean", "average", "avg"),
     "std": ("std", "stdev", "stddev", "sd", "standarddeviation"),
@@ -46,7 +47,8 @@ def read_results(
 ) -> dict[str, dict[Cell, Runs | Figures]]:
     """Read a CSV file into `{algorithm: {(problem, dim): runs or Figures}}`, as the comparisons take it.
 
-    One row a run has the columns problem, dim and f, and may have algorithm, seed, violation and feasible.
+    One row a run has the columns problem, dim and f, and may have algorithm, seed, violation, feasible and
+    maximize.
     One row a problem has problem, dim, best and mean, and may have algorithm, std and feasible_share.
     `algorithm` (by default the file's name), `problem` and `dim` stand in for columns that the file lacks.
     `decimal` ("." or ",") and `encoding` are needed only when an error asks for them.
@@ -174,7 +176,7 @@ def _runs(rows: list[Row], decimal: str | None) -> Runs:
         if seen.setdefault(seed.text, seed.line) != seed.line:
             raise seed.error(f"line {seen[seed.text]} has the same run; keep one row a run")
     f, violation, feasible = map(np.array, zip(*(_run(row, decimal) for row in rows), strict=True))
-    return Runs(f, violation, feasible)
+    return Runs(f, violation, feasible, any(row["maximize"].flag() for row in rows if "maximize" in row))
 
 
 def _run(row: Row, decimal: str | None) -> tuple[float, float, bool]:

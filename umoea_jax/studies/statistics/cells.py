@@ -1,7 +1,9 @@
 """Several algorithms' results on a set of problems, as every table takes them."""
 
+import math
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 from umoea_jax.studies.statistics.published import Cell, Figures
 from umoea_jax.studies.statistics.runs import Runs, RunsLike
@@ -45,9 +47,18 @@ def by_cell(results: Results) -> ByCell:
                 entries[algorithm] = value if isinstance(value, Figures) else Runs.of(value)
             except (TypeError, ValueError) as error:
                 raise type(error)(f"{algorithm!r} on {cell}: {error}") from None
+    # Runs from elsewhere may not say that their problem is maximised.
+    for entries in filter(_is_maximised, table.values()):
+        entries |= {name: replace(e, maximize=True) for name, e in entries.items() if isinstance(e, Runs)}
     return table
 
 
-def figure(entry: Runs | Figures, statistic: str) -> float:
-    """The "best" or "mean" of either kind of entry."""
-    return getattr(entry if isinstance(entry, Figures) else Figures.of(entry), statistic)
+def figures(entries: Mapping[str, Runs | Figures], statistic: str) -> list[float]:
+    """The "best" or "mean" of each entry for one problem, in the sign in which less is better."""
+    values = [getattr(e if isinstance(e, Figures) else Figures.of(e), statistic) for e in entries.values()]
+    # An infinite figure is a spoilt one, in either sign.
+    return [abs(v) if math.isinf(v) else -v for v in values] if _is_maximised(entries) else values
+
+
+def _is_maximised(entries: Mapping[str, Runs | Figures]) -> bool:
+    return any(isinstance(entry, Runs) and entry.maximize for entry in entries.values())

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from umoea_jax.studies.statistics import inference
-from umoea_jax.studies.statistics.cells import ByCell, Results, by_cell, figure
+from umoea_jax.studies.statistics.cells import ByCell, Results, by_cell, figures
 from umoea_jax.studies.statistics.published import Cell, Figures, difference, published_figures
 from umoea_jax.studies.statistics.runs import Runs, deb_levels
 from umoea_jax.support.table import Table, Value
@@ -128,9 +128,7 @@ def _signed_rank_table(results: Results, pairs: list[tuple[str, str]], alpha: fl
         shared = _shared(table, pair)
         tested |= {dim for _, dim in shared}
         for dim, statistic in product({dim for _, dim in shared}, ("best", "mean")):
-            values = [
-                [figure(e, statistic) for e in shared[cell].values()] for cell in shared if cell[1] == dim
-            ]
+            values = [figures(shared[cell], statistic) for cell in shared if cell[1] == dim]
             gaps = [difference(a, b, atol) for a, b in values if not (math.isnan(a) or math.isnan(b))]
             counts = [sum(gap < 0 for gap in gaps), gaps.count(0), sum(gap > 0 for gap in gaps)]
             missing = sum(cell[1] == dim and pair[0] in table[cell] for cell in table) - len(gaps)
@@ -153,7 +151,7 @@ def _standings(entries: dict[str, Runs | Figures], statistic: str, atol: float) 
     if statistic == "median":
         levels = deb_levels(_runs(entries, "a median", "rank by 'mean' or 'best'"), atol)
         return [float(np.median(group)) for group in levels]
-    values = [figure(entry, statistic) for entry in entries.values()]
+    values = figures(entries, statistic)
     if any(map(math.isnan, values)):
         return []
     # Losses less wins, because agreeing to the printed digits is not transitive.

@@ -7,12 +7,13 @@ from umoea_jax import Result
 
 
 def scores(result: Result) -> Float[np.ndarray, "runs marks"]:
-    """The best f so far, or +∞ until a run has a feasible point."""
+    """The best f so far, negated if it is maximised, or +∞ until a run has a feasible point."""
     history = result.history
-    return np.where((history.violation == 0) & np.isfinite(history.f), history.f, np.inf)
+    f = -history.f if result.maximize else history.f
+    return np.where((history.violation == 0) & np.isfinite(f), f, np.inf)
 
 
 def arrivals(result: Result, target: float) -> Float[np.ndarray, " runs"]:
-    """Each run's evaluations at its first entry with a feasible f ≤ target, or +∞."""
-    reached = np.isfinite(best := scores(result)) & (best <= target)
+    """Each run's evaluations at its first entry with a feasible f as good as `target`, or +∞."""
+    reached = np.isfinite(best := scores(result)) & (best <= (-target if result.maximize else target))
     return np.where(reached, result.history.evals, np.inf).min(axis=1)

@@ -27,7 +27,7 @@ class Figures:
         scores = runs.scores.tolist()
         # Exact arithmetic: equal runs have their own value as the mean, and no spread.
         std = statistics.stdev(scores) if len(scores) > 1 and runs.feasible.all() else math.nan
-        return cls(scores[0], statistics.mean(scores), std)
+        return cls(runs.sign * scores[0], runs.sign * statistics.mean(scores), std)
 
 
 def published_figures() -> dict[str, dict[Cell, Figures]]:

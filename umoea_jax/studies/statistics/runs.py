@@ -30,6 +30,7 @@ class Runs:
     f: Float[np.ndarray, " runs"]
     violation: Float[np.ndarray, " runs"]
     feasible: Bool[np.ndarray, " runs"]
+    maximize: bool = False
 
     @classmethod
     def of(cls, runs: RunsLike) -> "Runs":
@@ -45,12 +46,18 @@ class Runs:
                 f"their shapes are {f.shape}, {violation.shape} and {feasible.shape}"
             )
         feasible = feasible & np.isfinite(f)
-        return cls(f, np.where(~feasible & (violation <= 0), np.inf, violation), feasible)
+        violation = np.where(~feasible & (violation <= 0), np.inf, violation)
+        return cls(f, violation, feasible, getattr(runs, "maximize", False))
+
+    @property
+    def sign(self) -> int:
+        """What turns f into a score, of which less is better, and back."""
+        return -1 if self.maximize else 1
 
     @property
     def scores(self) -> Float[np.ndarray, " runs"]:
-        """f from best to worst, an infeasible run counting as +∞."""
-        return np.sort(np.where(self.feasible, self.f, np.inf))
+        """From best to worst, an infeasible run counting as +∞."""
+        return np.sort(np.where(self.feasible, self.sign * self.f, np.inf))
 
 
 def reported_violation(runs: RunsLike) -> Float[np.ndarray, " runs"]:
@@ -76,7 +83,7 @@ def deb_levels(groups: Sequence[Runs], atol: float = 0.0) -> list[Int[np.ndarray
     Feasible runs within `atol` of the best one tie with it. If a violation is unknown, the infeasible
     runs all tie, so that leaving violations out of a file neither helps nor harms an algorithm.
     """
-    f = np.concatenate([runs.f for runs in groups])
+    f = np.concatenate([runs.sign * runs.f for runs in groups])
     violation = np.concatenate([runs.violation for runs in groups])
     feasible = np.concatenate([runs.feasible for runs in groups])
     if np.isnan(violation[~feasible]).any():

@@ -15,7 +15,7 @@ from umoea_jax.support.table import Table
 
 @dataclass(frozen=True)
 class Summary:
-    """Statistics of f, an infeasible run counting as +∞. `_low` and `_high` bound a confidence interval."""
+    """Statistics of f. An infeasible run is infinitely bad; `_low` and `_high` bound an interval."""
 
     runs: int
     feasible_share: float
@@ -36,7 +36,7 @@ def summarize(runs: RunsLike, *, alpha: float = 0.05) -> Summary:
     """Summarise one set of runs, with intervals at confidence 1 − `alpha`."""
     check_alpha(alpha)
     runs = Runs.of(runs)
-    scores = runs.scores
+    scores = runs.sign * runs.scores
     figures = Figures.of(runs)
     feasible = runs.f[runs.feasible].tolist()
     return Summary(
@@ -45,7 +45,7 @@ def summarize(runs: RunsLike, *, alpha: float = 0.05) -> Summary:
         *share_interval(len(feasible), len(scores), alpha),
         figures.best,
         float(np.median(scores)),
-        *median_interval(scores, alpha),
+        *sorted(runs.sign * end for end in median_interval(runs.scores, alpha)),
         worst=scores[-1],
         mean=figures.mean,
         std=figures.std,

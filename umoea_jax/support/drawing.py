@@ -33,14 +33,16 @@ def literal(name: object) -> str:
 def band(
     ax: Axes, x: Float[np.ndarray, " k"], values: Float[np.ndarray, "runs k"], label: str, marker: str = ""
 ) -> None:
-    """The median over the runs, which are the rows, in a band from 10% to 90%. +∞ is off the top."""
+    """The median over the runs, which are the rows, in a band from 10% to 90%. ±∞ is off the plot."""
     low, high = np.quantile(values, [0.1, 0.9], axis=0, method="inverted_cdf")  # never between 1 and ∞
     median = np.median(values, axis=0)
     (line,) = ax.plot(x, np.where(np.isfinite(median), median, np.nan), label=literal(label), marker=marker)
-    shown = np.isfinite(low)
-    top = np.concatenate([low, median, high])
-    top = top[np.isfinite(top)].max(initial=-np.inf)
-    low, high = (np.where(shown, np.minimum(edge, top), np.nan) for edge in (low, high))
+    shown = np.isfinite(low) | np.isfinite(high)
+    drawn = np.concatenate([low, median, high])
+    drawn = drawn[np.isfinite(drawn)]
+    bottom = drawn.min(initial=np.inf)
+    top = drawn.max(initial=-np.inf)
+    low, high = (np.where(shown, np.clip(edge, bottom, top), np.nan) for edge in (low, high))
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 

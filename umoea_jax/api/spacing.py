@@ -1,0 +1,138 @@
+"""Where to look next on a front of two or three objectives, and how to cover it evenly.
+
+The objectives are minimised, and scaled so that the known front spans 0 to 1 in each. Between its known
+points a front is taken to be flat: a line through them, or a surface of triangles.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+Places: TypeAlias = Float[np.ndarray, "n objectives"]
+
+TRADE = 1e-4  # a gain in one objective is worth no more than 1/TRADE times as much in another
+_SAME = 1e-6
+_SAMPLES_PER_POINT = 100
+_ACROSS = np.array([[1, -1, 0] / np.sqrt(2), [1, 1, -2] / np.sqrt(6)])  # a front has no folds, seen this way
+
+
+class Targets(NamedTuple):
+    places: Places
+    free: Int[np.ndarray, " n"]  # the objective to minimise at each, with the others held to the place's
+
+    def take(self, index: np.ndarray) -> Targets:
+        return Targets(self.places[index], self.free[index])
+
+
+def undominated(f: Places) -> Bool[np.ndarray, " n"]:
+    """Without repeats, or points that are ahead by a trifle in one objective and far behind in another."""
+    tilted = f + TRADE * f.sum(1, keepdims=True)
+    kept = np.zeros(len(f), bool)
+    for i in np.argsort(f.sum(1), kind="stable"):
+        is_dominated = np.all(tilted[kept] <= tilted[i] + _SAME * TRADE, axis=1).any()
+        is_repeat = np.all(np.abs(f[kept] - f[i]) <= _SAME, axis=1).any()
+        kept[i] = not (is_dominated or is_repeat)
+    return kept
+
+
+def unexplored(known: Places, tried: Places, count: int) -> Targets:
+    """The places that are furthest from every known point and every earlier attempt."""
+    cloud = _sampled(known, _facets(known), count + len(known))
+    return cloud.take(farthest(cloud.places, np.concatenate([known, tried]), count))
+
+
+def even(known: Places, tried: Places, count: int) -> Targets:
+    """Evenly spread over the pieces of the front. A facet in which an attempt found nothing is a break."""
+    facets = _facets(known)
+    longest = np.linalg.norm(known[facets] - known[np.roll(facets, 1, axis=1)], axis=2).max(1)
+    # Exploring has left no place further than this from a point or an attempt.
+    reach = (
+        _distances(_sampled(known, facets, len(known)).places, np.concatenate([known, tried])).min(1).max()
+    )
+    is_whole = longest <= 3 * reach
+    if known.shape[1] == 2:
+        return _along_a_line(known, facets, np.where(is_whole, longest, np.nan), count)
+    cloud = _sampled(known, facets[is_whole] if is_whole.any() else facets, count)
+    cloud = Targets(np.concatenate([known, cloud.places]), np.concatenate([known.argmax(1), cloud.free]))
+    return cloud.take(_centres(cloud.places, extremes(known), count))
+
+
+def extremes(known: Places) -> Int[np.ndarray, " m"]:
+    """The ends of a line, or the corners of a surface."""
+    first = farthest(known, known.mean(0, keepdims=True), 1) if len(known) > 1 else np.zeros(1, int)
+    return np.concatenate([first, farthest(known, known[first], known.shape[1] - 1)])
+
+
+def nearest(known: Places, places: Places, count: int) -> Int[np.ndarray, " m"]:
+    """Up to `count` known points: the nearest to each place, and then the furthest from those."""
+    chosen = np.unique(_distances(places, known).argmin(1) if len(places) else extremes(known))[:count]
+    return np.concatenate([chosen, farthest(known, known[chosen], count - len(chosen))])
+
+
+def farthest(candidates: Places, taken: Places, count: int) -> Int[np.ndarray, " m"]:
+    """Up to `count` candidates, each as far as can be from those before it and those `taken`."""
+    gaps = _distances(candidates, taken).min(1)
+    chosen: list[int] = []
+    while len(chosen) < count and gaps.max() > 0:
+        chosen.append(int(gaps.argmax()))
+        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen[-1]], axis=1))
+    return np.array(chosen, int)
+
+
+def _facets(known: Places) -> Int[np.ndarray, "facets corners"]:
+    """Triangles, or lines for two objectives and for a front of three that is only a curve."""
+    from scipy.spatial import Delaunay  # slow to import
+
+    if known.shape[1] == 3 and np.linalg.matrix_rank((known - known[0]) @ _ACROSS.T, 1e-4) == 2:
+        return Delaunay(known @ _ACROSS.T).simplices
+    order = np.argsort(known[:, np.ptp(known, axis=0).argmax()])
+    return np.c_[order[:-1], order[1:]]
+
+
+def _sampled(known: Places, facets: Int[np.ndarray, "facets corners"], points: int) -> Targets:
+    """Dense enough to choose so many points from."""
+    rng = np.random.default_rng(0)
+    edges = known[facets[:, 1:]] - known[facets[:, :1]]
+    sizes = np.sqrt(np.abs(np.linalg.det(edges @ edges.mT))) + 1e-12
+    count = _SAMPLES_PER_POINT * min(points, 200)
+    which = np.searchsorted(np.cumsum(sizes) / sizes.sum(), (np.arange(count) + 0.5) / count)
+    places = np.einsum("nc,nco->no", rng.dirichlet(np.ones(facets.shape[1]), count), known[facets[which]])
+    # The free objective is the one that the facet faces. Near a tie each gets a turn, which finds both
+    # edges of a break.
+    normals = np.abs(np.linalg.svd(edges)[2][:, -1])[which]
+    return Targets(places, np.argmax(normals * rng.uniform(1, 1.5, normals.shape), axis=1))
+
+
+def _along_a_line(
+    known: Places, lines: Int[np.ndarray, "lines 2"], lengths: Float[np.ndarray, " lines"], count: int
+) -> Targets:
+    """At equal steps of length. A break, whose length is NaN, counts as one step."""
+    is_break = np.isnan(lengths)
+    step = np.nansum(lengths) / max(count - 1 - is_break.sum(), 1) or 1.0
+    ends = np.cumsum(np.where(is_break, step, lengths))
+    wanted = np.linspace(0, ends[-1], count)
+    which = np.minimum(np.searchsorted(ends, wanted), len(ends) - 1)
+    left = (ends[which] - wanted) / np.where(is_break, step, lengths)[which]
+    left = np.where(is_break[which], np.round(left), left)
+    first, second = known[lines[which].T]
+    return Targets(second + left[:, None] * (first - second), np.abs(first - second).argmin(1))
+
+
+def _centres(cloud: Places, fixed: Int[np.ndarray, " m"], count: int) -> Int[np.ndarray, " count"]:
+    """Lloyd's iteration: each centre but the fixed ones moves to the middle of what is nearest to it."""
+    fixed = fixed[:count]
+    centres = cloud[np.concatenate([fixed, farthest(cloud, cloud[fixed], count - len(fixed))])]
+    for _ in range(30):
+        owners = _distances(cloud, centres).argmin(1)
+        for i in np.unique(owners[owners >= len(fixed)]):
+            centres[i] = cloud[owners == i].mean(0)
+    return _distances(centres, cloud).argmin(1)
+
+
+def _distances(these: Places, those: Places) -> Float[np.ndarray, "these those"]:
+    from scipy.spatial.distance import cdist
+
+    return cdist(these, those)
