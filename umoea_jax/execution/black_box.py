@@ -345,7 +345,7 @@ class _Elsewhere(_Group):
         """The runs take turns."""
         pool = self._runner.pool
         room = pool.capacity - self._under_way
-        errands = []
+        errands: list[Errand] = []
         ready = list(runs)
         while ready and len(errands) < room:
             run = min(ready, key=lambda run: run.begun)

@@ -182,7 +182,7 @@ class _Replayed:
         under_way = self._under_way
         self._under_way = None
         self.asked = self.asked.then(asked)
-        if under_way and np.array_equal(under_way[1], asked.points):
+        if under_way and under_way[1] is not None and np.array_equal(under_way[1], asked.points):
             self._under_way = _sent(under_way[0], asked.values)
 
     def _replay(self) -> tuple[Asking[None], Points | None]:
@@ -209,7 +209,7 @@ class FrugalCourse:
         self._request = request
         self._n_ineq = sizes[0]
         self._called = no_calls(request, sizes)
-        guesses = inputs.guesses[~np.isnan(inputs.guesses).any(1)]
+        guesses = np.asarray(inputs.guesses)[~np.isnan(inputs.guesses).any(1)]
 
         def search(archive: Archive) -> Asking[None]:
             rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
