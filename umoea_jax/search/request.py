@@ -20,6 +20,7 @@ from umoea_jax.search.algorithm import Algorithm, as_algorithm
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import ENDLESS, Inputs, Machine
 from umoea_jax.search.space import Box, needs_warp, wide_variables
+from umoea_jax.support.bounds import least_size
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
 
@@ -31,7 +32,7 @@ EVALS_PER_VARIABLE = 20_000
 _MANY_CONSTRAINTS = 10
 _MANY_VARIABLES = 25
 _AS_GOOD_AS_NONE = 1e9  # of a bound
-_MOST_OPEN_VARIABLES = 250  # for a problem that goes to the host only because it lacks bounds
+_MOST_OPEN_VARIABLES = 250  # for a problem that goes to the host only for want of a scale
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class Request:
             return bool(polish and polish.on_host)
         wide = wide_variables(problem)
         lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
-        is_open = wide & (np.maximum(-lower, upper) >= _AS_GOOD_AS_NONE)
+        is_open = wide & ((np.maximum(-lower, upper) >= _AS_GOOD_AS_NONE) | (least_size(lower, upper) > 0))
         return bool(
             problem.variables.discrete.any()
             or (constraints >= _MANY_CONSTRAINTS and (problem.dim >= _MANY_VARIABLES or wide.any()))
