@@ -22,8 +22,8 @@ from umoea_jax.execution import memory
 from umoea_jax.execution.batched import BatchedRunner
 from umoea_jax.execution.job import Job
 from umoea_jax.search.lanes import count_lanes
-from umoea_jax.search.machine import Move
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Move
 
 SEEDS = 512
 # From NVIDIA's data sheet of the 80 GB model.

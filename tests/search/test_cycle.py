@@ -14,8 +14,8 @@ from scipy import stats
 from umoea_jax import Cycle, Problem, Relaxation, paper
 from umoea_jax.members import Member
 from umoea_jax.operators.draws import fast_key_of_seed
-from umoea_jax.search.machine import Move
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Move
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -15,10 +15,10 @@ from umoea_jax.operators.draws import fast_key_data
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.lanes import Pool
 from umoea_jax.search.loops import advance
-from umoea_jax.search.machine import Inputs
 from umoea_jax.search.model import Model
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Inputs
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.jax_internals import Trace, is_key
 

@@ -21,8 +21,9 @@ from umoea_jax.execution.host_run import HostRun
 from umoea_jax.execution.job import Job, Progress, fits
 from umoea_jax.execution.traced import TracedRunner
 from umoea_jax.search.lanes import Pool
-from umoea_jax.search.machine import Inputs, Machine, Move
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.state import Inputs, Move
 from umoea_jax.search.steps import Steps, head
 from umoea_jax.support.jax_internals import is_key
 from umoea_jax.support.packing import Packed

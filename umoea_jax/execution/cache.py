@@ -18,8 +18,13 @@ from umoea_jax.support.files import write_atomically
 _MAX_BYTES = 2**29
 _SUFFIX = ".program"
 _HASH_BYTES = 32
-# The layers whose code ends up in a program.
-_SOURCES = ("support", "operators", "ranking", "members", "local", "search", "execution", "../problems_jax")
+# The code that ends up in a program, from the package's folder.
+_SOURCES = (
+    *(f"{layer}/*.py" for layer in ("support", "operators", "ranking", "members", "local", "search")),
+    "execution/programs.py",
+    "execution/batched.py",
+    "../problems_jax/variables.py",
+)
 
 
 def folder() -> Path | None:
@@ -89,7 +94,7 @@ def _prune(where: Path) -> None:
 def _source_hash() -> bytes:
     """A version number would miss a change in a checkout."""
     digest = hashlib.sha256()
-    for layer in _SOURCES:
-        for path in sorted((Path(__file__).parents[1] / layer).glob("*.py")):
+    for pattern in _SOURCES:
+        for path in sorted(Path(__file__).parents[1].glob(pattern)):
             digest.update(path.read_bytes())
     return digest.digest()

@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from umoea_jax.local.host.protocol import Evaluated, Settled, Slopes, Task, Values
-from umoea_jax.search.machine import Machine, State
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import State
 from umoea_jax.support.types import Numbers
 
 # Enters points with their values, charges a further cost, and takes any multipliers.

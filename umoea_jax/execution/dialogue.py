@@ -18,9 +18,9 @@ from umoea_jax.execution.simulators.courses import Course, Evaluated, course_for
 from umoea_jax.execution.simulators.memo import Memo, keys_of
 from umoea_jax.execution.simulators.tally import Tally
 from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
-from umoea_jax.search.machine import Inputs
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Inputs
 from umoea_jax.search.surrogate.archive import Answers, Cube, Points
 from umoea_jax.support.precision import warn_of_float32, was_rounded
 

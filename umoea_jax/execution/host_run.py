@@ -11,9 +11,9 @@ import numpy as np
 from umoea_jax.execution.consultation import consult
 from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
 from umoea_jax.local.host.protocol import Slopes, Values
-from umoea_jax.search.machine import Inputs, Move, State
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Inputs, Move, State
 from umoea_jax.search.steps import head
 from umoea_jax.support.packing import Packed, changed
 from umoea_jax.support.types import Numbers

@@ -13,9 +13,9 @@ import numpy as np
 from problems_jax import Problem
 from umoea_jax.operators.draws import fast_key_of_seed
 from umoea_jax.results.calls import Calls
-from umoea_jax.search.machine import Inputs
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Inputs
 from umoea_jax.support.types import Numbers
 
 

@@ -4,7 +4,8 @@ import psutil
 
 from umoea_jax.execution import cgroups
 from umoea_jax.search.budget import MOST_MARKS
-from umoea_jax.search.machine import Machine, Move
+from umoea_jax.search.machine import Machine
+from umoea_jax.search.state import Move
 
 
 def available_bytes() -> int:

@@ -20,8 +20,9 @@ from jaxtyping import PyTree
 from umoea_jax.execution import compiler
 from umoea_jax.execution.compiler import Recipe
 from umoea_jax.search.loops import advance
-from umoea_jax.search.machine import Asked, Machine, Move
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.model import Model
+from umoea_jax.search.state import Asked, Move
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.packing import Packed

@@ -20,7 +20,7 @@ from umoea_jax.execution.host_run import HostRun
 from umoea_jax.execution.job import Job, Progress, fits
 from umoea_jax.execution.programs import LOOP, OUTCOME, START
 from umoea_jax.execution.traced import TracedRunner
-from umoea_jax.search.machine import Move
+from umoea_jax.search.state import Move
 
 # Stepping so many generations from the host takes about as long as compiling the loop.
 _GENERATIONS_WORTH_A_LOOP = 80_000

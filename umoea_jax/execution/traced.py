@@ -15,8 +15,8 @@ from umoea_jax.execution.host_run import HostRun, Question
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.programs import JACOBIAN, Programs, on_host
 from umoea_jax.local.host.protocol import Slopes
-from umoea_jax.search.machine import Move
 from umoea_jax.search.model import Model
+from umoea_jax.search.state import Move
 from umoea_jax.support.precision import warn_of_float32
 from umoea_jax.support.types import Numbers
 

@@ -24,7 +24,8 @@ from umoea_jax.operators.draws import rows
 from umoea_jax.ranking.population import select
 from umoea_jax.search.cycle import CONTEST
 from umoea_jax.search.loops import Loop, in_order
-from umoea_jax.search.machine import Machine, Move
+from umoea_jax.search.machine import Machine
+from umoea_jax.search.state import Move
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.kernels import as_one_kernel, computed_once
 from umoea_jax.support.packing import Changes, Packed, changed

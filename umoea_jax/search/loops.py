@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from problems_jax import Problem
-from umoea_jax.search.machine import Move
+from umoea_jax.search.state import Move
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.types import Count, Flag

@@ -10,14 +10,13 @@ The machine never calls the problem, and does not know its budget until it runs.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from enum import IntEnum
-from typing import NamedTuple, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Float, Int, PRNGKeyArray, UInt
+from jaxtyping import PRNGKeyArray
 
 from problems_jax.variables import Variables
 from umoea_jax.local import polish
@@ -31,17 +30,16 @@ from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import SEEDING, Arena, CycleState
 from umoea_jax.search.ends import Ends
-from umoea_jax.search.episodes import EpisodeState, Schedule
+from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
-from umoea_jax.search.space import Box
+from umoea_jax.search.state import Asked, Inputs, Move, State
 from umoea_jax.support.bounds import HORIZON, bottomless
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.types import (
     Count,
     Flag,
     Jacobian,
-    Numbers,
     PerConstraint,
     Point,
     Points,
@@ -49,51 +47,7 @@ from umoea_jax.support.types import (
     Values,
 )
 
-ENDLESS = np.array(2**31 - 1, np.int32)  # patience
 _ADVISED_EPISODES = 4
-
-
-class Move(IntEnum):
-    DONE = 0
-    SEED = 1
-    CALIBRATE = 2
-    SCORE = 3
-    TURN = 4
-    DERIVE = 5  # this and the next three are in the order of `polish`'s own constants
-    PLAN = 6
-    PROBE = 7
-    RESUME = 8
-    CONSULT = 9
-    GIVE_UP = 10  # made in the place of CONSULT's end, if f has no floor
-    BREED = 11  # a generation of member k is the move BREED + k
-
-
-class Inputs(NamedTuple):
-    """What may change from one run to the next without a new compilation."""
-
-    key: UInt[Numbers, " 2"]  # from `draws.fast_key_data`
-    box: Box
-    target: Float[Numbers, ""]
-    guesses: Float[Numbers, "n D"]  # whole batches of the problem's points to evaluate first, or of NaN
-    budget: Budget
-    patience: Int[Numbers, ""] = ENDLESS
-
-
-class State(NamedTuple):
-    move: Count
-    ledger: Ledger
-    episode: EpisodeState
-    cycle: CycleState
-    local: LocalState  # None in a machine that does not polish
-    logbook: Logbook
-    inputs: Inputs
-    ends: Ends
-    finding: Ledger  # of the consultation under way alone; None in a machine that has none
-
-
-class Asked(NamedTuple):
-    x: Points  # in the search box
-    points: Points  # as the problem takes them
 
 
 @dataclass(frozen=True)

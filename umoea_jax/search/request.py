@@ -18,8 +18,9 @@ from jaxtyping import Float, PyTree, UInt
 from problems_jax import Problem
 from umoea_jax.search.algorithm import Algorithm, as_algorithm
 from umoea_jax.search.budget import history_marks
-from umoea_jax.search.machine import ENDLESS, Inputs, Machine
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.space import Box, needs_warp, wide_variables
+from umoea_jax.search.state import ENDLESS, Inputs
 from umoea_jax.support.bounds import least_size
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers

@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Int
 
 from problems_jax import Problem
-from umoea_jax.search.machine import Asked, Inputs, Machine, Move, State
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.model import jacobian, values
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.space import Box
+from umoea_jax.search.state import Asked, Inputs, Move, State
 from umoea_jax.support.kernels import as_one_kernel, computed_once
 from umoea_jax.support.packing import Changes, Layout, Packed, changed
 from umoea_jax.support.types import Count, Jacobian, PerConstraint, Points, Values

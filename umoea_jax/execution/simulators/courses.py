@@ -19,9 +19,9 @@ from umoea_jax.ranking.constraints import Limits
 from umoea_jax.results.calls import Calls
 from umoea_jax.search.algorithm import united
 from umoea_jax.search.ends import Ends
-from umoea_jax.search.machine import Inputs, Move
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
+from umoea_jax.search.state import Inputs, Move
 from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Cube, Points, Rules
 
 FEW_CALLS = 200  # for each variable
