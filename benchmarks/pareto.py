@@ -1,6 +1,6 @@
 """`pareto_front` beside pymoo's NSGA-II, with as many points and the same total evaluations.
 
-    python benchmarks/pareto.py [--seeds 3] [--max-evals-per-variable 200] [PROBLEM ...]
+    python benchmarks/pareto.py [--seeds 3] [--max-evals-per-variable 250] [PROBLEM ...]
 
 Both solve pymoo's own problems, ours as a vectorised black box. The measure is pymoo's IGD+, with each
 objective scaled by the true front's range; lower is better. The true fronts are worked out here.
@@ -105,7 +105,7 @@ def main():
     parser.add_argument("problems", nargs="*", default=list(CANDIDATES))
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
-    parser.add_argument("--max-evals-per-variable", type=int, default=200)
+    parser.add_argument("--max-evals-per-variable", type=int, default=250)
     options = parser.parse_args()
     rows = []
     for name in options.problems:
@@ -114,7 +114,8 @@ def main():
         for seed in range(options.first_seed, options.first_seed + options.seeds):
             front = ours(problem, seed, options.max_evals_per_variable)
             theirs = minimize(problem, NSGA2(pop_size=POINTS), ("n_eval", front.evals), seed=seed).F
-            rows.append([name, seed, front.evals, len(front), distance(front.f), distance(theirs)])
+            ours_away = distance(front.f) if len(front) else np.inf
+            rows.append([name, seed, front.evals, len(front), ours_away, distance(theirs)])
             print(*rows[-1], flush=True)
     print(Table(["problem", "seed", "evals", "points", "pareto_front", "NSGA-II"], rows, "IGD+"))
 

@@ -149,14 +149,14 @@ def test_more_equalities_than_variables(a, b):
         return [x[0] + x[1] - r[0] - r[1], x[0] * x[1] - r[0] * r[1], x @ x - r @ r]
 
     problem = Problem(lambda x, _: x[0], [0, 0], [4, 4], eq=equalities, args=np.array([a, b]))
-    assert_all_reach(minimize(problem), [a, b], a, 2e-4)
+    assert_all_reach(minimize(problem), [a, b], a)
 
 
 @pytest.mark.parametrize("weights", [(1, 2, 4), (1, 1, 1), (0.2, 1, 5)])
 def test_a_curved_equality(weights):
     w = np.array(weights, float)
     problem = Problem(lambda x, w: w @ x, [0.1] * 3, [10] * 3, eq=lambda x, _: jnp.prod(x) - 1, args=w)
-    mean = (w.prod() * (1 - 1e-4)) ** (1 / 3)  # the arithmetic mean is least where it is the geometric
+    mean = w.prod() ** (1 / 3)  # the arithmetic mean is least where it is the geometric
     assert_all_reach(minimize(problem), mean / w, 3 * mean)
 
 

@@ -38,7 +38,7 @@ def traced(x, centre):
 def check(data, kind, function, mask, budget, **options):
     lower, upper = data.draw(boxes(mask))
     centre = lower + data.draw(st.floats(-0.5, 1.5)) * (upper - lower)
-    problem = kind(function, lower, upper, integer=mask, args=centre)
+    problem = kind(function, lower, upper, integer=mask, args=centre, eq_tol=1e-4)
     seen.clear()
     best = minimize(problem, seeds=[data.draw(st.integers(0, 2**63 - 1))], max_evals=budget, **options).best
     jax.effects_barrier()

@@ -200,9 +200,30 @@ def test_the_sample_result_of_version_1_opens_whole():
     assert "size[1] = " in str(result)
 
 
-def test_the_sample_checkpoint_of_version_1_opens_and_resumes(corner, path):
+def test_a_result_of_version_1_is_saved_again_whole(path, assert_same_runs):
+    old = Result.load(SAMPLES / "result-v1.npz")
+    old.save(path)
+    assert_same_runs(Result.load(path), old)
+    assert str(Result.load(path)) == str(old)
+
+
+def test_the_sample_result_of_version_2_opens_whole():
+    """It maximised (kind == "b") + 2 − (y − 0.75)² with y ≤ 0.5, and failed above y = 0.9."""
+    result = Result.load(SAMPLES / "result-v2.npz")
+    assert result.maximize and result.seeds.tolist() == [7, 3]
+    assert result.status.tolist() == ["converged"] * 2
+    assert list(result.best.x.items()) == [("y", pytest.approx(0.5)), ("kind", "b")]
+    assert result.f == pytest.approx([2.9375] * 2)
+    assert result.history.f[:, -1].tolist() == result.f.tolist()
+    assert result.optima()["f"][0] == result.best.f
+    assert min(result.failures["y"]) > 0.9
+    assert "active   reach" in str(result)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_sample_checkpoint_opens_and_resumes(corner, path, version):
     """Its first run has finished, and its second was cut off after 250 evaluations."""
-    shutil.copy(SAMPLES / "checkpoint-v1.npz", path)
+    shutil.copy(SAMPLES / f"checkpoint-v{version}.npz", path)
     stored = Result.load(path)
     assert stored.status.tolist() == ["budget", "unfinished"]
     assert stored.evals.tolist() == [2000, 250]

@@ -33,12 +33,13 @@ from umoea_jax.api.spacing import Targets
 from umoea_jax.results.front import Front
 from umoea_jax.results.result import Result
 from umoea_jax.search.algorithm import Algorithm
-from umoea_jax.search.request import Request
+from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
 MAX_POINTS = 1000
 _MOST_OBJECTIVES = 3
 _EVALS_PER_VARIABLE = 1000
+_RUNS_AT_AN_END = 4  # for each seed: all else is found between the ends, and they have no good start
 _EXPLORING = {2: (0.2, 0.4, 0.6), 3: (0.3, 0.5, 0.6, 0.6)}  # each batch's instances, as a share of the points
 
 
@@ -61,8 +62,8 @@ def pareto_front(
 ) -> Front:
     """The best trade-offs of a problem whose objective returns an array of two or three values.
 
-    It solves about 2.2 instances for each point, or 3 for three objectives. The other arguments are
-    `minimize`'s, but for these.
+    It solves about 2.2 instances for each point, or 3 for three objectives, besides the front's ends.
+    The other arguments are `minimize`'s, but for these.
 
     Args:
         points: how many are wanted. There are fewer if the front has no more.
@@ -83,13 +84,14 @@ def pareto_front(
     if problem.calling and problem.calling.noisy:
         raise ValueError("pareto_front cannot tell which noisy point dominates; average inside the function")
     budget = _EVALS_PER_VARIABLE * problem.dim if max_evals is None else request.max_evals
+    seeds = as_seeds((1 if problem.calling else 2) if seeds is None else seeds)
+    more_seeds = (seeds ^ np.arange(_RUNS_AT_AN_END)[:, None] << 32).ravel()
     search = _Search(problem, int(points), request.dtype)
     single = _single_objective(problem)
     batch = request.algorithm.batch_for(problem.dim, budget - 1)
     solve = partial(
         minimize_batch,
         single,
-        seeds=(1 if problem.calling else 2) if seeds is None else seeds,
         max_evals=budget - 1,  # the last evaluation reads the objectives at the answer
         algorithm=algorithm,
         gradients=gradients,
@@ -110,6 +112,7 @@ def pareto_front(
         for number, goals in enumerate(search.batches()):
             results = solve(
                 goals,
+                seeds=more_seeds if number < 3 else seeds,
                 x0=x0 if number < 2 else search.starts(batch),
                 checkpoint=checkpoint and Path(checkpoint, f"{number}-{_digest(goals)}.npz"),
                 time_limit=time_limit and time_limit * len(goals) / search.most_instances,

@@ -56,6 +56,10 @@ def even(known: Places, tried: Places, count: int) -> Targets:
     if known.shape[1] == 2:
         return _along_a_line(known, facets, np.where(is_whole, longest, np.nan), count)
     cloud = _sampled(known, facets[is_whole] if is_whole.any() else facets, count)
+    # A facet may span a hole: leave out what lies nearer to an attempt that missed than to any point.
+    missed = tried[_distances(tried, known).min(1) > reach / 2]
+    to_a_miss = _distances(cloud.places, missed).min(1, initial=np.inf)
+    cloud = cloud.take(_distances(cloud.places, known).min(1) < to_a_miss)
     cloud = Targets(np.concatenate([known, cloud.places]), np.concatenate([known.argmax(1), cloud.free]))
     return cloud.take(_centres(cloud.places, extremes(known), count))
 
