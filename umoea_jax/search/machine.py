@@ -349,7 +349,8 @@ class Machine:
     def _refit(self, state: State) -> State:
         """Fit the box to the best point's size. Every third episode doubts huge bounds all the same."""
         ledger = state.ledger
-        box = state.inputs.box.refitted(ledger.point, trusting=state.episode.begun % 3 != 0)
+        trusting = state.episode.begun % 3 != 0
+        box = state.inputs.box.refitted(ledger.point, ledger.violation == 0, trusting)
         best = ledger.best._replace(x=box.clip(box.encode(self.variables, ledger.point[None]))[0])
         return state._replace(inputs=state.inputs._replace(box=box), ledger=ledger._replace(best=best))
 

@@ -60,9 +60,9 @@ class Box(NamedTuple):
     def _around(cls, warp: Warp) -> Box:
         return cls(warp.inward(warp.lowest), warp.inward(warp.highest), warp)
 
-    def refitted(self, best: Point, trusting: Flag) -> Box:
+    def refitted(self, best: Point, is_feasible: Flag, trusting: Flag) -> Box:
         """See `Warp.refitted`."""
-        return self if self.warp is None else self._around(self.warp.refitted(best, trusting))
+        return self if self.warp is None else self._around(self.warp.refitted(best, is_feasible, trusting))
 
     def stretch(self, x: Point) -> Point | float:
         """How fast the problem's variables change with the box's."""

@@ -22,6 +22,7 @@ _SPREAD = 3.0  # half of the box lies within 3 units of zero, and nine tenths wi
 _FAR = 1e20  # a bound from here on is no end of a range of decades
 _STRAIGHT = 1e3  # with a unit or a spread this many times too large, a map is as good as linear
 _TO_SCALE = 1e-4  # a variable at this share of its huge bound shows that the bound is meant
+_TOP_DECADES = 1e-2  # the same for a range of decades
 
 
 class Warp(NamedTuple):
@@ -34,6 +35,7 @@ class Warp(NamedTuple):
     middle: Point
     spread: Point
     first_unit: Point
+    first_middle: Point
 
     @classmethod
     def of(cls, lowest: Point, highest: Point, wide: Numbers, size: Numbers) -> Warp:
@@ -48,7 +50,7 @@ class Warp(NamedTuple):
         middle = xp.where(decades, (first + last) / 2, usual)
         spread = xp.where(decades, _STRAIGHT * (last - first), xp.maximum(_SPREAD, xp.abs(usual)))
         unit, middle, spread = (xp.where(wide, a, 1).astype(lowest.dtype) for a in (unit, middle, spread))
-        return cls(wide, lowest, highest, unit, middle, spread, unit)
+        return cls(wide, lowest, highest, unit, middle, spread, unit, middle)
 
     def outward(self, u: Numbers) -> Numbers:
         """The problem's coordinates."""
@@ -70,14 +72,21 @@ class Warp(NamedTuple):
         slope = self.unit * (jnp.exp(t) + jnp.exp(-t)) / 2 * self.spread * (1 - u**2) ** -1.5
         return jnp.where(self.wide, slope, 1)
 
-    def refitted(self, best: Point, trusting: Flag) -> Warp:
-        """Linear where the best point shows that huge bounds are the variables' true size, if `trusting`."""
+    def refitted(self, best: Point, is_feasible: Flag, trusting: Flag) -> Warp:
+        """If `trusting`, linear where the best point shows that the far bounds are the variables' true size.
+
+        A tiny near bound may be only a guard against 1/0, so without a feasible point it is taken for one.
+        """
         most = jnp.maximum(-self.lowest, self.highest)
-        doubtful = self.wide & (least_size(self.lowest, self.highest) == 0) & (most < _FAR)
-        to_scale = trusting & (
-            2 * jnp.sum(doubtful & (jnp.abs(best) > _TO_SCALE * most)) >= jnp.sum(doubtful)
+        bounded = self.wide & (most < _FAR)
+        decades = least_size(self.lowest, self.highest) > 0
+        is_large = jnp.abs(best) > jnp.where(decades, _TOP_DECADES, _TO_SCALE) * most
+        to_scale = 2 * jnp.sum(bounded & is_large) >= jnp.sum(bounded)
+        linear = bounded & trusting & (to_scale | (decades & ~is_feasible))
+        return self._replace(
+            unit=jnp.where(linear, _STRAIGHT * most, self.first_unit),
+            middle=jnp.where(linear, 0, self.first_middle),
         )
-        return self._replace(unit=jnp.where(doubtful & to_scale, _STRAIGHT * most, self.first_unit))
 
     def _exponent(self, u: Numbers) -> Numbers:
         xp = library((self, u))
