@@ -97,7 +97,8 @@ class NamedArray(np.ndarray):
             if len(names) > len(self.axes) or any(name not in axis for name, axis in pairs):
                 raise KeyError(key)
             rest = [slice(None)] * (len(self.axes) - len(names))
-            return np.asarray(self)[..., *(axis.index(name) for name, axis in pairs), *rest][()]
+            key = (..., *(axis.index(name) for name, axis in pairs), *rest)
+            return np.asarray(self)[key][()]
         return np.asarray(self)[key]
 
     def __array_wrap__(self, array: np.ndarray, context: object = None, return_scalar: bool = False) -> Any:

@@ -129,7 +129,8 @@ def described(
         last[list(variables.unordered)] = [len(options) - 1 for options in variables.options]
         lower = variables.unflatten(xp.where(last < 0, variables.flatten(lower), 0))
         upper = variables.unflatten(xp.where(last < 0, variables.flatten(upper), last))
-    return variables, *(naming.in_order(bound, variables.key_orders) for bound in (lower, upper))
+    lower, upper = (naming.in_order(bound, variables.key_orders) for bound in (lower, upper))
+    return variables, lower, upper
 
 
 def _listed(key: object, allowed: Iterable[object]) -> tuple[float, ...] | tuple[str, ...]:

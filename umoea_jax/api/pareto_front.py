@@ -179,7 +179,8 @@ class _Search:
         for share in _EXPLORING[count]:
             if len(self.f) < 2:
                 return
-            targets = spacing.unexplored(*map(self._scaled, (self.f, tried)), math.ceil(share * self._points))
+            instances = math.ceil(share * self._points)
+            targets = spacing.unexplored(self._scaled(self.f), self._scaled(tried), instances)
             tried = np.concatenate([tried, self._unscaled(targets.places)])
             yield self._goals(targets)
         if len(self.f) > 1:

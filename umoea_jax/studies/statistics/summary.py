@@ -39,13 +39,15 @@ def summarize(runs: RunsLike, *, alpha: float = 0.05) -> Summary:
     scores = runs.sign * runs.scores
     figures = Figures.of(runs)
     feasible = runs.f[runs.feasible].tolist()
+    low, high = sorted(runs.sign * end for end in median_interval(runs.scores, alpha))
     return Summary(
         len(scores),
         len(feasible) / len(scores),
         *share_interval(len(feasible), len(scores), alpha),
         figures.best,
         float(np.median(scores)),
-        *sorted(runs.sign * end for end in median_interval(runs.scores, alpha)),
+        low,
+        high,
         worst=scores[-1],
         mean=figures.mean,
         std=figures.std,
