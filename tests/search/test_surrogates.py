@@ -1,10 +1,13 @@
 """Few calls, and noisy ones."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.optimize
 
 from umoea_jax import Optimizer, Problem, Result, minimize, scipy_method
+from umoea_jax.execution import black_box
 from umoea_jax.search.surrogate.step import fence_between
 from umoea_jax.search.surrogate.taylor import Taylor
 
@@ -129,20 +132,28 @@ def test_a_noisy_answer_is_a_mean_of_fresh_calls(tmp_path):
     assert repr(Result.load(tmp_path / "result")) == repr(result)
 
 
-def test_noise_with_a_constraint_and_a_target_that_only_luck_can_meet():
+def test_noise_with_a_constraint_and_a_target_that_only_luck_can_meet(quick):
     problem = noisy(lambda x: ((x - 2) ** 2).sum(), [-4, -4], 4, ineq=lambda x: x.sum() - 2)
-    best = minimize(problem, max_evals=1000, target=1.9).best
+    best = quick(problem, target=1.9).best
     assert (best.feasible, best.status) == (True, "budget")
     np.testing.assert_allclose(best.x, 1, atol=0.1)
 
 
-def test_a_noisy_run_resumes_in_its_last_stage_and_warns_of_luck_until_then(tmp_path, assert_same_runs):
+def test_a_noisy_run_resumes_in_each_stage_and_warns_of_luck(quick, tmp_path, monkeypatch, assert_same_runs):
     def simulate(x):
         return ((x - 2) ** 2).sum() + 0.1 * np.sin(1e9 * x[0]), x.sum() - 2, None
 
+    def interrupted(*arguments, calls=itertools.count(1), call=black_box.call_here):  # noqa: B008
+        if next(calls) % 700 == 0:
+            raise KeyboardInterrupt
+        return call(*arguments)
+
     problem = Problem.black_box(simulate, [-4, -4], 4, noisy=True)
-    options = {"max_evals": 1000, "checkpoint": tmp_path / "c"}
-    minimize(problem, **options, callback=lambda so_far: so_far.best.evals > 1)
-    while (early := minimize(problem, **options, time_limit=0.01)).best.evals < 700:
+    unbroken = quick(problem)
+    monkeypatch.setattr(black_box, "call_here", interrupted)
+    for evals in (699, 1398):
+        with pytest.warns(UserWarning, match="interrupted"):
+            early = quick(problem, checkpoint=tmp_path / "c")
+        assert early.best.evals == evals
         assert "lucky" in repr(early)
-    assert_same_runs(minimize(problem, **options), minimize(problem, max_evals=1000))
+    assert_same_runs(quick(problem, checkpoint=tmp_path / "c"), unbroken)

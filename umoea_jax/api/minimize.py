@@ -30,7 +30,7 @@ from umoea_jax.execution.progress_bar import progress_bar
 from umoea_jax.execution.scheduler import Runner, Scheduler
 from umoea_jax.execution.simulators.calls import attach
 from umoea_jax.execution.threaded import ThreadedRunner
-from umoea_jax.execution.traced import explain_raising_model
+from umoea_jax.execution.traced import raising_model_explained
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
@@ -178,6 +178,7 @@ def _solve(
             with (
                 interrupt,
                 runner.setting(),
+                nullcontext() if black_box else raising_model_explained(),
                 progress_bar(request.problem.name or "solving", progress) as report,
             ):
                 scheduler = Scheduler(
@@ -192,8 +193,6 @@ def _solve(
             stopped = "interrupted"
             warnings.warn(f"interrupted: the result holds {len(known)} of {len(job)} runs", stacklevel=3)
         except Exception as error:
-            if not black_box:
-                explain_raising_model(error)
             if results := _results(job, known, "error"):
                 attach(error, "The runs so far are in this exception's `result`.", result=present(results))
             raise

@@ -28,10 +28,20 @@ _RAISING_MODEL = (
 )
 
 
-def explain_raising_model(error: Exception) -> None:
+@contextmanager
+def raising_model_explained() -> Iterator[None]:
     """JAX's own error for a callback that raised names neither the model nor the cure."""
-    if isinstance(error, jax.errors.JaxRuntimeError) and "callback" in str(error).lower():
-        error.args = (f"the model raised while JAX was running it: {str(error).strip()}\n\n{_RAISING_MODEL}",)
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if "callback" not in str(error).lower():
+            raise
+        # Its text holds the callback's traceback, whose first line at the margin is the cause.
+        text = str(error).rpartition("(most recent call last):\n")[2]
+        cause = next((line for line in text.splitlines() if line[:1].strip()), text)
+        explained = jax.errors.JaxRuntimeError(f"the model raised in JAX ({cause}). {_RAISING_MODEL}")
+        vars(explained)["result"] = None  # unless a run has a point to show
+        raise explained from error
 
 
 class TracedRunner:

@@ -83,7 +83,10 @@ class Request:
 
     @cached_property
     def batch(self) -> int:
-        return self.algorithm.batch_for(self.problem.dim, self.max_evals)
+        batch = self.algorithm.batch_for(self.problem.dim, self.max_evals)
+        if self.problem.calling and not self.algorithm.batch_size and batch > 4:
+            return batch - batch % 4  # two or four workers then end a generation together
+        return batch
 
     @cached_property
     def marks(self) -> int:

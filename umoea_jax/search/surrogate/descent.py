@@ -12,13 +12,11 @@ from umoea_jax.search.surrogate.taylor import Taylor
 _LARGEST_RADIUS = 0.5
 _MOST_POINTS = 160  # in a model, unless there are so many variables that it needs more
 _NEAR = 3.0  # radii, within which a point tells of the slopes
-_SPANNED = 0.05
+_SPANNED = 0.05  # how well they must span a direction, where one point along it gives 1
 _SHRINK = 0.5
 _GROW = 2.0
-_MARGIN = 1.0
 _LEAST_PENALTY = 1.0
-_SPREAD = 0.5
-_END = 1e-7
+_LEAST_RADIUS = 1e-7
 
 
 class Descent:
@@ -50,7 +48,7 @@ class Descent:
 
     @property
     def has_ended(self) -> bool:
-        return self.radius < max(_END, 10 * self._eps) or self._idle > 10 + 2 * self._cube.dim
+        return self.radius < max(_LEAST_RADIUS, 10 * self._eps) or self._idle > 10 + 2 * self._cube.dim
 
     def propose(self, width: int) -> list[Vector]:
         """Up to `width` new points; none once the descent has ended."""
@@ -159,7 +157,7 @@ class Descent:
         """Aim inside the limits by the models' error, so that the point is likely to be feasible."""
         problem = self.subproblem
         rules = problem.rules
-        margin = _MARGIN * self._models.doubt(step)[rules.column] / problem.row_scale
+        margin = self._models.doubt(step)[rules.column] / problem.row_scale
         margin = (np.minimum(margin, 0.2 * gain / self.penalty) + 30 * self._eps) * problem.row_scale
         margin = np.where(rules.is_band, np.minimum(margin, rules.allowance), margin)
         is_inside = (rules.rows(problem.predict(step)) + margin <= 0).all()
@@ -185,7 +183,7 @@ class Descent:
             if other is not None and np.abs(other - step).max() > 0.1 * length:
                 self._steps.append((other, radius))
         points = [self.point + step for step, _ in self._steps] + supports
-        reach = _SPREAD * max(length, 0.1 * self.radius)
+        reach = max(length, 0.1 * self.radius) / 2
         return points + self._supports(points[0], reach, points[1:], width - len(points), np.inf)
 
     def _supports(

@@ -11,10 +11,8 @@ from umoea_jax.search.surrogate.descent import Descent
 from umoea_jax.search.surrogate.step import PRICE
 
 _FIRST_RADIUS = 0.3
-_SAMPLE = 1.0
-_SAME_BASIN = 0.02
-_CALLS_PER_WORKER = 30
-_WIDEST = 4
+_SAME_BASIN = 0.02  # of the box
+_WIDTH = 4  # points a round, for workers to share
 
 
 class Frugal:
@@ -25,13 +23,14 @@ class Frugal:
         self._cube = archive.cube
         self._eps = eps
         self._rng = rng
-        self._width = _WIDEST if max_evals >= _CALLS_PER_WORKER * _WIDEST else 1
+        # The shortest runs have too few rounds to spare, and learn from each call before the next.
+        self._width = _WIDTH if max_evals >= np.clip(30 * self._cube.dim, 60, 120) else 1
         self._ends: list[int] = []  # of the descents so far
 
     def search(self, guesses: Points) -> Asking[None]:
         archive = self._archive
         dim = self._cube.dim
-        count = self._whole_rounds(max(len(guesses), int(_SAMPLE * dim) + 2)) - len(guesses)
+        count = self._whole_rounds(max(len(guesses), dim + 2)) - len(guesses)
         if not len(archive):
             yield from archive.call(np.concatenate([guesses, self._cube.decode(self._latin(count))]))
         while len(np.unique(archive.u[archive.usable], axis=0)) < 2:

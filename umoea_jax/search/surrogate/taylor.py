@@ -16,10 +16,7 @@ from scipy.linalg import lapack
 from umoea_jax.search.surrogate.archive import Answers, Rows, Vector
 
 _JITTER = 1e-13
-_ROOM = 1.2
-_USUAL_RISE = 0.25
 _BEND_COST = 1.0  # in log likelihood
-_SEPARABLE = 1.0  # the extra weight of terms in one variable alone
 
 
 class _Prior(NamedTuple):
@@ -35,7 +32,7 @@ _PRIORS = (
     _Prior(1, 1e-10, 1e-12),  # a quadratic
     *(_Prior(length**-2, length**-4, length**-6) for length in (3, 0.7, 0.15, 0.02)),
 )
-_USUAL = 3
+_USUAL = 3  # of them
 
 
 class Taylor:
@@ -77,8 +74,8 @@ class Taylor:
         self._gradient = steps.T @ weight
         self._second = weight * chosen[:, 0]
         self._third = weight * chosen[:, 1]
-        self._squares = _SEPARABLE * (steps**2).T @ self._second
-        self._cubes = _SEPARABLE * (steps**3).T @ self._third
+        self._squares = (steps**2).T @ self._second
+        self._cubes = (steps**3).T @ self._third
 
     def change(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]:
         series = self._series(step)
@@ -100,8 +97,8 @@ class Taylor:
             prior = _PRIORS[choice]
             kernel = first + prior.second * second + prior.third * third
             explained = lapack.dtrtrs(self._factors[choice], kernel, lower=1)[0]
-            whole = square + prior.second * (square**2 + _SEPARABLE * (step**4).sum())
-            whole += prior.third * (square**3 + _SEPARABLE * (step**6).sum())
+            whole = square + prior.second * (square**2 + (step**4).sum())
+            whole += prior.third * (square**3 + (step**6).sum())
             shares[choice] = max(whole - explained @ explained, 0) + prior.rest * square**4
         return self._deviation * np.sqrt(shares[self._choice])
 
@@ -112,23 +109,26 @@ class Taylor:
         return step @ self._gradient + square @ self._second + (square * along) @ self._third + alone
 
     def _kernels(self, steps: Rows) -> list[Float[np.ndarray, "n points"]]:
-        """The covariance with the fitted points that the terms of each order make."""
+        """The covariance with the fitted points that the terms of each order make.
+
+        Powers of one variable count twice, as most functions have more of them than of products.
+        """
         own = self._steps
         first = steps @ own.T
         square = first * first
         return [
             first,
-            square + _SEPARABLE * steps**2 @ (own**2).T,
-            square * first + _SEPARABLE * (steps**2 * steps) @ (own**2 * own).T,
+            square + steps**2 @ (own**2).T,
+            square * first + (steps**2 * steps) @ (own**2 * own).T,
         ]
 
 
 def _bends(rises: Answers) -> Float[np.ndarray, "options 1+m"]:
     """A function with a long tail is fitted as log(1 + bend · rise). The first option is no bend."""
-    usual = np.quantile(np.abs(rises), _USUAL_RISE, axis=0) + 1e-100
+    usual = np.quantile(np.abs(rises), 0.25, axis=0) + 1e-100
     below = -rises.min(0, initial=0)
     above = rises.max(0, initial=0)
-    return np.array([0 * usual, 1 / (_ROOM * below + usual), -1 / (_ROOM * above + usual)])
+    return np.array([0 * usual, 1 / (1.2 * below + usual), -1 / (1.2 * above + usual)])
 
 
 def _cholesky(kernel: Float[np.ndarray, "n n"], noise: Float[np.ndarray, " n"]) -> Float[np.ndarray, "n n"]:
