@@ -51,7 +51,7 @@ SETTINGS |= {"f": 1, "c": [1] * 3} | dict.fromkeys(
 def optimum(data, settings):
     bounds = (data[name] * settings["unit"] for name in ("lower", "upper"))
     args = {"data": data, "settings": settings}
-    return argmin(Problem(functions, *bounds, args=args), KEY, max_evals=6000) / settings["unit"]
+    return argmin(Problem(functions, *bounds, args=args), KEY, max_evals=20_000) / settings["unit"]
 
 
 def case(**changes):

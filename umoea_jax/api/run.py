@@ -1,5 +1,6 @@
 """`run`: one run as a pure function, to compose with `jit` and `vmap`."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, NoReturn
 
@@ -21,6 +22,8 @@ from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.jax_internals import Trace, is_key
+from umoea_jax.support.packing import Packed
+from umoea_jax.support.types import Count
 
 
 class Run(NamedTuple):
@@ -69,25 +72,27 @@ def _whole_run(steps: Steps, model: Model, mode: str, inputs: Inputs) -> Outcome
     data = jax.tree.map(jnp.asarray, (trace.constants, jax.tree.leaves(model.problem)))
     blank = np.zeros(model.problem.dim)
     problem = Problem(lambda x, data: trace.replay(data[0], *data[1], x), blank, blank, args=data)
-    marks = jnp.asarray(inputs.budget.marks)
 
     @custom_vmap
     def alone(data: PyTree, inputs: Inputs) -> Outcome:
         to_mark = partial(advance, steps, problem.with_args(data), mode)
-        return steps.outcome(
-            lax.scan(lambda state, mark: (to_mark(state, mark), None), steps.start(inputs), marks)[0]
-        )
+        return steps.outcome(_mark_by_mark(to_mark, steps.start(inputs), inputs))
 
     @alone.def_vmap
     def together(runs: int, is_mapped: PyTree, data: PyTree, inputs: Inputs) -> tuple[Outcome, PyTree]:
         data_axes, input_axes = jax.tree.map(lambda mapped: 0 if mapped else None, is_mapped)
         pool = Pool(steps, mode, problem.with_args, data, data_axes)
         states = jax.vmap(steps.start, [input_axes], axis_size=runs)(inputs)
-        states, _ = lax.scan(lambda states, mark: (pool.advance(states, mark), None), states, marks)
-        outcomes = jax.vmap(steps.outcome)(states)
+        outcomes = jax.vmap(steps.outcome)(_mark_by_mark(pool.advance, states, inputs))
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
     return alone(data, inputs)
+
+
+def _mark_by_mark(to_mark: Callable[[Packed, Count], Packed], state: Packed, inputs: Inputs) -> Packed:
+    return lax.scan(
+        lambda state, mark: (to_mark(state, mark), None), state, jnp.asarray(inputs.budget.marks)
+    )[0]
 
 
 def _key_data(key: Array) -> Array:
