@@ -42,7 +42,9 @@ def test_ranking_is_a_stable_sort_by_debs_rules(n, dtype):
         standings = list(map(standing, f.tolist(), violation.tolist()))
         order, best, beats = rank(f, violation)
         assert order.tolist() == sorted(range(n), key=standings.__getitem__)
-        assert best == order[0]
+        # Comparisons go further than the sort: they settle equal violations by f.
+        standings = [(*s, value if s[0] == 1 else 0) for s, value in zip(standings, f.tolist(), strict=True)]
+        assert best == min(range(n), key=standings.__getitem__)
         assert np.asarray(beats)[:50, :50].tolist() == [
             [a < b for b in standings[:50]] for a in standings[:50]
         ]

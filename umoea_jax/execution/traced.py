@@ -55,6 +55,9 @@ class TracedRunner:
         if self.model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
         self.mode = self.model.gradient_mode(request.gradients)
+        if self.model.callbacks and request.problem.variables.integer and self.mode != "off":
+            # Python code sees the points, as a black box does, and differences keep them to whole numbers.
+            self.mode = "finite"
         self.machine = request.machine(self.model.n_ineq, self.model.n_eq, self.mode, job.inputs(0).guesses)
         self.programs = Programs(self.machine, self.model, self.mode)
         self.least_chunk = max(self.machine.costs.values())

@@ -62,10 +62,9 @@ class Fitness(NamedTuple):
         return Fitness(rows(self.f, index), rows(self.violation, index))
 
     def beats(self, other: Fitness) -> Bool[Array, " *n"]:
-        """Of two points with the same violation, whether none or some, the one with the lower f wins."""
-        return jnp.where(
-            self.violation == other.violation, self.f < other.f, self.violation < other.violation
-        )
+        """Of two points with the same finite violation, whether none or some, the lower f wins."""
+        is_level = (self.violation == other.violation) & (self.violation < jnp.finfo(self.f.dtype).max)
+        return jnp.where(is_level, self.f < other.f, self.violation < other.violation)
 
     def best(self) -> Count:
         """The index of the best point; the first, if several tie."""
@@ -87,7 +86,8 @@ class Fitness(NamedTuple):
         One array of integers is ordered ten times faster than several keys. So each point becomes one
         integer: whether it is infeasible, then its violation or its distance from the best f, then its
         index. The index takes the last bits of that number: of 100 points, two tie if theirs agree to 13
-        digits (5 in float32). Selection and the best point go by `beats`, which is exact.
+        digits (5 in float32). So do infeasible points of one violation. Selection and the best
+        point go by `beats`, which is exact.
         """
         n = len(self.f)
         info = jnp.finfo(self.f.dtype)

@@ -55,6 +55,8 @@ class Memo:
                     10 ** rng.uniform(-7, -1, (len(centres), 1)), cube.cell * (1 + attempt) / 2
                 )
                 drawn = centres + lengths * rng.standard_normal(centres.shape)
+                if cube.unordered.any():  # no label is near another
+                    drawn = np.where(cube.unordered, rng.random(drawn.shape) if attempt else centres, drawn)
             else:
                 drawn = rng.random((max(len(near), min(len(near) << attempt - _NEAR_TRIES, most)), cube.dim))
             candidates = cube.decode(np.clip(drawn, 0, 1))
