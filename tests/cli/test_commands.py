@@ -232,6 +232,7 @@ def command(*arguments, **environment):
 
 def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
     monkeypatch.delenv("UMOEA_CACHE_DIR")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     words, env = command(
         "solve",
         "cec2006/g08",

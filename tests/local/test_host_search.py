@@ -264,3 +264,15 @@ def test_a_limited_hessian_gives_the_step_of_its_full_matrix():
     )
     assert lifted.d == pytest.approx(dense.d, abs=1e-6)
     assert lifted.multipliers == pytest.approx(dense.multipliers, abs=1e-5)
+
+
+@both_ways
+def test_where_nothing_is_feasible_the_least_violation_is_found_in_the_users_units(autodiff):
+    """x ≥ 2 and x ≤ 1 contradict each other, and breaking the second costs a thousandth as much."""
+
+    def model(x):
+        return x[0] ** 2 + x[1] ** 2, np.array([2 - x[0], 1e-3 * (x[0] - 1), 3 - x[1]]), np.zeros(0)
+
+    search = Search(model, [0, 0], [5, 5], autodiff=autodiff)
+    violations = [np.maximum(model(x)[1], 0).sum() for x in search.asked]
+    assert min(violations) == pytest.approx(1e-3, rel=1e-5)

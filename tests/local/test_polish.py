@@ -153,3 +153,22 @@ def test_awkward_functions_still_solve(objective, dim, tolerance):
     best = minimize(problem, seeds=1, max_evals=1500, algorithm=united(members=[DE()])).best
     assert_allclose(best.x, 0.5, atol=tolerance)
     assert best.evals <= 1500
+
+
+def test_a_search_that_settles_far_above_a_rival_ends_and_one_below_it_goes_on():
+    def evaluate(rows):
+        return Population(rows, np.array([rosenbrock(x) for x in rows]), -np.ones((len(rows), 1)))
+
+    def end(rival):
+        first = evaluate(np.array([[-1.0, 1, 0]])).take(0)
+        state = LOCAL.start(first, jnp.zeros(1), jnp.array(False), jnp.array(100))
+        while state.next != FINISHED:
+            if state.next == DERIVE:
+                state = learn(state, differences(state, evaluate(neighbours(state))))
+            else:
+                state = plan(state, rival) if state.next == PLAN else judge(state, evaluate(probe(state)))
+        return state
+
+    assert end(rival=-1e3).point.f > 1e-2
+    assert end(rival=-1e3).iterations_left == 0
+    assert end(rival=1.0).point.f < 1e-9

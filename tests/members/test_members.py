@@ -135,3 +135,24 @@ def test_each_member_alone_stays_in_the_box_and_finds_a_constrained_minimum(memb
     assert reach.max() <= 1
     best = np.argmin(np.where(last.c[:, 0] <= 0, last.f, np.inf))
     assert_allclose(last.x[best], [1, 0.2, -0.25], atol=5e-3)
+
+
+@pytest.mark.parametrize("settings", [{}, {"full_matrix_up_to": 0}, {"parent_share": 1}], ids=str)
+def test_the_es_learns_the_axes_of_an_ellipsoid(settings):
+    """Its steps come to be inversely proportional to the root of the curvature."""
+    member, setting = MatrixAdaptationES(**settings), context(24, 4)
+    curvature = np.array([1, 1e2, 1e4, 1e6])
+
+    def evaluate(x):
+        return Population(x, (x - 1) ** 2 @ curvature, jnp.zeros((len(x), 1)))
+
+    def generation(held, key):
+        x, memory = member.propose(key, *held, setting)
+        return member.update(held[0], memory, evaluate(x), setting), None
+
+    first = evaluate(jnp.asarray(np.random.default_rng(0).uniform(-1, 3, (24, 4))))
+    (_, memory), _ = jax.lax.scan(
+        generation, (first, member.start(first, setting)), jax.random.split(KEY, 70)
+    )
+    steps = np.linalg.norm(memory.matrix.reshape(4, -1), axis=1) * np.sqrt(curvature)
+    assert steps.max() / steps.min() < 5

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pytest
 
-from umoea_jax import Problem, Result, minimize, minimize_batch, paper
+from umoea_jax import Problem, Result, minimize, minimize_batch, paper, united
 
 SAMPLES = Path(__file__).parent / "samples"
 
@@ -233,3 +233,14 @@ def test_the_sample_checkpoint_opens_and_resumes(corner, path, version):
     assert resumed.history.x[0].tolist() == stored.history.x[0].tolist()
     assert resumed.f.tolist() == ((resumed.x - 2) ** 2).sum(1).tolist()
     np.testing.assert_allclose(resumed.f, 2, atol=0.1)
+
+
+def test_a_checkpoint_of_version_1_is_known_by_a_changed_united_although_its_episodes_differ(corner, path):
+    shutil.copy(SAMPLES / "checkpoint-v1-united.npz", path)
+    stored = Result.load(path)
+    options = {"seeds": 1, "max_evals": 600, "checkpoint": path}
+    problem = corner(kind=Problem.black_box)
+    with pytest.raises(ValueError, match="different algorithm"):
+        minimize(problem, algorithm=united(batch_size=8, episodes=united().episodes[:2]), **options)
+    resumed = minimize(problem, algorithm=united(batch_size=8), **options)
+    assert resumed.history.x.tolist() == stored.history.x.tolist()

@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -24,6 +25,7 @@ from umoea_jax.results.calls import calls_arrays, calls_from
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm, paper, united
+from umoea_jax.search.episodes import Episode
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.files import check_replaceable, write_atomically
 from umoea_jax.support.jax_internals import is_key
@@ -117,10 +119,8 @@ class Checkpoint:
                 raise ValueError("it is a saved result, not a checkpoint; choose another path")
             known = unpack_progress(header, arrays)
             stored = header["identity"]
-            # Version 1 had none of the later options, and could not tell a given eq_tol from the default.
-            exact = self._identity["equalities"] if header["version"] == 1 else None
-            stored = {"maximize": "False", "patience": "None", "labels": "()", "equalities": exact} | stored
-            stored.setdefault("noisy", "False")
+            if header["version"] == 1:
+                stored = self._from_version_1(stored)
             differing = [name for name, value in self._identity.items() if stored[name] != value]
             setup = Setup.from_json(header["setup"])
             recognised, resumable = (header[name] == self.header[name] for name in ("fingerprint", "engine"))
@@ -143,6 +143,15 @@ class Checkpoint:
                 "and another path starts afresh"
             )
         return {run: progress._replace(state=None) for run, progress in known.items()}
+
+    def _from_version_1(self, stored: dict[str, str]) -> dict[str, str]:
+        """It had none of the later options, and could not tell a given eq_tol from the default."""
+        algorithm = stored["algorithm"]
+        if self._job.request.algorithm.episodes == united().episodes:
+            # `united(batch_size=...)` is stored with the default episodes of its day.
+            algorithm = algorithm.replace(repr(_episodes_of_version_1()), repr(united().episodes))
+        later = {"maximize": "False", "patience": "None", "labels": "()", "noisy": "False"}
+        return stored | later | {"equalities": self._identity["equalities"], "algorithm": algorithm}
 
     def _same_values(self, known: dict[int, Progress]) -> bool:
         """Edited code, or another JAX, may still be the same problem: try it on stored points.
@@ -227,6 +236,12 @@ def _identity(job: Job) -> dict[str, str]:
         "target": repr(request.target),
         "dtype": request.dtype.name,
     }
+
+
+def _episodes_of_version_1() -> tuple[Episode, ...]:
+    """Those of `united`, whose last two differed."""
+    *same, contest, refining = united().episodes
+    return *same, replace(contest, share=0.1), replace(refining, member=None, share=0.1)
 
 
 def _describe(algorithm: Algorithm) -> str:

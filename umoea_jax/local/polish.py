@@ -35,6 +35,7 @@ _MAX_IDLE_STEPS = 6
 _MAX_FAILURES = 24
 _FAINT = 1e-4  # of the largest slope in a row
 _CRAWL = 1e-3
+_HOPELESS = 1e-3  # a step that promises less than this share of the way to a rival
 _FIRST_STEP = 0.01  # of the box
 
 
@@ -168,8 +169,11 @@ class Local(NamedTuple):
             next=jnp.asarray(PLAN), slopes=slopes, curvature=select(sound, taught, curvature), lessons=lessons
         )
 
-    def plan(self, state: LocalState) -> LocalState:
-        """Solve for a new direction or, after a first probe that failed, for its second-order correction."""
+    def plan(self, state: LocalState, rival: Scalar | float = np.inf) -> LocalState:
+        """Solve for a new direction or, after a first probe that failed, for its second-order correction.
+
+        A search that is settling far above the f of a `rival` ends, with no iterations left.
+        """
         point = state.point
         line = state.line
         m = len(state.penalty)
@@ -208,7 +212,12 @@ class Local(NamedTuple):
         idle = jnp.where((expected > self._noise(planned)) & self._resolves(point.x, d), 0, state.idle + 1)
         converged = (idle > 1) & self._feasible(state, point.c)
         stuck = ~jnp.isfinite(expected) | (idle > _MAX_IDLE_STEPS)
-        planned = planned._replace(next=jnp.where(converged | stuck, FINISHED, PROBE), idle=idle)
+        hopeless = consistent & (state.lessons > 2) & (jnp.abs(expected) < _HOPELESS * (point.f - rival))
+        planned = planned._replace(
+            next=jnp.where(converged | stuck | hopeless, FINISHED, PROBE),
+            iterations_left=jnp.where(hopeless, 0, state.iterations_left),
+            idle=idle,
+        )
         return select(correcting, state._replace(next=jnp.asarray(PROBE), line=corrected), planned)
 
     def probe(self, state: LocalState) -> Float[Array, "1 D"]:

@@ -1,7 +1,8 @@
 """The matrix-adaptation evolution strategy, MA-ES (Beyer and Sendhoff, 2017).
 
-It learns a square root M of the covariance directly, so it needs no eigendecomposition. Past
-`full_matrix_up_to` variables M is a diagonal, learned faster as in sep-CMA-ES (Ros and Hansen, 2008).
+It learns a square root M of the covariance directly, so it needs no eigendecomposition. M also shrinks along
+the worst samples, as in active CMA-ES (Jastrebski and Arnold, 2006). Past `full_matrix_up_to` variables M is
+a diagonal, learned faster as in sep-CMA-ES (Ros and Hansen, 2008).
 """
 
 from dataclasses import dataclass
@@ -76,21 +77,27 @@ class MatrixAdaptationES(Member):
         dim = len(memory.mean)
         mass = float(1 / np.sum(weights**2))
         path_rate = (mass + 2) / (dim + mass + 5)
-        speed = 1 if matrix.ndim == 2 else (dim + 2) / 3
+        speed = 2 if matrix.ndim == 2 else (dim + 2) / 3
         one_rate = min(0.5, speed * 2 / ((dim + 1.3) ** 2 + mass))
         many_rate = min(1 - one_rate, speed * 2 * (mass - 2 + 1 / mass) / ((dim + 2) ** 2 + mass))
 
-        chosen = context.fitness(trials).order()[: len(weights)]
-        z = draws.rows(memory.noise, chosen).astype(matrix.dtype)
-        drift = dot(weights, z)
+        # More than this could shrink M to nothing along one bad sample.
+        shrink_rate = min(many_rate, 2 * (1 - one_rate - many_rate) / dim)
+
+        z = draws.rows(memory.noise, context.fitness(trials).order())
+        drift = dot(weights, z[: len(weights)].astype(matrix.dtype))
         path = (1 - path_rate) * memory.path + (mass * path_rate * (2 - path_rate)) ** 0.5 * drift
         mean = memory.mean + memory.step_size * _stretch(matrix, drift)
 
-        # M ← M (I + ½ Σ rate·(v vᵀ − I)), over the path and the chosen draws.
-        v = jnp.concatenate([path[None], z])
-        rates = np.concatenate([[one_rate], many_rate * weights]).astype(matrix.dtype) / 2
-        pull = dot(matrix, dot(v.T * rates, v)) if matrix.ndim == 2 else matrix * dot(rates, v**2)
-        matrix = (1 - rates.sum()) * matrix + pull
+        # M ← M (I + ½ Σ rate·(v vᵀ − I)), over the path and the draws. The sum is mostly noise: float32 does.
+        v = jnp.concatenate([path[None].astype(z.dtype), z])
+        rates = np.concatenate([[one_rate], many_rate * weights, shrink_rate * self._demerits(context)]) / 2
+        weighted = v.T * rates.astype(z.dtype)
+        if matrix.ndim == 2:
+            pull = dot(matrix, dot(weighted, v).astype(matrix.dtype))
+        else:
+            pull = matrix * total(weighted * v.T)
+        matrix = (1 - float(rates.sum())) * matrix + pull
 
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.
         largest = jnp.abs(matrix).max()
@@ -107,9 +114,20 @@ class MatrixAdaptationES(Member):
         return jnp.ones(1)
 
     def _weights(self, context: Context) -> np.ndarray:
-        parents = max(1, round(self.parent_share * context.batch))
-        weights = np.log(parents + 0.5) - np.log(np.arange(1, parents + 1))
+        """Of the parents, best first. They sum to 1."""
+        merits = self._merits(context)
+        weights = merits[merits > 0]
         return (weights / weights.sum()).astype(context.lower.dtype)
+
+    def _demerits(self, context: Context) -> np.ndarray:
+        """The weights of the other samples. They sum to −1."""
+        merits = self._merits(context)
+        weights = merits[merits < 0]
+        return weights / -weights.sum()
+
+    def _merits(self, context: Context) -> np.ndarray:
+        parents = max(1, round(self.parent_share * context.batch))
+        return np.log(parents + 0.5) - np.log(np.arange(1, context.batch + 1))
 
 
 def _stretch(matrix: Array, z: Array) -> Array:

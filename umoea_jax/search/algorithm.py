@@ -78,8 +78,8 @@ def united(**changes: Any) -> Algorithm:
         Episode(es, 0.1, 200, Relaxation(0.6, 0.6)),
         # The neighbouring basins, then a contest, and last the digits that no polish could give.
         Episode(de, 0.1, 150, Relaxation(0.7, 0), radius=0.05),
-        Episode(None, 0.1, 200, Relaxation(0.5, 0.1)),
-        Episode(None, 0.1, 100, strict, radius=0.001),
+        Episode(None, 0.05, 200, Relaxation(0.5, 0.1)),
+        Episode(es, 0.05, 100, strict, radius=0.001),
     )
     algorithm = Algorithm(
         members=(SuccessHistoryDE(), MatrixAdaptationES()),

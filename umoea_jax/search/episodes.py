@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -60,7 +60,8 @@ class Restarts:
     """When an episode ends early, and which comes next.
 
     The algorithm's episodes run in order, then in a random order that favours short ones and those that have
-    improved the best point. The last one listed is kept for the end of the budget.
+    improved the best point; half of those start around that point. An episode goes on past its length while
+    it improves the best point. The last one listed runs again at the end, if the best point has changed.
 
     Attributes:
         patience: an episode has stalled after this share of its length without progress.
@@ -80,7 +81,9 @@ class EpisodeState(NamedTuple):
     current: Count  # its index in the algorithm's list
     begun: Count  # episodes so far
     start: Count  # in evaluations
+    length: Count  # as first planned, which paces the slack and the members
     end: Count
+    radius: Scalar  # as in `Episode`, or 0 for the whole box
     slack: Slack
     weight: PerConstraint  # of each constraint in the violation
     first_violations: Float[Array, "episodes m"]  # for each episode's relaxation, its quantile
@@ -88,6 +91,7 @@ class EpisodeState(NamedTuple):
     best_before: Fitness  # the run's best when the episode began
     record: Fitness  # the episode's best at its last progress
     record_evals: Count
+    refined_evals: Count  # when the last episode of the list last ended
     credit: Float[Array, " episodes"]  # how often each episode has improved the run's best
 
 
@@ -111,7 +115,9 @@ class Schedule:
             current=zero,
             begun=zero,
             start=zero,
+            length=zero,
             end=zero,
+            radius=jnp.zeros_like(ledger.best.f),
             slack=Slack(0 * ones, ones, jnp.ones_like(ledger.best.f)),
             weight=ones,
             first_violations=jnp.zeros((n, len(ones)), ones.dtype),
@@ -119,32 +125,41 @@ class Schedule:
             best_before=ledger.fitness,
             record=ledger.fitness,
             record_evals=zero,
+            refined_evals=zero,
             credit=jnp.zeros(n, jnp.float32),
         )
 
     def begin(self, key: PRNGKeyArray, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:
         """Choose the next episode, and fit it into what is left of the budget."""
         lengths = jnp.asarray(self.budget.episodes)
-        left = self.budget.evals - ledger.evals
-        usable = jnp.maximum(left - jnp.minimum(self.budget.reserve, left // 2), self.batch)
+        usable = jnp.maximum(self._usable(ledger), self.batch)
         credit = state.credit.at[state.current].add(
             (state.begun > 0) & _progress(state.best_before, ledger.fitness)
         )
         index = jnp.int32(0)
         last = len(self.episodes) - 1
+        state = state._replace(
+            refined_evals=jnp.where(self._is_refining(state), ledger.evals, state.refined_evals)
+        )
+        pick, toss, decades = draws.uniform(key, (3,), jnp.float32)
         if self.restarts and last:
             chances = (1 + credit[:last]) / jnp.sqrt(lengths[:last].astype(jnp.float32))
             odds = total(np.tri(last, dtype=np.float32) * chances)  # cumulative
-            drawn = jnp.sum(odds < draws.uniform(key, (), odds.dtype) * odds[-1], dtype=jnp.int32)
-            kept = jnp.minimum(lengths[last], self.budget.evals // 5)
+            drawn = jnp.sum(odds < pick * odds[-1], dtype=jnp.int32)
+            kept = self._kept_for_refining(state, ledger)
             closing = (usable < 1.5 * kept) & (state.begun > 0)
-            index = jnp.where(closing, last, jnp.where(state.begun < last, state.begun, drawn))
-            usable = jnp.where(closing, usable, jnp.maximum(usable - kept, self.batch))
+            index = jnp.where(closing, last, jnp.where(state.begun <= last, state.begun, drawn))
+            usable = jnp.where(index == last, usable, jnp.maximum(usable - kept, self.batch))
+        length = jnp.minimum(lengths[index], usable)
+        radius = jnp.asarray([episode.radius or 0 for episode in self.episodes], state.radius.dtype)[index]
+        hops = (state.begun > last) & (index < last) & (toss < 0.5)
         chosen = state._replace(
             current=index,
             begun=state.begun + 1,
             start=ledger.evals,
-            end=ledger.evals + jnp.minimum(lengths[index], usable),
+            length=length,
+            radius=jnp.where(hops, 10 ** (-1 - 2 * decades), radius),
+            end=ledger.evals + length,
             best_before=ledger.fitness,
             record=Fitness(ledger.best.f, jnp.full_like(ledger.best.f, jnp.inf)),
             record_evals=ledger.evals,
@@ -156,11 +171,9 @@ class Schedule:
         """Who takes part in the episode, and where their points are drawn."""
         everyone = np.arange(self.members)
         masks = [(e.member is None) | (everyone == (e.member or 0) % self.members) for e in self.episodes]
-        radius = self._lookup(state, [e.radius or 0 for e in self.episodes], box.lower.dtype)
-        anywhere = (radius == 0) | (ledger.evals == 0)
-        return self._lookup(state, masks, bool), Source(
-            anywhere, ledger.best.x, radius * (box.upper - box.lower)
-        )
+        anywhere = (state.radius == 0) | (ledger.evals == 0)
+        source = Source(anywhere, ledger.best.x, state.radius * (box.upper - box.lower))
+        return self._lookup(state, masks, bool), source
 
     def calibrate(
         self, state: EpisodeState, c: Float[Array, "n m"], ledger: Ledger, limits: Limits
@@ -175,7 +188,7 @@ class Schedule:
         return self._fit(state, ledger, limits)
 
     def progress(self, state: EpisodeState, evals: Count) -> Scalar:
-        return (evals - state.start).astype(state.weight.dtype) / (state.end - state.start)
+        return (evals - state.start).astype(state.weight.dtype) / state.length
 
     def relaxed(self, state: EpisodeState, evals: Count, limits: Limits) -> Limits:
         slack = state.slack.at(self.progress(state, evals))
@@ -197,11 +210,42 @@ class Schedule:
         )
         moved = has_improved | leans_on_slack
         record, since = select(moved, (best, evals), (state.record, state.record_evals))
-        patience = self.restarts.patience * (state.end - state.start)
+        patience = self.restarts.patience * state.length
         stalled = evals - since > jnp.maximum(patience, self.restarts.min_patience * self.batch)
         converged = spread < max(self.restarts.converged, 4 * float(jnp.finfo(spread.dtype).eps))
         sets_the_best = has_improved & (best.f == ledger.best.f)
-        return state._replace(record=record, record_evals=since), stalled | (converged & ~sets_the_best)
+        state = state._replace(record=record, record_evals=since, end=self._earned_end(state, ledger))
+        return state, stalled | (converged & ~sets_the_best)
+
+    def _earned_end(self, state: EpisodeState, ledger: Ledger) -> Count:
+        """An episode goes past its length for as long as it improves the run's best point.
+
+        A quick look, too short to have stalled, does not: its polish is the faster way down. The refining
+        episode starts behind the best point, so its own progress counts.
+        """
+        patience = cast(Restarts, self.restarts).min_patience * self.batch
+        is_refining = self._is_refining(state)
+        last_gain = jnp.where(is_refining, state.record_evals, ledger.milestone.evals)
+        has_earned = (last_gain > state.start) & (state.length >= patience)
+        # A crawl must leave most of what remains to the others.
+        planned = state.start + state.length
+        quarter = planned + (self.budget.evals - planned) // 4
+        most = jnp.where(is_refining, ledger.evals + self._usable(ledger), quarter)
+        earned = jnp.minimum(last_gain + patience, most)
+        return jnp.where(has_earned, jnp.maximum(state.end, earned), state.end)
+
+    def _is_refining(self, state: EpisodeState) -> Flag:
+        return state.current == len(self.episodes) - 1
+
+    def _usable(self, ledger: Ledger) -> Count:
+        """What is left of the budget, less the last polish's share."""
+        left = self.budget.evals - ledger.evals
+        return left - jnp.minimum(self.budget.reserve, left // 2)
+
+    def _kept_for_refining(self, state: EpisodeState, ledger: Ledger) -> Count:
+        """Nothing, if the last episode of the list has had its turn at today's best point."""
+        kept = jnp.minimum(self.budget.episodes[-1], self.budget.evals // 5)
+        return jnp.where(ledger.milestone.evals > state.refined_evals, kept, 0)
 
     def _fit(self, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:
         def setting(name: str) -> Array:
@@ -211,7 +255,7 @@ class Schedule:
 
         end = jnp.where(limits.is_equality, setting("equalities"), setting("inequalities"))
         # With nothing feasible at the end, the answer is the least violation in the user's own units.
-        last_hope = (state.current == len(self.episodes) - 1) & (state.begun > 1) & (ledger.violation > 0)
+        last_hope = self._is_refining(state) & (state.begun > 1) & (ledger.violation > 0)
         weight = jnp.where(last_hope | (not self.scale_constraints), 1, 1 / state.first_sizes)
         return state._replace(
             slack=Slack(state.first_violations[state.current], end, setting("power")), weight=weight

@@ -33,6 +33,7 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
+from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.state import Asked, Inputs, Move, State
 from umoea_jax.support.bounds import HORIZON, bottomless
 from umoea_jax.support.kernels import computed_once
@@ -117,6 +118,7 @@ class Machine:
             episode=episode,
             cycle=cycle,
             local=cast(LocalState, None),
+            prospect=cast(Prospect, None),
             logbook=cast(Logbook, None),
             inputs=inputs,
             ends=jax.tree.map(jnp.asarray, Ends.none(self.variables.dim, self.dtype)),
@@ -125,7 +127,7 @@ class Machine:
         state = state._replace(logbook=blank_logbook(self._entry(state)))
         if self._polishes:
             idle = self._local(state).start(blank, jnp.asarray(self.limits.allowance), jnp.array(False), zero)
-            state = state._replace(local=idle)
+            state = state._replace(local=idle, prospect=Prospect(blank, jnp.array(False)))
         return self._restart(state)
 
     def ask(self, move: int, state: State) -> tuple[State, Asked]:
@@ -170,6 +172,7 @@ class Machine:
         local = self._local(state)
         if move == Move.DERIVE:
             return self._follow(state, local.learn(state.local, local.differences(state.local, evaluated)))
+        state = self._offer(state, evaluated.take(0))
         return self._follow(state, local.judge(state.local, evaluated))
 
     def think(self, move: int, state: State) -> State:
@@ -249,7 +252,7 @@ class Machine:
         ending: ArrayLike = Move.RESUME if Move.RESUME in self.costs else Move.DONE
         if self._polishes:
             needs_repair = has_bred & (self._context(state).fitness(state.cycle.best).violation > 0)
-            state = self._descend(state, repairing=~episode_ends)
+            state = self._descend(self._offer(state, state.cycle.best), repairing=~episode_ends)
             move = jnp.where(needs_repair, state.move, move)
             ending = state.move
         if self.consults:
@@ -278,7 +281,10 @@ class Machine:
         return self._follow(state, self._local(state).start(state.cycle.best, allowance, repairing, steps))
 
     def _plan(self, state: State) -> State:
-        return self._follow(state, self._local(state).plan(state.local))
+        """When pressed, a polish gives up on an optimum that is plainly worse than the run's best."""
+        has_rival = self._is_pressed(state) & (state.ledger.violation == 0) & ~state.local.repairing
+        rival = jnp.where(has_rival, state.ledger.best.f, jnp.inf)
+        return self._follow(state, self._local(state).plan(state.local, rival))
 
     def _end_consultation(self, state: State) -> State:
         if self.seeks_advice:
@@ -301,10 +307,7 @@ class Machine:
                 state.episode.begun <= _ADVISED_EPISODES
             )
             restarted = select(is_stuck, self._to(state, Move.CONSULT), restarted)
-        ignored_constraints = jnp.any(jnp.isinf(state.local.allowance))
-        allowance = jnp.where(ignored_constraints, self._aim, self.limits.allowance)
-        again = ignored_constraints | self._has_missed_zero(state.local)
-        polished = select(again, self._polish_again(state, allowance), restarted)
+        polished = select(*self._polish_again(state, ended), restarted)
         return select(state.local.repairing, self._adopt_repair(state), polished)
 
     def _adopt_repair(self, state: State) -> State:
@@ -312,11 +315,27 @@ class Machine:
         move = jnp.where(self._episode_is_spent(state), Move.TURN, self._cycle_move(cycle))
         return self._to(state._replace(cycle=cycle), move)
 
-    def _polish_again(self, state: State, allowance: PerConstraint) -> State:
-        """After a polish that ignored constraints, or one that found no h = 0 and may yet reach the band."""
-        steps = jnp.int32(self._polish_iterations)
-        local = self._local(state).start(state.local.point, allowance, state.local.repairing, steps)
-        return self._follow(state, local)
+    def _polish_again(self, state: State, ended: State) -> tuple[Flag, State]:
+        """Whether another polish follows, and its start.
+
+        One that ignored the constraints goes on with them, and one that found no h = 0 may yet reach the
+        band. After those comes the prospect's turn.
+        """
+        local = state.local
+        ignored_constraints = jnp.any(jnp.isinf(local.allowance))
+        goes_on = ignored_constraints | self._has_missed_zero(local)
+        beckons = state.prospect.beckons(state.ledger, self._weighted(state))
+        digs = beckons & ~goes_on & ~self._is_pressed(state)
+        point = select(digs, state.prospect.point, local.point)
+        allowance = jnp.where(ignored_constraints | digs, self._aim, self.limits.allowance)
+        start = self._local(state).start(
+            point, allowance, local.repairing, jnp.int32(self._polish_iterations)
+        )
+        dug = ended._replace(prospect=state.prospect._replace(is_tried=jnp.array(True)))
+        return goes_on | digs, self._follow(select(digs, dug, state), start)
+
+    def _offer(self, state: State, point: Population) -> State:
+        return state._replace(prospect=state.prospect.offered(point, state.ledger, self._weighted(state)))
 
     def _with_own_end(self, state: State) -> State:
         """An end counts if the polish came to rest there or, without one, if the episode did."""
@@ -392,6 +411,10 @@ class Machine:
     def _to(self, state: State, move: ArrayLike) -> State:
         is_over = state.ledger.reached(state.inputs.target) | state.ledger.is_stale(state.inputs.patience)
         return state._replace(move=jnp.where(is_over, Move.DONE, move).astype(jnp.int32))
+
+    def _is_pressed(self, state: State) -> Flag:
+        """Whether one polish could take a quarter of the budget."""
+        return state.inputs.budget.evals // (4 * (self.costs[Move.DERIVE] + 1)) < self._polish_iterations
 
     def _episode_is_spent(self, state: State) -> Flag:
         return state.ledger.evals + self.batch > state.episode.end
@@ -473,6 +496,9 @@ class Machine:
         limits = limits._replace(allowance=computed_once(limits.allowance))
         progress = schedule.progress(state.episode, state.ledger.evals)
         return Context(state.inputs.box.lower, state.inputs.box.upper, limits, progress, self.batch)
+
+    def _weighted(self, state: State) -> Limits:
+        return self.limits._replace(weight=state.episode.weight)
 
     def _local(self, state: State) -> Local:
         return Local(

@@ -15,6 +15,7 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.episodes import EpisodeState
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import Logbook
+from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.space import Box
 from umoea_jax.support.types import (
     Count,
@@ -57,6 +58,7 @@ class State(NamedTuple):
     episode: EpisodeState
     cycle: CycleState
     local: LocalState  # None in a machine that does not polish
+    prospect: Prospect  # likewise
     logbook: Logbook
     inputs: Inputs
     ends: Ends

@@ -43,7 +43,7 @@ class Warp(NamedTuple):
         xp = library((lowest, highest, wide))
         least = least_size(lowest, highest)
         most = xp.maximum(-lowest, highest)
-        unit = xp.maximum(xp.where(least > 0, least, size), most * (1e3 * np.finfo(lowest.dtype).tiny))
+        unit = xp.maximum(xp.where(least > 0, least, size), most * np.finfo(lowest.dtype).tiny)
         first, last, usual = (xp.arcsinh(x / unit) for x in (lowest, highest, xp.clip(0, lowest, highest)))
         usual = xp.sign(usual) * xp.arcsinh(xp.maximum(size, least) / unit)
         decades = (least > 0) & (most < _FAR)
@@ -57,7 +57,8 @@ class Warp(NamedTuple):
         xp = library((self, u))
         t = self._exponent(u)
         grown = xp.expm1(xp.abs(t))
-        x = xp.sign(t) * self.unit * (grown + 1 / (1 + 1 / xp.maximum(grown, np.finfo(u.dtype).tiny))) / 2
+        sinh = (grown + 1 / (1 + 1 / xp.maximum(grown, np.finfo(u.dtype).tiny))) / 2
+        x = xp.sign(t) * self.unit * sinh
         return xp.where(self.wide, xp.clip(x, self.lowest, self.highest), u)
 
     def inward(self, x: Numbers) -> Array:

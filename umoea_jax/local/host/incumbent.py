@@ -120,7 +120,7 @@ class Incumbent:
         """Use the band around the equalities, converge as far as rounding allows, and land.
 
         A descent can stop short on a Hessian that is too stiff, so it is repeated while that gains. More
-        follow for variables that lie on a plateau, or have come out tiny.
+        follow for variables that lie on a plateau or have come out tiny, and for an f that has.
         """
         oracle = self.oracle
         for _ in range(3):
@@ -138,6 +138,13 @@ class Incumbent:
         tiny = (oracle.scale(x, relative=True) < 1e-3 * oracle.scale(x)) & (box.lower < x) & (x < box.upper)
         if tiny.any() and oracle.meets(found.point):
             found = yield from self._converge(found, box, relative=True)
+        is_at_zero = abs(found.point.f) < oracle.step * oracle.usual_f
+        if is_at_zero and not oracle.task.autodiff and oracle.meets(found.point):
+            # At the tip of a cone, such as a norm's, differences see no finer than their step.
+            step = oracle.step
+            oracle.step = oracle.eps**0.7
+            found = yield from self._converge(found, box)
+            oracle.step = step
         return found
 
     def _converge(

@@ -15,6 +15,8 @@ from umoea_jax.local.host.moves import Moves
 from umoea_jax.local.host.oracle import Asking, Point
 from umoea_jax.local.host.subproblem import DENSE_UP_TO
 
+_PATIENCE = 0.6  # the share of its work after which a search that gains nothing ends
+
 
 class IntegerMoves(Moves):
     def __init__(self, incumbent: Incumbent, surveyed: list[Point], work: float, evals: int) -> None:
@@ -42,7 +44,7 @@ class IntegerMoves(Moves):
         # Convexity is only a guess, so a proof that rests on it shortens the search and does not end it.
         is_proved = self._approximation.exhausted or (self._searched_whole and self._approximation.convex)
         share = 1.0 if not is_proved else 0.3 if self.oracle.curved_rows.any() else 0.0
-        return self.out_of(share * self.work)
+        return self.out_of(share * self.work, _PATIENCE * share * self.work)
 
     def approximate(self) -> Asking[None]:
         """Steps by integer programmes over the whole box, from the relaxation's optimum if there is one."""

@@ -11,7 +11,7 @@ from umoea_jax.local.host.incumbent import Incumbent
 from umoea_jax.local.host.oracle import Asking, Oracle, Point
 
 _AGREEING = 5  # fresh descents that end the search by all reaching the best optimum
-_PATIENCE = 0.6  # the share of its work after which a search that gains nothing ends
+_OVERTIME = 4  # a search that keeps gaining may do so many times its work
 _DISSENT = 8  # how many more it takes after one that reached another
 
 
@@ -51,11 +51,12 @@ class Moves:
 
     def done(self) -> bool:
         solved = not self.oracle.curved_rows.any() and self.incumbent.f < np.inf
-        return solved or self._agreeing >= _AGREEING or self.out_of(self.work)
+        return solved or self._agreeing >= _AGREEING or self.out_of(_OVERTIME * self.work, self.work)
 
-    def out_of(self, work: float) -> bool:
+    def out_of(self, work: float, patience: float) -> bool:
+        """Whether `work` is done, or `patience` of it has gained nothing."""
         oracle = self.oracle
-        is_idle = self.incumbent.f < np.inf and oracle.work - self._last_gain >= _PATIENCE * work
+        is_idle = oracle.work - self._last_gain >= (patience if self.incumbent.f < np.inf else self.work)
         return oracle.work >= work or is_idle or oracle.evals >= self.evals or self.incumbent.diverged
 
     def restart(self) -> Asking[None]:

@@ -52,6 +52,8 @@ class Oracle:
         curved, curved_rows: the variables, and the rows (f first), that are not linear.
         wide, logarithmic: the variables whose bounds do not give their scale, or span many decades.
         relaxable: whether the values between whole numbers may be asked for, and mean something.
+        usual_f: the size of f at the surveyed points.
+        step: of a difference, as a share of its variable's size.
         work: in steps of a small SQP. It stands in for time, which would not repeat.
     """
 
@@ -76,6 +78,8 @@ class Oracle:
         self._stepped = np.isin(np.arange(len(self.whole)), [i for i, _ in self._choices])
         if not task.autodiff:
             self._stepped = self.whole.copy()
+        self.usual_f = 0.0
+        self.step = self.eps**0.5
         self.work = 0.0
         self.evals = 0
         self._set_units()
@@ -146,6 +150,7 @@ class Oracle:
     def survey(self, points: list[Point]) -> Asking[None]:
         """Find the linear rows and variables from a few points far apart, and tighten the bounds by them."""
         free = self.box.free
+        self.usual_f = float(np.median([abs(point.f) for point in points]))
         first = min(points, key=lambda point: np.abs(point.x).max())  # where rounding is least
         if self.task.autodiff:
             self.first_slopes = yield from self._autodiff(first)
@@ -220,7 +225,7 @@ class Oracle:
 
     def _short_steps(self, x: Vector, relative: bool) -> Vector:
         scale = self.scale(x, relative)
-        return np.minimum(self.eps**0.5 * (np.abs(x) + 0.01 * scale), scale / 2)
+        return np.minimum(self.step * (np.abs(x) + 0.01 * scale), scale / 2)
 
     def _differences(self, point: Point, columns: Mask, step: Vector) -> Asking[tuple[Matrix, Vector]]:
         """One-sided differences within the bounds, and their lengths. An integer steps to its neighbour."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from umoea_jax.local.host.compromise import compromise
 from umoea_jax.local.host.incumbent import Incumbent
 from umoea_jax.local.host.integer_moves import IntegerMoves
 from umoea_jax.local.host.moves import Moves, sample
@@ -50,6 +51,8 @@ def _refine(task: Task) -> Search:
     integers = (oracle.whole & oracle.tight.free).sum()
     kind = IntegerMoves if integers else Moves
     yield from kind(incumbent, points, _work(task, integers), task.evals_left // 2).play()
+    if incumbent.f == np.inf and is_news:
+        yield from compromise(oracle, incumbent.best.point)
     return incumbent.diverged
 
 
