@@ -22,6 +22,8 @@ from umoea_jax.support.checks import is_count, require
 from umoea_jax.support.kernels import total
 from umoea_jax.support.types import Count, Flag, PerConstraint, Scalar
 
+_HOPPING = 0.5  # the share of the drawn episodes that start around the best point
+
 
 @dataclass(frozen=True)
 class Episode:
@@ -152,7 +154,7 @@ class Schedule:
             usable = jnp.where(index == last, usable, jnp.maximum(usable - kept, self.batch))
         length = jnp.minimum(lengths[index], usable)
         radius = jnp.asarray([episode.radius or 0 for episode in self.episodes], state.radius.dtype)[index]
-        hops = (state.begun > last) & (index < last) & (toss < 0.5)
+        hops = (state.begun > last) & (index < last) & (toss < _HOPPING)
         chosen = state._replace(
             current=index,
             begun=state.begun + 1,
