@@ -51,12 +51,12 @@ def _ours(case: Case) -> Ready:
     problem = Problem(rosenbrock, np.full(case.dim, LOWER), UPPER, ineq=ball)
     options = {"max_evals": case.budget, "algorithm": case.solver, "dtype": case.dtype, "progress": False}
 
-    def solve(target: float | None, **changes: int) -> Work:
+    def solve(target: float | None, **changes: float) -> Work:
         result = minimize(problem, seeds=case.seeds, target=target, **options | changes)
         return Work(int(result.evals.sum()), np.where(result.feasible, result.f, np.inf).tolist())
 
-    # The budget and the target are data. This budget earns the compiled loop, and any feasible point ends it.
-    warm_up = partial(solve, 1e30, max_evals=10**9)
+    # The budget and the target are data. This budget earns the compiled loop.
+    warm_up = partial(solve, None, max_evals=10**9, time_limit=1e-9)
     used = min(cores(), case.seeds) if _on_cpu() else 1
     return Ready(partial(solve, TARGET if case.stop_at_optimum else None), warm_up, used)
 

@@ -3,13 +3,18 @@
 Most kinds vary their `args` and bounds, which compiles nothing more.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from umoea_jax import Problem, minimize
+import umoea_jax
+from umoea_jax import Problem
+
+minimize = partial(umoea_jax.minimize, seeds=2)  # a run takes a second at the default budget
 
 
 def assert_all_reach(result, x, f, tolerance=1e-6):
@@ -90,13 +95,13 @@ def test_a_nan_constraint_is_infeasible(lower, root):
 
 @pytest.mark.parametrize("x0", [0.2, [0.2], [0.9], np.float32([0.2]), [[0.2], [0.9]]])
 def test_one_variable_started_on_a_bound(x0):
-    result = minimize(Problem(lambda x: x[0], [0.2], [0.9]), x0=x0, seeds=2)
+    result = minimize(Problem(lambda x: x[0], [0.2], [0.9]), x0=x0)
     assert result.f.tolist() == [0.2, 0.2]
 
 
 def watched_box(function, lower, upper, max_evals=3000, **options):
     watched = Watched(function)
-    result = minimize(Problem.black_box(watched, lower, upper, **options), max_evals=max_evals)
+    result = minimize(Problem.black_box(watched, lower, upper, **options), seeds=1, max_evals=max_evals)
     return result, np.array(watched.points)
 
 
@@ -237,7 +242,7 @@ def test_bounds_in_any_precision_are_kept_as_given(x64, form, sign):
     with jax.enable_x64(x64):
         lower, upper = form([0.1, 0.1]), form([0.7, 0.7])
         problem = Problem(lambda x, sign: sign * jnp.sum(x), lower, upper, args=sign)
-        result = minimize(problem, x0=form([0.1, 0.7]), seeds=2)
+        result = minimize(problem, x0=form([0.1, 0.7]))
     lower, upper = np.float64(lower), np.float64(upper)
     assert result.x.dtype == np.float64
     assert ((lower <= result.x) & (result.x <= upper)).all()

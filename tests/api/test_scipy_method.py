@@ -169,8 +169,8 @@ def test_what_is_ignored_is_warned_of(arguments, words):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"bounds": [(0, 1), (0, None)]}, r"x\[1\].*finite"),
-        ({"bounds": Bounds(0, np.inf)}, r"x\[0\].*finite"),
+        ({"bounds": [(0, 1), (0, np.nan)]}, r"x\[1\].*give it a number"),
+        ({"bounds": Bounds(np.inf, np.inf)}, r"x\[0\].*None for no bound"),
         ({"bounds": [(0, 1)] * 3}, "x0 has 2 entries"),
         ({"bounds": [0, 1]}, "pairs"),
         ({"constraints": {"type": "less", "fun": np.sum}}, "'eq' or 'ineq'"),

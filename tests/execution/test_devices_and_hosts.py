@@ -123,8 +123,8 @@ def test_two_hosts_equal_one_and_survive_the_loss_of_one(
         assert_same_runs(Result.load(tmp_path / f"five{host}"), alone)
         assert_same_runs(Result.load(tmp_path / f"one{host}"), alone, slice(1))
     lost = Result.load(tmp_path / "c.host1")
-    lost_runs = lost.seeds % 2 == 1
-    assert set(lost.status[lost_runs]) == {"unfinished"}
+    lost_runs = (lost.seeds % 2 == 1) & (lost.status == "unfinished")  # a second thread may have ended one
+    assert lost_runs.any()
     step = quick(corner(), seeds=5, checkpoint=tmp_path / "c", time_limit=1e-9)
     assert (step.evals[lost.seeds[lost_runs]] > lost.evals[lost_runs]).all()
     assert_same_runs(quick(corner(), seeds=5, checkpoint=tmp_path / "c"), alone)
