@@ -12,6 +12,7 @@ import json
 import os
 import platform
 import sys
+import tempfile
 from dataclasses import asdict
 from importlib import metadata
 from pathlib import Path
@@ -49,8 +50,10 @@ def main() -> None:
     if options.json.is_dir() or not options.json.parent.is_dir():
         parser.error(f"--json {options.json} must name a file in a folder that exists")
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share a GPU
-    if not options.quick:
-        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # compiling is among the things timed
+    if not options.quick:  # compiling is among the things timed, in the first case of each shape
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
+        cache = tempfile.TemporaryDirectory()
+        os.environ["UMOEA_CACHE_DIR"] = cache.name
 
     bench, tables = (
         Bench(options.quick),

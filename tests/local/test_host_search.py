@@ -106,6 +106,24 @@ def test_a_black_box_sees_only_whole_numbers_and_listed_choices():
     assert search.x == pytest.approx([2, 3.25, 2], abs=1e-6)
 
 
+def test_a_small_problem_gives_every_move_a_turn():
+    """Tangents mislead on this vessel in sixteenths of an inch, where single changes lead straight down."""
+
+    def vessel(x):
+        shell, head, r, length = x / [16, 16, 1, 1]
+        cost = shell * r * (0.6224 * length + 19.84 * shell) + 1.7781 * head * r**2
+        volume = np.pi * r**2 * (length + 4 * r / 3)
+        return (
+            cost + 3.1661 * shell**2 * length,
+            [0.0193 * r - shell, 0.00954 * r - head, 1296e3 - volume],
+            [],
+        )
+
+    options = {"integer": [True, True, False, False], "autodiff": False, "effort": 1000}
+    search = Search(vessel, [1, 1, 10, 10], [99, 99, 200, 200], start=[15, 8, 48, 110], **options)
+    assert search.f == pytest.approx(6059.714335)
+
+
 def test_an_integer_that_indexes_a_table_is_followed_by_its_neighbours():
     table = np.array([9.0, 7, 6, 2, 1, 3, 8])
 

@@ -414,7 +414,8 @@ class Machine:
 
     def _is_pressed(self, state: State) -> Flag:
         """Whether one polish could take a quarter of the budget."""
-        return state.inputs.budget.evals // (4 * (self.costs[Move.DERIVE] + 1)) < self._polish_iterations
+        affordable = state.inputs.budget.evals // (4 * (self.costs[Move.DERIVE] + 1))
+        return jnp.less(affordable, self._polish_iterations)
 
     def _episode_is_spent(self, state: State) -> Flag:
         return state.ledger.evals + self.batch > state.episode.end

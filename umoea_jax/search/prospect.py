@@ -36,6 +36,6 @@ def _promise(point: Population, ledger: Ledger, limits: Limits) -> Scalar:
     best = ledger.best.f
     gain = best - point.f
     # The distance is to h = 0: just outside an equality's band, its whole width would be gained for nothing.
-    distance = limits._replace(allowance=0.0).violation(point.c)
+    distance = limits._replace(allowance=jnp.zeros_like(limits.allowance)).violation(point.c)
     counts = (ledger.violation == 0) & (gain > 1e-2 * jnp.abs(best)) & (distance > 0)
     return jnp.where(counts, gain / distance, 0)

@@ -11,7 +11,7 @@ from umoea_jax.local.host.moves import Moves, sample
 from umoea_jax.local.host.oracle import Asking, Oracle, Point
 from umoea_jax.local.host.protocol import Search, Task
 
-_LEAST_WORK = 150  # with integers: enough for each move to have a turn
+_LEAST_WORK = 400  # with integers: enough for each move to have a turn
 _SURVEYED = 3  # points
 _ALWAYS_AFTER = 5  # episodes; later ones are followed ever more rarely
 
