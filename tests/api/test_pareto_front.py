@@ -75,6 +75,14 @@ def test_three_objectives_cover_their_triangle():
     assert np.linalg.norm(anywhere[:, None] - front.f, axis=2).min(1).max() < 0.33
 
 
+def test_a_target_in_a_wide_gap_lies_on_the_curved_surface():
+    known = np.array([(i, j, 12 - i - j) for i in range(13) for j in range(13 - i)], float)
+    known /= np.linalg.norm(known, axis=1, keepdims=True)
+    known = known[known.sum(1) / np.sqrt(3) < 0.93]  # so a flat lid on the gap is at a radius under 0.93
+    target = spacing.unexplored(known, known[:0], 1).places
+    assert np.linalg.norm(target) == pytest.approx(1, abs=0.02)
+
+
 def test_objectives_that_agree_have_one_point_and_an_impossible_problem_none():
     agreeing = Problem(lambda x: jnp.array([x[0], 2 * x[0]]), [0, 0], 2, ineq=outside)
     assert pareto_front(agreeing, seeds=1, max_evals=1000).f.tolist() == [[0, 0]]

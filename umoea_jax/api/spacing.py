@@ -1,7 +1,7 @@
 """Where to look next on a front of two or three objectives, and how to cover it evenly.
 
 The objectives are minimised, and scaled so that the known front spans 0 to 1 in each. Between its known
-points a front is taken to be flat: a line through them, or a surface of triangles.
+points a front is taken to be a line through them, or a smooth surface over their triangles.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ Places: TypeAlias = Float[np.ndarray, "n objectives"]
 TRADE = 1e-4  # a gain in one objective is worth no more than 1/TRADE times as much in another
 _SAME = 1e-6
 _SAMPLES_PER_POINT = 100
+_EVENNESS = 0.2  # the weight of plain distance, beside what a point gives up against a place
 _ACROSS = np.array([[1, -1, 0] / np.sqrt(2), [1, 1, -2] / np.sqrt(6)])  # a front has no folds, seen this way
 
 
@@ -45,18 +46,14 @@ def unexplored(known: Places, tried: Places, count: int) -> Targets:
 
 
 def even(known: Places, tried: Places, count: int) -> Targets:
-    """Evenly spread over the pieces of the front. A facet in which an attempt found nothing is a break."""
+    """Evenly spread over the pieces of the front. Where an attempt found nothing, there is a break."""
     facets = _facets(known)
-    longest = np.linalg.norm(known[facets] - known[np.roll(facets, 1, axis=1)], axis=2).max(1)
+    cloud = _sampled(known, facets, len(known))
     # Exploring has left no place further than this from a point or an attempt.
-    reach = (
-        _distances(_sampled(known, facets, len(known)).places, np.concatenate([known, tried])).min(1).max()
-    )
-    is_whole = longest <= 3 * reach
+    reach = _distances(cloud.places, np.concatenate([known, tried])).min(1).max()
     if known.shape[1] == 2:
-        return _along_a_line(known, facets, np.where(is_whole, longest, np.nan), count)
-    cloud = _sampled(known, facets[is_whole] if is_whole.any() else facets, count)
-    # A facet may span a hole: leave out what lies nearer to an attempt that missed than to any point.
+        lengths = np.linalg.norm(known[facets[:, 0]] - known[facets[:, 1]], axis=1)
+        return _along_a_line(known, facets, np.where(lengths <= 3 * reach, lengths, np.nan), count)
     missed = tried[_distances(tried, known).min(1) > reach / 2]
     to_a_miss = _distances(cloud.places, missed).min(1, initial=np.inf)
     cloud = cloud.take(_distances(cloud.places, known).min(1) < to_a_miss)
@@ -104,10 +101,20 @@ def _sampled(known: Places, facets: Int[np.ndarray, "facets corners"], points: i
     count = _SAMPLES_PER_POINT * min(points, 200)
     which = np.searchsorted(np.cumsum(sizes) / sizes.sum(), (np.arange(count) + 0.5) / count)
     places = np.einsum("nc,nco->no", rng.dirichlet(np.ones(facets.shape[1]), count), known[facets[which]])
+    if facets.shape[1] == 3:
+        places = _on_the_surface(places, known)
     # The free objective is the one that the facet faces. Near a tie each gets a turn, which finds both
     # edges of a break.
     normals = np.abs(np.linalg.svd(edges)[2][:, -1])[which]
     return Targets(places, np.argmax(normals * rng.uniform(1, 1.5, normals.shape), axis=1))
+
+
+def _on_the_surface(places: Places, known: Places) -> Places:
+    """A wide triangle cuts through a curved front, and an instance aimed at it would land far to one side."""
+    from scipy.interpolate import RBFInterpolator
+
+    height = RBFInterpolator(known @ _ACROSS.T, known.mean(1), smoothing=_SAME)
+    return places + (height(places @ _ACROSS.T) - places.mean(1))[:, None]
 
 
 def _along_a_line(
@@ -126,14 +133,22 @@ def _along_a_line(
 
 
 def _centres(cloud: Places, fixed: Int[np.ndarray, " m"], count: int) -> Int[np.ndarray, " count"]:
-    """Lloyd's iteration: each centre but the fixed ones moves to the middle of what is nearest to it."""
+    """k-medoids: each centre but the fixed ones moves to where it best stands in for the places around it."""
     fixed = fixed[:count]
-    centres = cloud[np.concatenate([fixed, farthest(cloud, cloud[fixed], count - len(fixed))])]
-    for _ in range(30):
-        owners = _distances(cloud, centres).argmin(1)
+    centres = np.concatenate([fixed, farthest(cloud, cloud[fixed], count - len(fixed))])
+    for _ in range(15):
+        owners = _regrets(cloud[centres], cloud).argmin(0)
         for i in np.unique(owners[owners >= len(fixed)]):
-            centres[i] = cloud[owners == i].mean(0)
-    return _distances(centres, cloud).argmin(1)
+            own = np.flatnonzero(owners == i)
+            own = own[:: 1 + len(own) // 300]  # the cost is their number squared
+            centres[i] = own[_regrets(cloud[own], cloud[own]).sum(1).argmin()]
+    return centres
+
+
+def _regrets(offered: Places, wanted: Places) -> Float[np.ndarray, "offered wanted"]:
+    """Chiefly by how much a point is worse than the one wanted, as in IGD+ (Ishibuchi and others, 2015)."""
+    worse = sum(np.maximum(a[:, None] - b, 0) ** 2 for a, b in zip(offered.T, wanted.T, strict=True))
+    return np.sqrt(worse) + _EVENNESS * _distances(offered, wanted)
 
 
 def _distances(these: Places, those: Places) -> Float[np.ndarray, "these those"]:
