@@ -37,6 +37,7 @@ def test_it_is_stored_with_clean_outputs(path):
     check_outputs(nbformat.read(path, as_version=4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs(path, tmp_path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # optimised code, as a reader gets

@@ -132,6 +132,7 @@ def assert_close(actual, expected, tolerance):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=tolerance, equal_nan=False), actual, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 def test_value_and_derivatives_match_the_closed_form(name):
     changes, closed_form = SMOOTH[name]
@@ -157,6 +158,7 @@ def test_with_no_feasible_point_all_is_nan(changes):
     assert all(np.isnan(a).all() for a in jax.tree.leaves([optimum(*arguments), both_modes(arguments)]))
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     data, settings = case(radius=1.5)
 
@@ -166,6 +168,7 @@ def test_second_derivatives():
     assert_close(of_centre(lambda p: optimum(p, settings)), of_centre(on_disc), 1e-8)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_with_named_integer_and_pinned_variables_and_closed_over_values():
     def solve(args, pin, shift):
         def objective(v, args):
@@ -192,6 +195,7 @@ def test_jit_and_vmap_with_named_integer_and_pinned_variables_and_closed_over_va
     assert_allclose([by_pin, by_shift], [[2, -4, nan], [1, 1, nan]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_float32_in_a_curved_valley():
     def solve(a):
         problem = Problem(lambda x: (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, [-2, -2], [2, 2])
@@ -208,6 +212,7 @@ def test_float32_in_a_curved_valley():
             assert_allclose(found, [x, slope], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_curves_that_only_touch_are_not_redundant():
     def solve(a, bend):
         def ineq(x):
@@ -222,6 +227,7 @@ def test_curves_that_only_touch_are_not_redundant():
     assert np.isnan(touching) or touching == pytest.approx(0.25)
 
 
+@pytest.mark.slow
 def test_a_search_that_is_far_from_converged_gives_nan():
     def solve(a):
         # Newton's method gains only about one unit a step on this slope.

@@ -34,6 +34,7 @@ class Watched:
         return self.function(x.T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("least", "side"), [(5, 2), (1e6, 2), (4.0001, 2), (1, 0.001)])
 def test_with_no_feasible_point_the_least_violation_is_found_and_named(least, side):
     problem = Problem(
@@ -57,6 +58,7 @@ def small_ball(centre=7.0, squared_radius=0.06):
     )
 
 
+@pytest.mark.slow
 def test_a_tiny_budget_gives_a_real_point():
     result = minimize(small_ball(), max_evals=100)
     assert (result.evals <= 100).all()
@@ -65,6 +67,7 @@ def test_a_tiny_budget_gives_a_real_point():
     np.testing.assert_allclose(result.violation, excess, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "step"), [(7.0, 0.1), (-49.0, 0.001), (33.0, 1e-5)])
 def test_a_tiny_feasible_region_is_found(centre, step):
     assert_all_reach(minimize(small_ball(centre, 6 * step**2)), centre - step, 6 * (centre - step), 1e-8)
@@ -74,6 +77,7 @@ def root_objective(lower, upper):
     return Problem(lambda x: x[0] - 2 * jnp.sqrt(x[0]) + x[1] ** 2, [lower, -1], [upper, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lower", [-9, -4000])
 def test_an_objective_that_is_mostly_nan(lower):
     assert_all_reach(minimize(root_objective(lower, 4)), [1, 0], -1)
@@ -85,6 +89,7 @@ def test_an_objective_that_is_always_nan_says_so():
     assert "NaN" in str(result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "root"), [(-4, 2.0), (-4000, 2.0), (-4, 0.01), (-4, 3.0)])
 def test_a_nan_constraint_is_infeasible(lower, root):
     problem = Problem(
@@ -93,6 +98,7 @@ def test_a_nan_constraint_is_infeasible(lower, root):
     assert_all_reach(minimize(problem), [root**2, 0], root**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [0.2, [0.2], [0.9], np.float32([0.2]), [[0.2], [0.9]]])
 def test_one_variable_started_on_a_bound(x0):
     result = minimize(Problem(lambda x: x[0], [0.2], [0.9]), x0=x0)
@@ -105,6 +111,7 @@ def watched_box(function, lower, upper, max_evals=3000, **options):
     return result, np.array(watched.points)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "upper", "x"), [(-1, 1, 0.3), (0.1, 0.1, 0.1), (0.5, 0.5 + 1e-15, 0.5)])
 def test_a_pinned_variable_never_moves(lower, upper, x):
     result, points = watched_box(lambda x: (x[0] - x[1]) ** 2 + x[1], [lower, 0.3], [upper, 0.3])
@@ -128,12 +135,14 @@ def test_bad_bounds_name_the_variable_and_the_cure(lower, upper, cure):
         Problem.black_box(pytest.fail, [0, lower], [1, upper])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), [(4, 6), (-3, 0), (0, 10**9)])
 def test_a_pinned_integer(a, b):
     problem = Problem(lambda x: (x[0] - 9) ** 2 + (x[1] - 2.4) ** 2, [a, 0], [a, b], integer=[True, True])
     assert_all_reach(minimize(problem), [a, min(b, 2)], (a - 9) ** 2 + (min(b, 2) - 2.4) ** 2, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lower", "upper", "least", "most"), [(2.5, 7.5, 3, 7), (-7.5, -0.5, -7, -1), (2.001, 3.999, 3, 3)]
 )
@@ -148,6 +157,7 @@ def test_bounds_with_no_integer_between_them_are_refused():
         Problem(jnp.sum, [2.5, 2.2], [7.5, 2.8], integer=[True, True])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), [(1.0, 2.0), (0.1, 3.9), (0.0, 4.0)])
 def test_more_equalities_than_variables(a, b):
     def equalities(x, r):
@@ -157,6 +167,7 @@ def test_more_equalities_than_variables(a, b):
     assert_all_reach(minimize(problem), [a, b], a)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [(1, 2, 4), (1, 1, 1), (0.2, 1, 5)])
 def test_a_curved_equality(weights):
     w = np.array(weights, float)
@@ -165,6 +176,7 @@ def test_a_curved_equality(weights):
     assert_all_reach(minimize(problem), mean / w, 3 * mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "eq_tol"), [(1.0, 1e-10), (1e8, 1e-4), (1e-8, [1e-14])])
 @pytest.mark.parametrize("side", [2.0, 7.3])
 def test_a_tight_or_scaled_equality(scale, eq_tol, side):
@@ -179,11 +191,13 @@ def test_a_tight_or_scaled_equality(scale, eq_tol, side):
     assert_all_reach(minimize(problem), side, 2 * side)
 
 
+@pytest.mark.slow
 def test_each_equality_has_its_own_tolerance():
     problem = Problem.black_box(np.sum, [0, 0], [2, 2], eq=lambda x: x - 1, eq_tol=[0.25, 1e-9])
     assert_all_reach(minimize(problem, max_evals=3000), [0.75, 1], 1.75)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_black_box_is_never_called_outside_the_box(sign):
     lower, upper = sorted([0, sign])
@@ -198,6 +212,7 @@ def test_a_black_box_is_never_called_outside_the_box(sign):
     assert_all_reach(result, [0, 0.5], 0.25)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound():
     problem = Problem(
         lambda x: x[0] + (x[1] - 1) ** 2, [0, 0], [1, 1], ineq=lambda x: jnp.sqrt(x[0]) + x[1] - 0.5
@@ -205,6 +220,7 @@ def test_an_infinite_slope_on_a_bound():
     assert_all_reach(minimize(problem), [0, 0.5], 0.25)
 
 
+@pytest.mark.slow
 def test_a_black_box_is_called_as_often_as_evals_says():
     weights = np.arange(1, 6) ** 3
     result, points = watched_box(lambda x: weights @ (x - 0.3) ** 4, [-2] * 5, [2] * 5, max_evals=1234)
@@ -212,6 +228,7 @@ def test_a_black_box_is_called_as_often_as_evals_says():
     assert result.best.f < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e6, 1), (-1e6, 1), (0, 1e-12), (1e9, 1e9)])
 def test_an_offset_or_a_scale_changes_no_answer(offset, scale):
     def objective(x, a):
@@ -221,6 +238,7 @@ def test_an_offset_or_a_scale_changes_no_answer(offset, scale):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_new_args_seeds_and_bounds_compile_nothing(compilations):
     def solve(p, seeds, side):
         problem = Problem(
@@ -235,6 +253,7 @@ def test_new_args_seeds_and_bounds_compile_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("form", [np.float32, np.float64, list, jnp.array])
 @pytest.mark.parametrize("sign", [1.0, -1.0])
@@ -291,6 +310,7 @@ def test_a_function_that_jax_cannot_trace_points_to_black_box(function):
         minimize(Problem(function, [0, 0], [10, 1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.2, 0.01, 1.0])
 def test_limits_on_simulated_states(limit):
     def simulate(controls, limit):

@@ -24,6 +24,7 @@ def on_circle(kind=Problem, **options):
 # Maximising
 
 
+@pytest.mark.slow
 def test_the_largest_box_of_a_given_surface():
     def surface(x):
         return x[0] * x[1] + 2 * x[2] * (x[0] + x[1]) - 12
@@ -58,6 +59,7 @@ def test_maximising_is_minimising_the_negative_in_the_users_sign(corner, quick, 
         quick(corner(kind=kind, objective=closeness), seeds=3, checkpoint=tmp_path / "checkpoint")
 
 
+@pytest.mark.slow
 def test_ask_and_tell_and_scipy_maximise():
     options = {"algorithm": "paper", "max_evals": 2000, "maximize": True, "target": 9.9}
     optimizer = Optimizer([-4, -4], 4, **options)
@@ -69,6 +71,7 @@ def test_ask_and_tell_and_scipy_maximise():
     assert found.fun == closeness(found.x, 2) >= 9.9
 
 
+@pytest.mark.slow
 def test_run_and_argmin_maximise(corner, float64):
     problem = corner(objective=closeness, maximize=True)
     options = {"algorithm": "paper", "max_evals": 2000}
@@ -96,12 +99,14 @@ def test_a_given_tolerance_is_a_band():
     )
 
 
+@pytest.mark.slow
 def test_it_sits_there_in_single_precision_inside_jax():
     end = run(on_circle(), jax.random.key(0), max_evals=4000)
     assert end.f.dtype == np.float32
     assert end.f == pytest.approx(-0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_it_sits_there_after_a_search_on_the_host():
     problem = Problem(lambda x: x[0] * x[1], None, [None, None], eq=lambda x: (x**2).sum() - 1)
     np.testing.assert_allclose(minimize(problem, seeds=2, max_evals=3000).f, -0.5, rtol=0, atol=1e-10)
@@ -127,6 +132,7 @@ def valley(v):
     return (x - 1) ** 2 + 10 * (y - x**2) ** 2 + (z + 0.5) ** 2 + 1
 
 
+@pytest.mark.slow
 def test_patience_ends_a_run_that_is_done():
     values = []
     problem = Problem.black_box(lambda x: values.append(valley(x)) or values[-1], -3, [3, 3, 3])

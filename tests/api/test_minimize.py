@@ -45,6 +45,7 @@ def test_a_target_stops_a_run_once_a_feasible_point_meets_it(corner, quick):
     assert set(quick(corner(), target=1.9).status) == {"budget"}  # only infeasible points are so low
 
 
+@pytest.mark.slow
 def test_a_time_limit_is_shared_among_the_runs(corner, quick):
     result = quick(corner(), max_evals=1e9, time_limit=0.5, seeds=5)
     assert result.status.tolist() == ["time limit"] * 5
@@ -80,6 +81,7 @@ def test_a_batch_equals_its_instances_with_no_more_compiling(
         assert_same_runs(result, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("dtype", ["float64", np.float32])
 def test_the_precision_is_the_calls_own(corner, quick, assert_same_runs, x64, dtype):

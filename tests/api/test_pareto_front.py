@@ -21,6 +21,7 @@ def assert_undominated(f):
     assert np.all(f[:, None] <= f, axis=2).sum() == len(f)
 
 
+@pytest.mark.slow
 def test_the_quarter_circle_is_covered_evenly():
     front = pareto_front(circle(name="$5"), points=12, seeds=1, max_evals=1000)
     assert front.f.shape == (12, 2)
@@ -33,6 +34,7 @@ def test_the_quarter_circle_is_covered_evenly():
     assert "12 points" in str(front)
 
 
+@pytest.mark.slow
 def test_a_broken_front_is_covered_on_both_sides():
     """The line x + y = 1, without 0.3 < x < 0.7."""
 
@@ -45,6 +47,7 @@ def test_a_broken_front_is_covered_on_both_sides():
     np.testing.assert_allclose(front.f[:, 0], np.r_[0:0.3:6j, 0.7:1:6j], atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_black_box_is_maximised_by_name_and_every_call_is_counted(tmp_path):
     calls = []
 
@@ -65,6 +68,7 @@ def test_a_black_box_is_maximised_by_name_and_every_call_is_counted(tmp_path):
     assert len(calls) < 100
 
 
+@pytest.mark.slow
 def test_three_objectives_cover_their_triangle():
     problem = Problem(lambda x: jnp.r_[x, 1 - x.sum()], [0, 0], 1, ineq=lambda x: x.sum() - 1)
     front = pareto_front(problem, points=10, seeds=1, max_evals=1000)

@@ -58,6 +58,7 @@ def check(data, kind, function, mask, budget, **options):
         assert best.f <= f[violation == 0].min(initial=np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mask", "budget"), [([False], 1), ([False, True], 7), ([True, False, False], 257)])
 @settings(seeded, max_examples=15)
 @given(data=st.data())
@@ -65,6 +66,7 @@ def test_a_jax_problem(mask, budget, data):
     check(data, Problem, traced, mask, budget)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mask", "budget"), [([False] * 4, 3), ([False, True, False], 611)])
 @settings(seeded, max_examples=25)
 @given(data=st.data())
@@ -72,6 +74,7 @@ def test_a_black_box(mask, budget, data):
     check(data, Problem.black_box, black_box, mask, budget)
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=5)
 @given(data=st.data(), mask=st.lists(st.booleans(), min_size=1, max_size=6), budget=st.integers(1, 999))
 def test_any_mask_and_budget(data, mask, budget):

@@ -35,6 +35,7 @@ def plain_misfit(x):
         return misfit(x, xp=np)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [None, [1, 1, 0]])
 @pytest.mark.parametrize("bound", [np.inf, 1e10, 1e20, 1e308])
 def test_a_huge_bound_does_as_well_as_none(bound, x0):
@@ -100,6 +101,7 @@ def test_many_instances():
     assert np.array([result.best.x for result in results]) == pytest.approx(truths, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_scipy_needs_no_bounds():
     options = {"method": scipy_method, "options": {"maxfev": BUDGET}}
     found = scipy.optimize.minimize(
@@ -121,6 +123,7 @@ def test_ask_and_tell_makes_the_run_of_a_black_box():
     assert best.x == pytest.approx(TRUTH, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_argmin_and_the_run_inside_it_need_no_bounds(float64):
     """The optimum of a perfect fit is the truth, so its derivative by the truth is the identity."""
 
@@ -153,6 +156,7 @@ def test_switches_are_whole_and_a_closed_plant_makes_exactly_nothing(execution):
     assert (result.evals <= BUDGET).all()
 
 
+@pytest.mark.slow
 def test_a_black_box_that_dies_in_the_search_on_the_host_resumes_to_the_same_bits(tmp_path):
     calls = []
 

@@ -23,6 +23,7 @@ def test_a_key_makes_the_run_of_its_seed(corner, quick):
     assert typed.evals == expected.evals
 
 
+@pytest.mark.slow
 def test_keys_and_problems_are_mapped_in_32_bit_mode(corner):
     problems = jax.tree.map(lambda *a: jnp.array(a), corner(0.5), corner(3.0), corner(3.0, lower=[2, -4]))
     keys = jax.random.split(jax.random.key(0), 4)
@@ -32,6 +33,7 @@ def test_keys_and_problems_are_mapped_in_32_bit_mode(corner):
     np.testing.assert_allclose(final.f, np.repeat([[0], [8], [10]], 4, axis=1), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_problem_may_be_made_of_traced_values():
     def solve(centre, key):
         problem = Problem(lambda x: (x["n"] - centre) ** 2, {"n": centre - 9}, centre + 9, integer=True)
@@ -76,6 +78,7 @@ def test_a_black_box_is_refused(corner):
         quick_run(corner(kind=Problem.black_box), jax.random.key(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["paper", "united"])
 def test_a_batch_of_runs_lowers_for_cuda_with_no_call_to_the_host(corner, algorithm):
     solve = jax.jit(

@@ -20,6 +20,7 @@ def solve(fun=distance, x0=(0, 0), options=(), **arguments):
     return optimize.minimize(fun, x0, method=scipy_method, options=options, **arguments)
 
 
+@pytest.mark.slow
 def test_the_answer_is_that_of_slsqp():
     arguments = {
         "args": (np.array([3.0, 1.0, -1.0]),),
@@ -110,6 +111,7 @@ def test_other_answers_of_a_callback_do_not(answer):
     assert solve(callback=lambda x: answer).nfev == 2000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "total"),
     [({"tol": 0.01}, 4.5), ({"options": {"tol": 0.01}}, 4.5), ({"options": {"eq_tol": 0.01}}, 4.51)],

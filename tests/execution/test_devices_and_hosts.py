@@ -6,6 +6,7 @@ import time
 
 import numpy as np
 import psutil
+import pytest
 
 from umoea_jax import Result
 
@@ -52,6 +53,7 @@ def finish(process):
     assert process.returncode == 0, output
 
 
+@pytest.mark.slow
 def test_runs_are_sharded_over_devices(corner, quick, start_python, tmp_path, assert_same_runs):
     finish(start_python(PRELUDE + DEVICES, JAX_PLATFORMS="cpu"))
     saved = {path.name: Result.load(path) for path in tmp_path.iterdir()}

@@ -139,6 +139,7 @@ def with_a_callback(x):
 
 
 # Each has a size at which the mode that it has no rule for would be the cheaper one.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "dim", "tolerance"),
     [

@@ -29,6 +29,7 @@ def through_a_file(result, tmp_path):
     return loaded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_cheapest_bar_is_of_steel(kind, tmp_path):
     def bar(x):
@@ -50,6 +51,7 @@ def test_the_cheapest_bar_is_of_steel(kind, tmp_path):
         minimize(problem, x0={"A": 5, "material": "wood"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("best", ["a", "f"])
 def test_no_label_is_nearer_to_the_best_than_another(best):
     labels = list("abcdefghijkl")

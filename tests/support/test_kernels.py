@@ -66,6 +66,7 @@ def test_ranking_in_a_kernel_is_a_stable_sort(n):
     assert_array_equal(jax.jit(order, compiler_options=cpu_options())(f), np.argsort(f, kind="stable"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [7, 3000])
 def test_a_fit_to_stored_data_solves_with_and_without_kernels(max_evals, monkeypatch):
     table = np.random.default_rng(0).normal(size=(300, 2))

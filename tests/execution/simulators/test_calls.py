@@ -21,6 +21,7 @@ def watched(function):
     return wrapped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [None, 700])
 def test_a_small_space_is_called_once_and_the_run_ends(budget):
     function = watched(lambda x: ((x - [1, 4, 2.2, 9]) ** 2).sum())
@@ -115,6 +116,7 @@ FAULTY = """
 """
 
 
+@pytest.mark.slow
 def test_faults_and_three_kills_lose_no_call_and_repeat_none(start_python, tmp_path, assert_same_runs):
     def events(kind):
         lines = (tmp_path / "c.log").read_text().splitlines() if (tmp_path / "c.log").exists() else []
