@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -8,6 +11,7 @@ from problems_jax import catalogue, cec2020, published
 NAMES = [f"RC{number:02}" for number in range(1, 58)]
 ENTRIES = {entry.name.removeprefix("cec2020/"): entry for entry in catalogue()}
 ERRATA = {"RC18": 6059.7143, "RC28": 16958.202, "RC30": 2.658559, "RC54": 4240.543893, "RC56": 14746.501557}
+RECORDS = json.loads((Path(__file__).parents[2] / "benchmarks/results/cec2020_records.json").read_text())
 
 
 @pytest.fixture(autouse=True)
@@ -37,6 +41,18 @@ def test_problem_matches_the_organisers_code(name, reference_values):
         assert ours.shape == expected[part].shape
         searched = (name, part) == ("RC24", "f")  # only as exact as the inner search
         np.testing.assert_allclose(ours, expected[part], rtol=1e-7 if searched else 1e-10, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_a_stored_record_is_feasible_and_beats_the_organisers_best(name, needs_data):
+    needs_data(f"cec2020/{name}")
+    problem = cec2020(name)
+    x = np.array(RECORDS[name]["x"])
+    f, g, h = jax.jit(problem.evaluate)(x)
+    assert ((problem.lower <= x) & (x <= problem.upper)).all()
+    assert (g <= 0).all() and (abs(h) <= 1e-4).all()
+    assert f == pytest.approx(RECORDS[name]["f"], rel=1e-9)
+    assert f < ENTRIES[name].best_known
 
 
 # One of each model that has a root, a modulus, a guard or a solver inside.
