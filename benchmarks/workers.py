@@ -1,12 +1,10 @@
-"""Calls a second of a simulator that sleeps 50 ms, with one worker and with four, over a whole run.
-
-    python benchmarks/workers.py 400 1200    # the budgets
+"""Calls a second of a simulator that sleeps 50 ms, with one worker and with four, over a whole solve.
 
 The time counts the start of the workers, and leaves out compiling, which a first run without the sleep does.
 """
 
-import sys
 import time
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +12,33 @@ from umoea_jax import Problem, minimize
 from umoea_jax.support.table import Table
 
 
+class Case(NamedTuple):
+    variables: int
+    max_evals: int
+    seeds: int
+
+
+# Few calls; just above them, where the polish has its largest share; and seeds that fill its gaps.
+CASES = [Case(2, 400, 1), Case(2, 600, 1), Case(2, 600, 4), Case(6, 600, 1), Case(6, 3000, 1)]
+
+
 def simulate(x: np.ndarray, seconds: float) -> tuple[float, float, None]:
     time.sleep(seconds)
-    return (x[0] - 1) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2, x.sum() - 1.5, None
+    valley = np.sum((x[:-1] - 1) ** 2 + 10 * (x[1:] - x[:-1] ** 2) ** 2)
+    return valley, x.mean() - 0.75, None
 
 
-def rate(max_evals: int, workers: int, seconds: float = 0.05) -> float:
+def rate(case: Case, workers: int, seconds: float = 0.05) -> float:
     start = time.perf_counter()
-    problem = Problem.black_box(simulate, [-4, -4], 4, args=seconds, workers=workers)
-    return minimize(problem, max_evals=max_evals, seeds=[1000]).best.evals / (time.perf_counter() - start)
+    problem = Problem.black_box(simulate, [-4] * case.variables, 4, args=seconds, workers=workers)
+    result = minimize(problem, max_evals=case.max_evals, seeds=1000 + np.arange(case.seeds))
+    return result.evals.sum() / (time.perf_counter() - start)
 
 
 if __name__ == "__main__":
     rows = []
-    for budget in map(int, sys.argv[1:] or [400, 1200]):
-        rate(budget, 1, seconds=0)
-        one, four = (rate(budget, workers) for workers in (1, 4))
-        rows.append((budget, round(one, 1), round(four, 1), round(four / one, 2)))
-    print(Table(["budget", "1 worker", "4 workers", "ratio"], rows, "Calls a second"))
+    for case in CASES:
+        rate(case, 1, seconds=0)
+        one, four = (rate(case, workers) for workers in (1, 4))
+        rows.append((*case, round(one, 1), round(four, 1), round(four / one, 2)))
+    print(Table([*Case._fields, "1 worker", "4 workers", "ratio"], rows, "Calls a second"))
