@@ -59,6 +59,20 @@ def test_a_loop_gives_the_same_values_as_one_kernel(step, fits):
     assert ("xla_cpu_small_call" in lowered.as_text()) == (fits and jax_internals.KNOWN_XLA)
 
 
+CONSTANT_TO_XLA = {
+    "the slope of one variable": lambda x: jax.jacfwd(lambda x: jnp.atleast_1d(x[0]))(x[:1]),
+    "whole numbers times zero": lambda x: 0 * x.astype(int),
+    "the power zero": lambda x: x**0,
+    "a branch that is never taken": lambda x: jnp.where(jnp.array(True), np.arange(400.0), x),
+}
+
+
+@pytest.mark.parametrize("function", CONSTANT_TO_XLA.values(), ids=CONSTANT_TO_XLA)
+def test_a_kernel_may_turn_out_constant(function):
+    kernel = jax.jit(kernels.as_one_kernel(function), compiler_options=cpu_options())
+    assert_array_equal(kernel(X), function(jnp.asarray(X)))
+
+
 @pytest.mark.parametrize("n", [2, 5, 32, 100, 255, 256, 257])
 def test_ranking_in_a_kernel_is_a_stable_sort(n):
     f = np.random.default_rng(n).integers(0, n, n).astype(float)

@@ -20,6 +20,7 @@ from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _one_kernel = jax.make_user_context(False)
 
@@ -34,7 +35,7 @@ def computed_once(values: T) -> T:
 def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`function` as a call that XLA compiles on its own, and as a single CPU kernel if it fits in one.
 
-    Its result must not be a constant, and it is not for use under `vmap`.
+    It is not for use under `vmap`.
     """
 
     def call(*arguments: object) -> T:
@@ -48,9 +49,11 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
         # XLA aborts on a kernel with an input that its own rewriting has left unread. So the inner call
         # reads them all, and the outer one hides those that are constant, which XLA would move inside.
-        # With every result a copy, the mark lands on this call and on no earlier operation.
-        results = jax.jit(lambda inputs: _copy(run(_through_a_call(inputs))))(_through_a_call(inputs))
-        return jax_internals.keep_as_call(results, one_kernel=trace.fits_one_kernel)
+        def kernel(inputs: dict[int, Numbers]) -> T:
+            read = _through_a_call(inputs)
+            return run(read) if jax_internals.TAKES_CONSTANT_KERNELS else _as_call(run, read)
+
+        return _as_call(kernel, _through_a_call(inputs), one_kernel=trace.fits_one_kernel)
 
     return call
 
@@ -73,6 +76,12 @@ def total(terms: Float[Numbers, "*batch n"]) -> Float[Array, " *batch"]:
     if terms.size == count:  # XLA would make a sum again of a product with one result
         return dot(terms, jnp.ones((count, 2), terms.dtype))[..., 0]
     return dot(terms, jnp.ones(count, terms.dtype))
+
+
+def _as_call(function: Callable[[U], T], inputs: U, one_kernel: bool = False) -> T:
+    # With every result a copy, the mark lands on this call and on no earlier operation.
+    results = jax.jit(lambda inputs: _copy(function(inputs)))(inputs)
+    return jax_internals.keep_as_call(results, one_kernel)
 
 
 def _through_a_call(values: T) -> T:
