@@ -9,7 +9,7 @@ import time
 
 import jax.numpy as jnp
 import numpy as np
-from joined import INEQUALITIES, joined
+from joined import joined, sizes
 
 import problems_jax
 from umoea_jax import Problem, Table, minimize
@@ -26,12 +26,13 @@ def disguises(dim):
         "f × 1e-8": {"scale": 1e-8},
         "f × 1e8": {"scale": 1e8},
         "f + 1e6": {"offset": 1e6},
-        "constraints × 1e-6 … 1e6": {"sizes": (1e6, 1e-6, 1e3, 1e-6, 1e6, 1, 1)},
+        "constraints × 1e-6 … 1e6": {"factors": (1e6, 1e-6, 1e3, 1e-6, 1e6)},
     }
 
 
-def disguised(problem, optimum, corner=False, units=1.0, scale=1.0, offset=0.0, sizes=(1.0,) * 7):
-    g_sizes, h_sizes = np.split(np.array(sizes), [INEQUALITIES])
+def disguised(problem, optimum, corner=False, units=1.0, scale=1.0, offset=0.0, factors=(1.0,) * 5):
+    inequalities, _ = sizes(problem)
+    g_sizes, h_sizes = np.split(np.array(factors), [inequalities])
 
     def evaluate(x, args):
         f, g, h = problem.objective(x / args["units"], args["index"])
