@@ -157,9 +157,10 @@ def _narrows(equation: JaxprEqn) -> bool:
 # Kernels
 
 # Where the attribute for a single kernel is misused XLA aborts the process, so only tested series get it.
-KNOWN_XLA = jaxlib.__version__.startswith(("0.10.", "0.11.", "0.12."))
-# Older ones abort if a kernel's result turns out constant, as the slope of x[0] does, unless a call hides it.
-TAKES_CONSTANT_KERNELS = not jaxlib.__version__.startswith(("0.10.", "0.11."))
+# In 0.11 a kernel cannot hold a scatter, which every solve has.
+KNOWN_XLA = jaxlib.__version__.startswith(("0.10.", "0.12."))
+# 0.10 aborts if a kernel's result turns out constant, as the slope of x[0] does, unless a call hides it.
+TAKES_CONSTANT_KERNELS = not jaxlib.__version__.startswith("0.10.")
 
 # Operations that need nothing of XLA's runtime. Sorts, linear algebra, FFTs and callbacks do.
 _PLAIN_OPERATIONS = """
