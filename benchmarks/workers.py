@@ -18,8 +18,15 @@ class Case(NamedTuple):
     seeds: int
 
 
-# Few calls; just above them, where the polish has its largest share; and seeds that fill its gaps.
-CASES = [Case(2, 400, 1), Case(2, 600, 1), Case(2, 600, 4), Case(6, 600, 1), Case(6, 3000, 1)]
+CASES = [
+    Case(2, 400, 1),  # few calls
+    Case(6, 600, 1),
+    Case(6, 1200, 1),
+    Case(2, 600, 1),  # just above them, where the polish has its largest share
+    Case(4, 1000, 1),  # its differences fill a round, so none can go with the probe
+    Case(6, 3000, 1),
+    Case(2, 600, 4),  # seeds fill each other's gaps
+]
 
 
 def simulate(x: np.ndarray, seconds: float) -> tuple[float, float, None]:

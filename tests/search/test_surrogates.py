@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import scipy.optimize
+import threadpoolctl
 
 from umoea_jax import Optimizer, Problem, Result, minimize, scipy_method
 from umoea_jax.execution import black_box
@@ -94,7 +95,36 @@ def test_the_models_recover_a_quadratic_and_a_plane():
     models = Taylor(np.array([1.0, 2.0]), steps, truth(steps), 1e-16)
     step = np.array([0.1, -0.2, 0.25])
     np.testing.assert_allclose(models.centre + models.change(step), truth(step), atol=1e-7)
-    np.testing.assert_allclose(models.slopes(step)[:, 0], slope + (curvature + curvature.T) @ step, atol=1e-6)
+    slopes = models.tangent(step).slopes
+    np.testing.assert_allclose(slopes[:, 0], slope + (curvature + curvature.T) @ step, atol=1e-6)
+
+
+def test_the_slopes_of_a_model_with_a_long_tail_are_those_of_its_values():
+    steps = np.random.default_rng(0).uniform(-0.3, 0.3, (12, 2))
+    models = Taylor(np.ones(1), steps, np.exp(steps @ [[20], [-9]]), 1e-16)
+    step = np.array([0.1, -0.05])
+    exact = np.exp(step @ [20, -9]) * np.array([20, -9])
+    nudges = 1e-6 * np.eye(2)
+    slopes = models.tangent(step).slopes
+    np.testing.assert_allclose(
+        slopes, (models.change(step + nudges) - models.change(step - nudges)) / 2e-6, 1e-5
+    )
+    np.testing.assert_allclose(slopes[:, 0], exact, rtol=0.2)
+
+
+def test_the_search_thinks_on_one_thread_and_the_simulator_keeps_its_own(monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
+
+    thinking = set()
+    calling = set()
+    fit = Taylor.__init__
+    monkeypatch.setattr(Taylor, "__init__", lambda *arguments: thinking.update(threads()) or fit(*arguments))
+    with threadpoolctl.threadpool_limits(2, user_api="blas"):
+        if threads() != {2}:
+            pytest.skip("this BLAS has no threads to set")
+        minimize(Problem.black_box(lambda x: calling.update(threads()) or x @ x, [-1, -1], 1), max_evals=8)
+    assert (thinking, calling) == ({1}, {2})
 
 
 def test_a_fence_stands_halfway_and_only_between_sets_that_lie_apart():

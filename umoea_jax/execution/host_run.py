@@ -13,7 +13,7 @@ from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
 from umoea_jax.local.host.protocol import Slopes, Values
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
-from umoea_jax.search.state import Inputs, Move, State
+from umoea_jax.search.state import Asked, Inputs, Move, State
 from umoea_jax.search.steps import head
 from umoea_jax.support.packing import Packed, changed
 from umoea_jax.support.types import Numbers
@@ -148,7 +148,10 @@ class HostRun:
         changes, asked = programs["ask", move](state)
         state = changed(state, changes)
         reply = yield (Slopes if programs.machine.differentiates(move) else Values)(asked.points)
-        return changed(state, programs["tell", move](state, asked, reply))
+        return self._told(move, state, asked, reply)
+
+    def _told(self, move: int, state: Packed, asked: Asked, reply: Numbers) -> Packed:
+        return changed(state, self.programs["tell", move](state, asked, reply))
 
     def _consult(self) -> Generator[Question, Numbers, bool]:
         self._latest = self.state

@@ -29,6 +29,7 @@ MAX_DIM = 10_000
 MAX_RUNS = 1_000_000
 MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
+WIDTH = 4  # a black box's rounds suit so many workers, however many it has
 
 _MANY_CONSTRAINTS = 10
 _MANY_VARIABLES = 25
@@ -84,8 +85,8 @@ class Request:
     @cached_property
     def batch(self) -> int:
         batch = self.algorithm.batch_for(self.problem.dim, self.max_evals)
-        if self.problem.calling and not self.algorithm.batch_size and batch > 4:
-            return batch - batch % 4  # two or four workers then end a generation together
+        if self.problem.calling and not self.algorithm.batch_size and batch > WIDTH:
+            return batch - batch % WIDTH  # two or four workers then end a generation together
         return batch
 
     @cached_property

@@ -1,6 +1,7 @@
 """Workers compute what one process would, here or on a cluster."""
 
 import os
+import sys
 import threading
 import time
 
@@ -55,6 +56,20 @@ def test_workers_have_the_callers_precision_and_writable_args(assert_same_runs):
         )
     assert_same_runs(there, here)
     assert there.best.f == there.best.x[0] + 1e-10
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_worker_leaves_jax_to_the_model_and_gives_it_the_callers_precision(x64, monkeypatch):
+    def simulate(x):
+        was_imported = "jax" in sys.modules
+        import jax.numpy as jnp
+
+        return jnp.zeros(1).itemsize, float(was_imported), None
+
+    monkeypatch.setenv("JAX_ENABLE_X64", str(not x64))
+    with jax.enable_x64(x64):
+        best = minimize(box(simulate, workers=2), max_evals=1).best
+    assert (best.f, best.g[0]) == (8 if x64 else 4, 0)
 
 
 def test_an_exception_that_holds_a_lock_arrives_as_itself():

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.host_run import HostRun
 from umoea_jax.execution.job import fits
 from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
+from umoea_jax.execution.simulators.lookahead import RunAhead
 from umoea_jax.execution.simulators.tally import Tally
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.results.calls import Calls
@@ -23,6 +23,7 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs, Move
 from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Cube, Points, Rules
+from umoea_jax.support.blas import one_blas_thread
 
 FEW_CALLS = 200  # for each variable
 _MOST_FEW_CALLS = 5000
@@ -96,7 +97,7 @@ class MachineCourse:
                 [START, ("ask", Move.SEED)] if only_asks else [*programs.for_stepping, RECORD, OUTCOME]
             )
         with self._precision():
-            self._run = HostRun.start(programs, request, inputs)
+            self._run = RunAhead.start(programs, request, inputs)
 
     @property
     def evals(self) -> int:
@@ -120,7 +121,7 @@ class MachineCourse:
         answers = state[-3]
         self._unentered = Evaluated(*state[-2:])
         with self._precision():
-            self._run = HostRun(self._run.programs, self._request, state[:-3])  # type: ignore[arg-type]
+            self._run = RunAhead(self._run.programs, self._request, state[:-3])  # type: ignore[arg-type]
             while len(answers) and (question := self._run.question):
                 self._run.answer(answers[: len(question[0])])
                 answers = answers[len(question[0]) :]
@@ -352,8 +353,8 @@ def no_calls(request: Request, sizes: tuple[int, int]) -> Evaluated:
 
 
 def _sent(search: Asking[None], values: Answers | None) -> tuple[Asking[None], Points | None]:
-    """Overflow and 0/0 are expected in a search, but NumPy's setting must not leak to the black box."""
-    with np.errstate(all="ignore"):
+    """Overflow and 0/0 are expected in a search, but its settings must not leak to the black box."""
+    with np.errstate(all="ignore"), one_blas_thread():
         try:
             return search, search.send(None if values is None else values.astype(np.float64))  # type: ignore[arg-type]
         except StopIteration:

@@ -24,6 +24,7 @@ from umoea_jax.execution.simulators.processes import Guardian, end_with_descenda
 
 _POLL_SECONDS = 0.05
 _EXIT_SECONDS = 1.0  # for an idle worker to close its files
+_X64 = "JAX_ENABLE_X64"
 _starting = threading.Lock()
 
 
@@ -45,13 +46,16 @@ class Model(NamedTuple):
 
     def pack(self) -> bytes:
         # JAX's arrays must be unpickled in their own precision.
-        return pickle.dumps((self.x64, cloudpickle.dumps(self)))
+        return bytes([self.x64]) + cloudpickle.dumps(self)
+
+    @staticmethod
+    def is_x64(packed: bytes) -> bool:
+        return bool(packed[0])
 
     @staticmethod
     def unpack(packed: bytes) -> Model:
-        x64, model = pickle.loads(packed)
-        with _precision(x64):
-            return pickle.loads(model)
+        with _precision(Model.is_x64(packed)):
+            return pickle.loads(packed[1:])
 
     def call(self, arguments: bytes) -> bytes:
         """From each function's x to the reply, both pickled."""
@@ -78,7 +82,7 @@ class Worker:
         """The `timeout` starts once the process has the model."""
         try:
             if self._process is None or not self._process.is_alive():
-                self._start()
+                self._start(Model.is_x64(model))
             if self._model is not model:
                 loaded = self._exchange(b"M" + model, math.inf)
                 if loaded.error:
@@ -97,14 +101,15 @@ class Worker:
             self._await_exit(_EXIT_SECONDS)
             self._end()
 
-    def _start(self) -> None:
+    def _start(self, x64: bool) -> None:
         self._end()
         context = get_context("loky")
+        environment = self._environment | {_X64: str(int(x64))}
         with _starting:
             # A cluster's worker may be a daemon, which Python forbids to have children lest they outlive it.
             vars(multiprocessing.current_process())["_config"].pop("daemon", None)
             self._pipe, other_end = context.Pipe()
-            process = context.Process(target=_serve, args=(other_end,), env=self._environment)
+            process = context.Process(target=_serve, args=(other_end,), env=environment)
             process.start()
         other_end.close()
         self._guardian.watch(process.pid)
@@ -190,7 +195,8 @@ def _serve(pipe: Connection) -> None:
 
 
 def _precision(x64: bool) -> AbstractContextManager[object]:
-    if not (x64 or "jax" in sys.modules):
+    """JAX takes a second to import, which a model without it is spared if the environment has the setting."""
+    if "jax" not in sys.modules and os.environ.get(_X64, "0") == str(int(x64)):
         return nullcontext()
     import jax
 

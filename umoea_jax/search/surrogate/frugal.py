@@ -6,13 +6,13 @@ import itertools
 
 import numpy as np
 
+from umoea_jax.search.request import WIDTH
 from umoea_jax.search.surrogate.archive import Archive, Asking, Indices, Points, Rows, Vector
 from umoea_jax.search.surrogate.descent import Descent
 from umoea_jax.search.surrogate.step import PRICE
 
 _FIRST_RADIUS = 0.3
 _SAME_BASIN = 0.02  # of the box
-_WIDTH = 4  # points a round, for workers to share
 
 
 class Frugal:
@@ -24,7 +24,7 @@ class Frugal:
         self._eps = eps
         self._rng = rng
         # The shortest runs have too few rounds to spare, and learn from each call before the next.
-        self._width = _WIDTH if max_evals >= np.clip(30 * self._cube.dim, 60, 120) else 1
+        self._width = WIDTH if max_evals >= np.clip(30 * self._cube.dim, 60, 120) else 1
         self._ends: list[int] = []  # of the descents so far
 
     def search(self, guesses: Points) -> Asking[None]:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Points, Rows, Vector
-from umoea_jax.search.surrogate.step import Region, Subproblem
+from umoea_jax.search.surrogate.step import Region, Subproblem, Tangent
 
 _MOST_FRESH_CALLS = 400
 _MOST_STAGES = 8
@@ -41,11 +41,11 @@ class Surface:
     def change(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]:
         return step @ self._gradient + (step[..., self._first] * step[..., self._second]) @ self._products
 
-    def slopes(self, step: Vector) -> Float[np.ndarray, "d 1+m"]:
+    def tangent(self, step: Vector) -> Tangent:
         slopes = self._gradient.copy()
         np.add.at(slopes, self._first, step[self._second, None] * self._products)
         np.add.at(slopes, self._second, step[self._first, None] * self._products)
-        return slopes
+        return Tangent(self.change(step), slopes)
 
 
 def settle(archive: Archive, leaders: Points, evals: int, rng: np.random.Generator) -> Asking[None]:

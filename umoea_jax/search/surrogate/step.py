@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,13 +16,20 @@ PRICE = 1e3  # of a violation, where f and the constraints are scaled to slopes 
 _ITERATIONS = 25
 
 
+class Tangent(NamedTuple):
+    """Of f and the constraints, at a step."""
+
+    change: Float[np.ndarray, " 1+m"]
+    slopes: Float[np.ndarray, "d 1+m"]
+
+
 class Models(Protocol):
     """Of f and the constraints, as functions of the step from a centre."""
 
     centre: Float[np.ndarray, " 1+m"]
 
     def change(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]: ...
-    def slopes(self, step: Vector) -> Float[np.ndarray, "d 1+m"]: ...
+    def tangent(self, step: Vector) -> Tangent: ...
 
 
 class Region(NamedTuple):
@@ -76,12 +84,13 @@ class Subproblem:
         rules = self.rules
         radius = self._radius
         at_centre = (rules.rows(models.centre) + margin) / self.row_scale / radius
-        weight = rules.sign / self.row_scale
         # Rows that are far from their limits only slow the solver, and so does a great violation.
         kept = at_centre > -4 * np.sqrt(len(start))
         at_centre = at_centre[kept] - max(0, at_centre.max(initial=0) - 4 * np.sqrt(len(start)))
-        weight = weight[kept]
-        column = rules.column[kept]
+        offset = np.append(0, -at_centre)
+        weight = np.append(1 / self.scale[0], -(rules.sign / self.row_scale)[kept])
+        column = np.append(0, rules.column[kept])
+        relief = np.append(1, np.full(kept.sum(), 1 / PRICE))
 
         # The solver's variables are the free ones, in radii, and then the violation.
         def step_of(z: Vector) -> Vector:
@@ -89,18 +98,20 @@ class Subproblem:
             step[free] = radius * z[:-1]
             return step
 
-        def objective(z: Vector) -> float:
-            return models.change(step_of(z))[0] / self.scale[0] / radius + z[-1]
-
-        def gradient(z: Vector) -> Vector:
-            return np.append(models.slopes(step_of(z))[free, 0] / self.scale[0], 1)
+        @lru_cache(maxsize=1)  # the solver asks four things of each point
+        def evaluated(key: bytes) -> tuple[Vector, Rows]:
+            """The objective and then the room in each row, with their slopes."""
+            z = np.frombuffer(key)
+            change, slopes = models.tangent(step_of(z))
+            values = offset + weight * change[column] / radius + relief * z[-1]
+            jacobian = np.concatenate([weight * slopes[free][:, column], relief[None]]).T
+            return values, np.ascontiguousarray(jacobian)  # SciPy's SLSQP misreads a gradient with strides
 
         def room(z: Vector) -> Vector:
-            return z[-1] / PRICE - at_centre - weight * models.change(step_of(z))[column] / radius
+            return evaluated(z.tobytes())[0][1:]
 
         def room_slopes(z: Vector) -> Rows:
-            slopes = -(weight * models.slopes(step_of(z))[free][:, column]).T
-            return np.column_stack([slopes, np.full(len(column), 1 / PRICE)])
+            return evaluated(z.tobytes())[1][1:]
 
         constraints = [{"type": "ineq", "fun": room, "jac": room_slopes}] if kept.any() else []
         if fence := self._fence:
@@ -118,9 +129,9 @@ class Subproblem:
         )
         with warnings.catch_warnings(action="ignore"):  # of steps that it clips to the bounds
             found = optimize.minimize(
-                objective,
+                lambda z: evaluated(z.tobytes())[0][0],
                 first,
-                jac=gradient,
+                jac=lambda z: evaluated(z.tobytes())[1][0],
                 method="SLSQP",
                 bounds=bounds,
                 constraints=constraints,
@@ -134,7 +145,7 @@ class Subproblem:
         active = rows > rows.max(initial=0) - 1e-5 * self._radius
         if not active.any():
             return 0.0
-        slopes = self.models.slopes(step) / self.scale
+        slopes = self.models.tangent(step).slopes / self.scale
         near = 1e-9 * self._radius
         walls = np.eye(len(step))
         normals = np.column_stack(

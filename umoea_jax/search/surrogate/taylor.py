@@ -14,9 +14,11 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from umoea_jax.search.surrogate.archive import Answers, Rows, Vector
+from umoea_jax.search.surrogate.step import Tangent
 
 _JITTER = 1e-13
 _BEND_COST = 1.0  # in log likelihood
+_STRAIGHT = 1e-150  # a bend too slight to show, which can still be divided by
 
 
 class _Prior(NamedTuple):
@@ -67,26 +69,27 @@ class Taylor:
         if len(steps) <= steps.shape[1]:  # no more points than slopes, so nothing tells the priors apart
             best[:] = _USUAL * len(bends) // len(centre)
         self._choice, column = np.divmod(best * len(centre) + np.arange(len(centre)), len(bends))
-        self._bend = bends[column]
+        self._bend = np.where(bends == 0, _STRAIGHT, bends)[column]
         self._deviation = deviations[self._choice, column]
         weight = weights[self._choice, :, column].T * size[column] / lengths[:, None]
         chosen = np.array(_PRIORS)[self._choice]
         self._gradient = steps.T @ weight
-        self._second = weight * chosen[:, 0]
-        self._third = weight * chosen[:, 1]
-        self._squares = (steps**2).T @ self._second
-        self._cubes = (steps**3).T @ self._third
+        # The higher terms are squares and cubes of the step along each fitted point, and along each axis.
+        self._directions = np.concatenate([steps, np.eye(steps.shape[1])])
+        self._squares = np.concatenate([weight, (steps**2).T @ weight]) * chosen[:, 0]
+        self._cubes = np.concatenate([weight, (steps**2 * steps).T @ weight]) * chosen[:, 1]
 
     def change(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]:
-        series = self._series(step)
-        bend = self._bend
-        return np.where(bend == 0, series, np.expm1(np.minimum(bend * series, 50)) / (bend + (bend == 0)))
+        along = step @ self._directions.T
+        square = along * along
+        series = step @ self._gradient + square @ self._squares + (square * along) @ self._cubes
+        return np.expm1(np.minimum(self._bend * series, 50)) / self._bend
 
-    def slopes(self, step: Vector) -> Float[np.ndarray, "d 1+m"]:
-        along = (self._steps @ step)[:, None]
-        alone = step[:, None] * (2 * self._squares + 3 * step[:, None] * self._cubes)
-        higher = self._steps.T @ (along * (2 * self._second + 3 * along * self._third))
-        return (self._gradient + higher + alone) * np.exp(np.minimum(self._bend * self._series(step), 50))
+    def tangent(self, step: Vector) -> Tangent:
+        change = self.change(step)
+        along = (self._directions @ step)[:, None]
+        higher = self._directions.T @ (2 * along * (self._squares + 1.5 * along * self._cubes))
+        return Tangent(change, (self._gradient + higher) * (1 + self._bend * change))
 
     def doubt(self, step: Vector) -> Float[np.ndarray, " 1+m"]:
         """The standard deviation of the error at a step."""
@@ -101,12 +104,6 @@ class Taylor:
             whole += prior.third * (square**3 + (step**6).sum())
             shares[choice] = max(whole - explained @ explained, 0) + prior.rest * square**4
         return self._deviation * np.sqrt(shares[self._choice])
-
-    def _series(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]:
-        along = step @ self._steps.T
-        square = along * along
-        alone = step**2 @ self._squares + step**3 @ self._cubes
-        return step @ self._gradient + square @ self._second + (square * along) @ self._third + alone
 
     def _kernels(self, steps: Rows) -> list[Float[np.ndarray, "n points"]]:
         """The covariance with the fitted points that the terms of each order make.
