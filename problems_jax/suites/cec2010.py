@@ -167,6 +167,7 @@ def cec2010(name: str, dim: int = 10) -> Problem:
     """A problem of the CEC 2010 constrained suite, "C01" to "C18", with `dim` variables.
 
     C06, C08, C10, C11 and C15 exist for 10 and 30 variables; the others for 2 to 30 (C04: an even number).
+    The matrices of C08 and C15 are not orthogonal.
     """
     name = match_name(name, PROBLEMS, "CEC 2010 problem")
     check_dim(f"cec2010/{name}", dim, PROBLEMS[name].dims)

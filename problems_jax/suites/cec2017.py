@@ -1,7 +1,7 @@
 """The 28 scalable constrained problems of CEC 2017, by G. Wu, R. Mallipeddi and P. N. Suganthan.
 
-The formulas follow the organisers' code of September 2024; earlier code differs on C09, C15 and C24. Each
-problem is a function of z = x − shift, and of z under each of its matrices.
+The formulas follow the organisers' code of September 2024. Each problem is a function of z = x − shift, and
+of z under each of its matrices.
 """
 
 import math
@@ -224,6 +224,11 @@ def cec2017(name: str, dim: int = 10) -> Problem:
     """A problem of the CEC 2017 constrained suite, "C01" to "C28", with 10, 30, 50 or 100 variables.
 
     The shifts and matrices are read from the folder that UMOEA_DATA names, or else downloaded once.
+
+    - The organisers' code before September 2024 differs on C09, C15 and C24.
+    - C21 to C28 are C12 to C19 under a matrix. No matrix of this suite is orthogonal.
+    - On C17 and C26 the inequality is at least D − 1, which needs one dominant coordinate. On C19 and C28 the
+      first is at least 10(D − 1)(e⁵ − 1), at the shift. The suite's violation is half of these.
     """
     name = match_name(name, PROBLEMS, "CEC 2017 problem")
     check_dim(f"cec2017/{name}", dim, DIMS)

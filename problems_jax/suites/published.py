@@ -14,7 +14,11 @@ _FIGURES = ("best", "mean", "std", "median", "feasibility_rate", "mean_violation
 
 @dataclass(frozen=True)
 class PublishedResult:
-    """One algorithm's 25 runs of one problem. A figure that is unreadable or was not published is NaN."""
+    """One algorithm's 25 runs of one problem. A figure that is unreadable or was not published is NaN.
+
+    CEC 2010 has `std`, and a `note` where digits were restored from a damaged scan. The other suites have the
+    fields from `median` on.
+    """
 
     problem: str  # such as "C07" or "RC37"
     dim: int

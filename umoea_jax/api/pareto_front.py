@@ -1,8 +1,9 @@
 """`pareto_front`: the trade-off between two or three objectives, as batches of problems with one.
 
 Each instance minimises one objective with the others held below a bound: the ε-constraint method, which
-reaches the concave parts of a front too. The batches find its ends, explore between them, and then put
-points at even steps.
+reaches the concave parts of a front too. The batches find its ends, with four runs a seed. They then explore
+where known points lie furthest apart, which also finds the breaks. Last they put points at even steps over
+the pieces, with each objective scaled to its range; on a surface, where they give up least against the rest.
 """
 
 from __future__ import annotations

@@ -65,6 +65,24 @@ def cec2020(name: str) -> Problem:
 
     The tables of RC34 to RC43 and RC51 to RC57 are read from the folder that UMOEA_DATA names, or else
     downloaded once.
+
+    The slips of the organisers' code are kept: RC12 has a power of 22, one wire of RC30 is 0.0105 inch, RC31
+    does not round its teeth, and the spacing in RC44 leaves out the last turbine. These differ from it:
+
+    - Integers have whole bounds, and the solver rounds them, not the functions. The organisers give a binary
+      variable [−0.51, 1.49], which can round to −1.
+    - RC22 decides whether two planets can mesh for each point, not for a whole population.
+    - RC24 is infeasible, with f = 10,000, where the links cannot meet. Their f there comes from a search
+      among complex numbers. Elsewhere both search locally for the extremes of a force, and the entries' best
+      design lies just where that would find the other, far lower, minimum.
+    - RC30's seventh inequality is identically 0, where theirs is rounding noise of either sign.
+
+    Best known values are the organisers', with these exceptions and cautions:
+
+    - Their RC18, RC28 and RC30 come from older code, so these are the final code's. RC54 and RC56 have the
+      optima of their linear programmes. RC51 has no feasible point.
+    - Ten can be beaten (docs/results.md), and an entry reports less on RC22 and RC26. No entry reaches RC13
+      (26887.42 at best) or RC24 (2.5437856).
     """
     name = match_name(name, PROBLEMS, "CEC 2020 problem")
     paths = tuple(map(ARCHIVE.path, PROBLEMS[name].tables))

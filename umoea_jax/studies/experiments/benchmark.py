@@ -37,8 +37,9 @@ def benchmark(
         suite: "cec2006", "cec2010", "cec2017", "cec2020" or "engineering".
         problems: some of the suite's, such as ["C01", "C07"]; by default all.
         dims: 10 or 30 for CEC 2010, and also 50 or 100 for CEC 2017; by default all.
-        overhead: for CEC 2010, how T2 is timed: "scaled" from a run of the whole budget, "exact", which
-            compiles each problem once more, or "off".
+        overhead: CEC 2010 reports (T2 − T1)/T1, where T1 is the time of 10,000 bare evaluations and T2 that
+            of a run of 10,000, each averaged over the problems. It is measured once, and kept with the runs.
+            T2 is "scaled" from one more run of the whole budget, "exact", or "off".
     """
     if (suite := str(suite).lower()) not in SUITES:
         raise ValueError(f"unknown suite {suite!r}; choose from {', '.join(SUITES)}")

@@ -34,7 +34,10 @@ def scaling_study(
 ) -> Study:
     """Evaluations until a feasible f as good as `target` at each dimension, in 50 runs, with a quadratic fit.
 
-    `problem` is the name of a scalable problem, or a function from a dimension to a `Problem`.
+    `problem` is the name of a scalable problem, or a function from a dimension to a `Problem`. `fit` is the
+    least-squares quadratic through the mean evaluations, beside the paper's on C07. That mean is over the
+    runs that arrived, so it flatters an algorithm that often fails; `expected_evals` charges the others' cost
+    to the arrivals.
     """
     if not (isinstance(problem, str) or callable(problem)):
         raise TypeError(

@@ -38,8 +38,9 @@ def tracking_study(
 ) -> Study:
     """Solve the problem for each of `args` in turn, from the previous result and afresh.
 
-    Without `args` the whole landscape takes a random walk of `steps` positions, each a Gaussian move
-    of `drift` times the box from the last. `max_evals` is for one step, and by default 1,000·D.
+    Without `args`, a continuous JAX problem is evaluated at x − offset, while the box stays. The offset takes
+    a fixed random walk of `steps` positions, each a Gaussian move of `drift` times the box from the last.
+    `max_evals` is for one step, and by default 1,000·D.
     """
     if len(cells := select(problem, dim)) > 1:
         raise ValueError("tracking takes one problem, not a suite")

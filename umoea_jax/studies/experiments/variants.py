@@ -86,7 +86,12 @@ def component_study(
     only: Sequence[str] | None = None,
     **options: Unpack[Options],
 ) -> Study:
-    """Set the complete algorithm against itself with one part changed. `only` names some of the variants."""
+    """Set the complete algorithm against itself with one part changed.
+
+    The variants are each member and each operator alone, each other reading of the paper, and the algorithm
+    without each part. "no restarts" is all members in one episode, relaxed as the longest was. `only` picks
+    some by label.
+    """
     algorithm = as_algorithm(options.get("algorithm"))
     variants = ablations(algorithm)
     if unknown := [name for name in only or () if name not in variants]:
