@@ -36,6 +36,7 @@ _GRACE_SECONDS = 1.0  # past the time limit, for a call under way
 _FIRST_GRACE_SECONDS = 5.0  # for a run's first
 _RUNS_AT_ONCE = 32
 _POLL_SECONDS = 0.05
+_HANDOVER_SECONDS = 0.003  # for the pool's threads to send their calls, which thinking would hold up
 _ADVICE = 'To record such a call and go on, pass on_error="skip" to Problem.black_box.'
 
 
@@ -322,7 +323,9 @@ class _Elsewhere(_Group):
         runner = self._runner
         self._feed(self._runs)
         while self._under_way and not (self._fatal or self.finished):
-            self._collect()
+            if not self._collect(_HANDOVER_SECONDS):
+                self._think_ahead()
+                self._collect(_POLL_SECONDS)
             if runner.clock.now() >= runner.deadline:
                 self._wind_down(self._grace(), [run for run in self._runs if not run.begun])
                 break
@@ -359,12 +362,18 @@ class _Elsewhere(_Group):
     def _report(self, call: Call, began: float, returned: Returned) -> None:
         self._ended.put((self._runner.finish(call, returned), time.monotonic() - began))
 
-    def _collect(self) -> None:
+    def _think_ahead(self) -> None:
+        for run in self._runs:
+            if run.under_way and self._ended.empty():
+                run.dialogue.think_ahead()
+
+    def _collect(self, wait: float) -> bool:
+        """Enter a call, if one ends within so many seconds."""
         self._runner.interrupt.check()
         try:
-            finished, seconds = self._ended.get(timeout=_POLL_SECONDS)
+            finished, seconds = self._ended.get(timeout=wait)
         except Empty:
-            return
+            return False
         self._slowest = max(self._slowest, seconds)
         run = self._by_number[finished.call.run]
         if self._runner.is_fatal(finished):
@@ -372,6 +381,7 @@ class _Elsewhere(_Group):
             self._fatal.append(finished)
         else:
             run.enter(finished)
+        return True
 
     def _wind_down(self, seconds: float, unbegun: list[_Run]) -> None:
         """Wait so long for the calls under way, and for the first of each run that has had none."""
@@ -380,7 +390,7 @@ class _Elsewhere(_Group):
             self._feed([run for run in unbegun if not run.begun][:1])
             if not self._under_way:
                 return
-            self._collect()
+            self._collect(_POLL_SECONDS)
 
 
 def evaluate(problem: Problem, points: np.ndarray) -> Values:

@@ -119,6 +119,11 @@ class Dialogue:
         self._note_failures(calls, kind, message)
         self._enter(calls, np.full((len(calls), self._round.values.shape[1]), np.nan))
 
+    def think_ahead(self) -> None:
+        """For when there is only waiting to do."""
+        if self._course:
+            self._course.think_ahead()
+
     def progress(self, with_state: bool = False) -> Progress | None:
         """None until the first answer."""
         if not self.evals:

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import scipy.optimize
 
 from umoea_jax import Problem, Result, minimize
 from umoea_jax.execution import checkpoint
@@ -144,7 +145,9 @@ def test_faults_and_three_kills_lose_no_call_and_repeat_none(start_python, tmp_p
 
     result = Result.load(tmp_path / "c")
     assert_same_runs(result, Result.load(tmp_path / "unbroken"))
-    assert result.best.f == pytest.approx(1.9375, abs=0.1)
+    # With u = 2 − x and v = 2 − y, the optimum has u + v = 2 and 2u = 4v³.
+    v = scipy.optimize.brentq(lambda v: 2 * v**3 + v - 2, 0, 2)
+    assert result.best.f == pytest.approx((2 - v) ** 2 + v**4, abs=1e-6)
     assert set(result.failures["kind"]) == {"raised", "died", "timed out"}
     assert len(set(events("began"))) == result.best.evals == 120
     assert max(Counter(events("ended")).values()) == 1

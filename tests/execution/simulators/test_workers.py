@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, minimize
+from umoea_jax.search.surrogate.descent import Descent
 
 
 def box(function, **options):
@@ -24,6 +25,47 @@ def test_four_workers_and_other_seeds_change_no_bit(assert_same_runs):
 
     together = minimize(box(simulate, workers=4), max_evals=120, seeds=2)
     assert_same_runs(minimize(box(simulate), max_evals=120, seeds=[1]), together, slice(1, 2))
+
+
+def two_dips(x):
+    return (x[0] ** 2 - 4) ** 2 + (x[1] - x[0] / 3) ** 2 + 1
+
+
+@pytest.mark.parametrize("integer", [None, [True, False]])
+def test_a_search_of_few_calls_thinks_during_them_and_no_bit_changes(
+    integer, tmp_path, monkeypatch, assert_same_runs
+):
+    def simulate(x):
+        sign = tmp_path / str(os.getpid())
+        sign.touch()
+        time.sleep(0.02)
+        sign.unlink()
+        return two_dips(x)
+
+    alone = minimize(box(two_dips, integer=integer), max_evals=203)
+    under_way = []
+    fit = Descent.fit
+    monkeypatch.setattr(Descent, "fit", lambda self: under_way.extend(tmp_path.iterdir()) or fit(self))
+    together = minimize(box(simulate, integer=integer, workers=2), max_evals=203)
+    assert under_way
+    assert_same_runs(together, alone)
+    assert together.optima() == alone.optima()
+
+
+def test_ctrl_c_while_the_search_thinks_ahead_changes_no_bit(tmp_path, monkeypatch, assert_same_runs):
+    def interrupted(self, fit=Descent.fit):
+        if self._archive.meanwhile and not pressed:
+            pressed.append(True)
+            raise KeyboardInterrupt
+        fit(self)
+
+    pressed = []
+    problem = box(lambda x: time.sleep(0.01) or two_dips(x), workers=2)
+    monkeypatch.setattr(Descent, "fit", interrupted)
+    with pytest.warns(UserWarning, match="interrupted"):
+        minimize(problem, max_evals=203, checkpoint=tmp_path / "c")
+    resumed = minimize(problem, max_evals=203, checkpoint=tmp_path / "c")
+    assert_same_runs(resumed, minimize(box(two_dips), max_evals=203))
 
 
 def test_the_calls_of_several_seeds_are_under_way_at_once(tmp_path):

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -58,6 +58,10 @@ class Course(Protocol):
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
         """The calls are other points where those asked for were known already, and there may be more."""
 
+    def think_ahead(self) -> None:
+        """While the question's calls are made. It changes nothing but the time that the answer takes."""
+        return
+
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         """The run so far, counting calls toward the question."""
 
@@ -84,7 +88,7 @@ def course_for(
     return MachineCourse(request, inputs, sizes, clock, only_asks)
 
 
-class MachineCourse:
+class MachineCourse(Course):
     def __init__(
         self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool
     ) -> None:
@@ -186,6 +190,16 @@ class _Replayed:
         if under_way and under_way[1] is not None and np.array_equal(under_way[1], asked.points):
             self._under_way = _sent(under_way[0], asked.values)
 
+    def think_ahead(self) -> None:
+        if self.question is None or self.archive.meanwhile is None:
+            return
+        under_way = self._under_way
+        self._under_way = None
+        with _thinking():
+            self.archive.meanwhile()
+        self.archive.meanwhile = None
+        self._under_way = under_way
+
     def _replay(self) -> tuple[Asking[None], Points | None]:
         points, values = self.asked
         self.archive = self._blank_archive()
@@ -203,7 +217,7 @@ class _Replayed:
         return search, question
 
 
-class FrugalCourse:
+class FrugalCourse(Course):
     def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
         from umoea_jax.search.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
 
@@ -243,9 +257,12 @@ class FrugalCourse:
         self._called = self._called.then(called)
         self._search.answer(asked)
 
+    def think_ahead(self) -> None:
+        self._search.think_ahead()
+
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         called = self._called.then(called)
-        self._search.question  # noqa: B018 (a restored search has its archive only once it is replayed)
+        self.think_ahead()  # so that the archive is the same, however the search has come here
         archive = self._search.archive
         places = {point.tobytes(): call for call, point in enumerate(called.points)}
         ends = [places.get(self._search.asked.points[end].tobytes()) for end in archive.ends]
@@ -256,7 +273,7 @@ class FrugalCourse:
         return Tally(self._request, self._n_ineq, *called, archive.price if archive.rules.exact else None)
 
 
-class NoisyCourse:
+class NoisyCourse(Course):
     """The machine searches without differences. Regression and repeated calls then settle the answer."""
 
     def __init__(
@@ -352,9 +369,15 @@ def no_calls(request: Request, sizes: tuple[int, int]) -> Evaluated:
     )
 
 
-def _sent(search: Asking[None], values: Answers | None) -> tuple[Asking[None], Points | None]:
+@contextmanager
+def _thinking() -> Iterator[None]:
     """Overflow and 0/0 are expected in a search, but its settings must not leak to the black box."""
     with np.errstate(all="ignore"), one_blas_thread():
+        yield
+
+
+def _sent(search: Asking[None], values: Answers | None) -> tuple[Asking[None], Points | None]:
+    with _thinking():
         try:
             return search, search.send(None if values is None else values.astype(np.float64))  # type: ignore[arg-type]
         except StopIteration:

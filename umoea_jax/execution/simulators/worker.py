@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import math
 import multiprocessing
 import os
@@ -179,6 +180,7 @@ def _serve(pipe: Connection) -> None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     else:
         os.setsid()  # out of the reach of Ctrl-C, and at the head of whatever the calls start
+    gc.freeze()  # the solve waits for this process to end, which then need not sweep its imports
     with suppress(EOFError, ConnectionError):
         while message := pipe.recv_bytes():
             if message.startswith(b"M"):

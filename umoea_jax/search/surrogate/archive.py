@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import TypeAlias, TypeVar
 
 import numpy as np
@@ -87,6 +87,7 @@ class Archive:
         ends: the places at which descents came to rest.
         price: of |h| for exact equalities, in units of f.
         fresh: the places of the calls whose mean is a noisy run's answer.
+        meanwhile: thinking that can be done while the calls of a round are made, or left for later.
     """
 
     def __init__(self, cube: Cube, rules: Rules) -> None:
@@ -98,6 +99,7 @@ class Archive:
         self.ends: list[int] = []
         self.price = np.zeros(self.values.shape[1] - 1)
         self.fresh: Indices = np.empty(0, int)
+        self.meanwhile: Callable[[], object] | None = None
         self._known: set[bytes] = set()
 
     def __len__(self) -> int:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Callable
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,7 +27,11 @@ class Frugal:
         self._rng = rng
         # The shortest runs have too few rounds to spare, and learn from each call before the next.
         self._width = WIDTH if max_evals >= np.clip(30 * self._cube.dim, 60, 120) else 1
+        # With fewer calls, one further descent that ends is worth more than two that are cut short.
+        self._affords_two = self._width > 1 and max_evals >= 50 * self._cube.dim
         self._ends: list[int] = []  # of the descents so far
+        self._chosen = np.empty((0, self._cube.dim))  # the latest points with other integers
+        self._turns = itertools.count()
 
     def search(self, guesses: Points) -> Asking[None]:
         archive = self._archive
@@ -36,7 +42,23 @@ class Frugal:
         while len(np.unique(archive.u[archive.usable], axis=0)) < 2:
             yield from self._call(self._latin(self._width))
         yield from self._descend(Descent(archive, self._best(), _FIRST_RADIUS, self._eps))
-        for turn in itertools.count():
+        yield from self._look_two_ways() if self._affords_two else self._look_further()
+
+    def _look_two_ways(self) -> Asking[None]:
+        """Two searches take turns, so that each can think while the other's calls are made."""
+        calling = self._look_further()
+        thinking = self._look_further()
+        points = next(calling)
+        think: Callable[[], Points] = thinking.__next__
+        while True:
+            think = self._archive.meanwhile = cache(think)
+            values = yield points
+            points = think()
+            calling, thinking = thinking, calling
+            think = partial(thinking.send, values)
+
+    def _look_further(self) -> Asking[None]:
+        for turn in self._turns:
             if self._cube.discrete.any() and turn % 4 < 3:
                 yield from self._try_other_integers()
             else:
@@ -109,7 +131,7 @@ class Frugal:
         others = np.where(cube.unordered, self._rng.random(shape), around.point + lengths * cube.cell)
         candidates = np.unique(cube.snap(np.where(moved, others, around.point)), axis=0)
         visited = archive.u if all_discrete else archive.u[[*self._ends, around.centre]]
-        tried = {u.tobytes() for u in visited[:, cube.discrete]}
+        tried = {u.tobytes() for u in np.concatenate([visited, self._chosen])[:, cube.discrete]}
         steps = candidates[[u.tobytes() not in tried for u in candidates[:, cube.discrete]]] - around.point
         if not len(steps):
             return
@@ -121,6 +143,7 @@ class Frugal:
             nearest = steps[np.argsort(moves + self._rng.random(len(steps)))[:10]]
             steps = np.array([problem.solve(region.holding(cube.discrete, step), step) for step in nearest])
         promising = np.argsort(problem.merit(problem.predict(steps), PRICE))[: self._width]
+        self._chosen = cube.snap(around.point + steps[promising if all_discrete else promising[:1]])
         places = yield from self._call(around.point + steps[promising])
         if not all_discrete:
             if archive.usable[places[0]]:
