@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float, Int
 
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import Progress
-from umoea_jax.execution.simulators.courses import Course, Evaluated, course_for, is_noisy, no_calls
+from umoea_jax.execution.simulators.courses import Course, course_for, is_noisy
 from umoea_jax.execution.simulators.memo import Memo, keys_of
+from umoea_jax.execution.simulators.replay import Evaluated, no_calls
 from umoea_jax.execution.simulators.tally import Tally
 from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
 from umoea_jax.search.outcome import Outcome

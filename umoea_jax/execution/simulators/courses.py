@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -14,29 +13,20 @@ from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import fits
 from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
 from umoea_jax.execution.simulators.lookahead import RunAhead
+from umoea_jax.execution.simulators.replay import Evaluated, Replayed, no_calls
 from umoea_jax.execution.simulators.tally import Tally
-from umoea_jax.ranking.constraints import Limits
 from umoea_jax.results.calls import Calls
 from umoea_jax.search.algorithm import united
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs, Move
-from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Cube, Points, Rules
-from umoea_jax.support.blas import one_blas_thread
+from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Points
 
 FEW_CALLS = 200  # for each variable
 _MOST_FEW_CALLS = 5000
 _MOST_VARIABLES = 60  # beyond them the models take too long
 _SEARCH_SHARE = 0.6  # of a noisy run's budget
-
-
-class Evaluated(NamedTuple):
-    points: Points
-    values: Answers
-
-    def then(self, later: Evaluated) -> Evaluated:
-        return Evaluated(*map(np.concatenate, zip(self, later, strict=True)))
 
 
 class Course(Protocol):
@@ -158,65 +148,6 @@ class MachineCourse(Course):
         return jax.enable_x64(self._request.dtype == np.float64)
 
 
-class _Replayed:
-    """A search in NumPy. It is a generator, so its state is the answers that it has had."""
-
-    def __init__(
-        self,
-        request: Request,
-        inputs: Inputs,
-        sizes: tuple[int, int],
-        search: Callable[[Archive], Asking[None]],
-    ) -> None:
-        limits = Limits.exact(*sizes, request.problem.eq_tol if sizes[1] else 0.0, request.dtype)
-        rules = Rules(limits.is_equality, np.asarray(limits.allowance), request.problem.exact)
-        cube = Cube(inputs.box, request.problem.variables)
-        self._blank_archive = lambda: Archive(cube, rules)
-        self._search = search
-        self._under_way: tuple[Asking[None], Points | None] | None = None
-        self.asked = no_calls(request, sizes)
-        self.archive = self._blank_archive()
-
-    @property
-    def question(self) -> Points | None:
-        if self._under_way is None:
-            self._under_way = self._replay()
-        return self._under_way[1]
-
-    def answer(self, asked: Evaluated) -> None:
-        under_way = self._under_way
-        self._under_way = None
-        self.asked = self.asked.then(asked)
-        if under_way and under_way[1] is not None and np.array_equal(under_way[1], asked.points):
-            self._under_way = _sent(under_way[0], asked.values)
-
-    def think_ahead(self) -> None:
-        if self.question is None or self.archive.meanwhile is None:
-            return
-        under_way = self._under_way
-        self._under_way = None
-        with _thinking():
-            self.archive.meanwhile()
-        self.archive.meanwhile = None
-        self._under_way = under_way
-
-    def _replay(self) -> tuple[Asking[None], Points | None]:
-        points, values = self.asked
-        self.archive = self._blank_archive()
-        search, question = _sent(self._search(self.archive), None)
-        start = 0
-        while question is not None and start < len(points):
-            rows = slice(start, start + len(question))
-            if not np.array_equal(question, points[rows]):
-                # Another processor rounds otherwise. The search starts anew, and has all the calls.
-                self.archive = self._blank_archive()
-                self.archive.add(points, values.astype(np.float64))
-                return _sent(self._search(self.archive), None)
-            search, question = _sent(search, values[rows])
-            start = rows.stop
-        return search, question
-
-
 class FrugalCourse(Course):
     def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
         from umoea_jax.search.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
@@ -230,7 +161,7 @@ class FrugalCourse(Course):
             rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
             return Frugal(archive, request.max_evals, float(np.finfo(request.dtype).eps), rng).search(guesses)
 
-        self._search = _Replayed(request, inputs, sizes, search)
+        self._search = Replayed(request, inputs, sizes, search)
 
     @property
     def evals(self) -> int:
@@ -287,7 +218,7 @@ class NoisyCourse(Course):
         # A draw that meets the target may be luck.
         inputs = inputs._replace(budget=budget, target=np.full_like(inputs.target, -np.inf))
         self._machine = MachineCourse(replace(request, target=-np.inf), inputs, sizes, clock, only_asks)
-        self._settling = _Replayed(request, inputs, sizes, self._settle)
+        self._settling = Replayed(request, inputs, sizes, self._settle)
         self._none = no_calls(request, sizes)
 
     @property
@@ -361,24 +292,3 @@ class NoisyCourse(Course):
         evals = min(self._request.max_evals - spent, max(spent, 100)) - len(archive)
         rng = np.random.default_rng([*self._inputs.key.tolist(), spent + len(archive)])
         return settle(archive, np.concatenate([outcome.x[None], outcome.population]), evals, rng)
-
-
-def no_calls(request: Request, sizes: tuple[int, int]) -> Evaluated:
-    return Evaluated(
-        *(np.empty((0, width), request.dtype) for width in (request.problem.dim, 1 + sum(sizes)))
-    )
-
-
-@contextmanager
-def _thinking() -> Iterator[None]:
-    """Overflow and 0/0 are expected in a search, but its settings must not leak to the black box."""
-    with np.errstate(all="ignore"), one_blas_thread():
-        yield
-
-
-def _sent(search: Asking[None], values: Answers | None) -> tuple[Asking[None], Points | None]:
-    with _thinking():
-        try:
-            return search, search.send(None if values is None else values.astype(np.float64))  # type: ignore[arg-type]
-        except StopIteration:
-            return search, None
