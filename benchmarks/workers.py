@@ -19,7 +19,8 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case(2, 400, 1),  # few calls
+    Case(10, 300, 1),  # few calls, and too few for two searches
+    Case(2, 400, 1),
     Case(6, 600, 1),
     Case(6, 1200, 1),
     Case(2, 600, 1),  # just above them, where the polish has its largest share
