@@ -2,6 +2,7 @@
 
 import os
 import stat
+import sys
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -175,3 +176,28 @@ def test_a_loaded_program_finds_lapack(folder, start_python):
         print(compiler.find(recipe) is not None, compiler.build([recipe])[0](np.float32([[9]])))
     """
     assert [start_python(script).communicate()[0] for _ in range(2)] == ["False [[3.]]\n", "True [[3.]]\n"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits a process's mappings")
+def test_programs_are_let_go_before_the_mappings_run_out(start_python):
+    process = start_python(
+        """
+        import jax, numpy as np
+        from umoea_jax.execution import compiler, memory
+
+        def build(k):
+            shapes = lambda: [jax.ShapeDtypeStruct((9,), np.float32)]
+            recipe = compiler.Recipe(k, lambda x: jax.numpy.sort(k * x), shapes, (jax.devices()[0],))
+            (program,) = compiler.build([recipe])
+            assert program(np.ones(9, np.float32))[0] == k
+            return memory.share_of_mappings()
+
+        shares = [build(k) for k in range(20)]
+        assert shares[-1] > shares[9]
+        compiler._MOST_MAPPINGS = shares[9]
+        assert max(build(k) for k in range(20, 50)) < shares[-1]
+        """,
+        UMOEA_CACHE_DIR="",
+    )
+    output = process.communicate()[0]
+    assert process.returncode == 0, output

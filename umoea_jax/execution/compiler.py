@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -15,13 +16,15 @@ import numpy as np
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
-from umoea_jax.execution import cache
+from umoea_jax.execution import cache, memory
 from umoea_jax.support import jax_internals
 
 _MOST_IN_MEMORY = 200  # a shape has about twenty programs, of a few megabytes each
+_MOST_MAPPINGS = 0.75  # of those allowed
 
 _kept: OrderedDict[Hashable, Compiled] = OrderedDict()
 _lock = threading.Lock()
+_has_grown = threading.Event()
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,7 @@ def find(recipe: Recipe) -> Compiled | None:
 
 def build(recipes: Sequence[Recipe]) -> list[Compiled]:
     """Tracing stays in the caller's thread, with its JAX settings, while XLA works on the other cores."""
+    _make_room()
     pool = ThreadPoolExecutor(joblib.cpu_count())
     try:
         started = [
@@ -68,6 +72,21 @@ def build(recipes: Sequence[Recipe]) -> list[Compiled]:
         return [program.result() if isinstance(program, Future) else program for program in started]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _make_room() -> None:
+    """XLA aborts the process when it runs out of memory mappings, of which a program can take thousands.
+
+    JAX's own caches hold on to the programs that are dropped here, so they must go too.
+    """
+    if not _has_grown.is_set():
+        return
+    _has_grown.clear()
+    if memory.share_of_mappings() > _MOST_MAPPINGS:
+        with _lock:
+            _kept.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 def _compile(lowered: Lowered, recipe: Recipe, key: Hashable, name: str | None) -> Compiled:
@@ -83,6 +102,7 @@ def _keep(key: Hashable, program: Compiled) -> Compiled:
         _kept[key] = program
         if len(_kept) > _MOST_IN_MEMORY:
             _kept.popitem(last=False)
+    _has_grown.set()
     return program
 
 

@@ -1,5 +1,7 @@
 """Refuse quickly what would not fit in memory, and size batches to what does."""
 
+from pathlib import Path
+
 import psutil
 
 from umoea_jax.execution import cgroups
@@ -11,6 +13,15 @@ from umoea_jax.search.state import Move
 def available_bytes() -> int:
     """Free memory on this host, or what a container or a batch job has left if that is less."""
     return min([psutil.virtual_memory().available, *cgroups.memory_left()])
+
+
+def share_of_mappings() -> float:
+    """Of the memory mappings that Linux allows a process, or 0 elsewhere."""
+    try:
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / allowed
+    except (OSError, ValueError):
+        return 0.0
 
 
 def working_bytes(machine: Machine) -> int:
