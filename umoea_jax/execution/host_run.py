@@ -147,8 +147,13 @@ class HostRun:
             return changed(state, programs["think", move](state))
         changes, asked = programs["ask", move](state)
         state = changed(state, changes)
-        reply = yield (Slopes if programs.machine.differentiates(move) else Values)(asked.points)
+        kind = Slopes if programs.machine.differentiates(move) else Values
+        state, reply = yield from self._ask(state, kind(asked.points))
         return self._told(move, state, asked, reply)
+
+    def _ask(self, state: Packed, question: Question) -> Generator[Question, Numbers, tuple[Packed, Numbers]]:
+        """The reply, and the state with any other calls that have gone out with the question."""
+        return state, (yield question)
 
     def _told(self, move: int, state: Packed, asked: Asked, reply: Numbers) -> Packed:
         return changed(state, self.programs["tell", move](state, asked, reply))

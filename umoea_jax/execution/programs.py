@@ -33,6 +33,8 @@ Name = tuple[str, int | None]  # a step, and the move or the number of points th
 
 START: Name = ("start", None)
 RECORD: Name = ("record", None)
+HEAD_START: Name = ("head start", None)
+TAKE_OVER: Name = ("take over", None)
 OUTCOME: Name = ("outcome", None)
 JACOBIAN: Name = ("jacobian", None)
 LOOP: Name = ("loop", None)
@@ -126,6 +128,10 @@ class Programs:
             case "record":
                 prices = jax.ShapeDtypeStruct((self.machine.n_ineq + self.machine.n_eq,), self.machine.dtype)
                 return steps.record, lambda: [self._state, *self._rows(self.machine.batch), _COUNT, prices]
+            case "head start":
+                return steps.head_start, lambda: [self._state]
+            case "take over":
+                return steps.take_over, lambda: [self._state, self._state]
         return steps.outcome, lambda: [self._state]
 
     def _with_problem(

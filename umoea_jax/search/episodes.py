@@ -169,6 +169,22 @@ class Schedule:
         )
         return self._fit(chosen, ledger, limits)
 
+    def take_over(self, own: EpisodeState, ahead: EpisodeState, delay: Count, ledger: Ledger) -> EpisodeState:
+        """The episode `ahead`, as if it had begun `delay` evaluations later, with the past that `own` has."""
+        kept = jnp.where(self._is_refining(ahead), 0, self._kept_for_refining(own, ledger))
+        room = jnp.maximum(self._usable(ledger) - kept, 0)
+        start = ahead.start + delay
+        end = jnp.minimum(ahead.end + delay, ledger.evals + room)
+        return ahead._replace(
+            start=start,
+            length=jnp.minimum(ahead.length, end - start),
+            end=end,
+            record_evals=ahead.record_evals + delay,
+            best_before=own.best_before,
+            refined_evals=own.refined_evals,
+            credit=own.credit,
+        )
+
     def cast(self, state: EpisodeState, ledger: Ledger, box: Box) -> tuple[Members, Source]:
         """Who takes part in the episode, and where their points are drawn."""
         everyone = np.arange(self.members)

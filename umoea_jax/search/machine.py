@@ -34,7 +34,7 @@ from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
 from umoea_jax.search.prospect import Prospect
-from umoea_jax.search.state import Asked, Inputs, Move, State
+from umoea_jax.search.state import ENDLESS, Asked, Inputs, Move, State
 from umoea_jax.support.bounds import HORIZON, bottomless
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.types import (
@@ -92,6 +92,11 @@ class Machine:
         if self._polishes or self.consults or self.algorithm.restarts:
             costs |= {Move.RESUME: 0}
         return costs
+
+    @property
+    def ample_budget(self) -> int:
+        """Below it, one polish could take a quarter of the budget."""
+        return min(4 * (self.costs[Move.DERIVE] + 1) * self._polish_iterations, int(ENDLESS))
 
     def differentiates(self, move: int) -> bool:
         """Whether the move is told a Jacobian at one point, and not values."""
@@ -202,6 +207,22 @@ class Machine:
             finding = state.finding.record(evaluated, asked.points, self.limits, cost, multipliers)
             state = state._replace(finding=finding)
         return self._pay(state, asked, values, cost, multipliers)
+
+    def head_start(self, state: State) -> State:
+        """The next episode, begun before a polish has ended. It is DONE if it had better wait."""
+        begun = self._restart(state)
+        leads = state.ledger.milestone.evals > state.episode.start
+        waits = state.local.repairing | (leads & (begun.episode.radius > 0))
+        return self._to(begun, jnp.where(waits, Move.DONE, begun.move))
+
+    def take_over(self, state: State, ahead: State) -> State:
+        """Go on from a head start in the place of the episode just begun, unless its centre is outdated."""
+        delay = state.ledger.evals - ahead.ledger.evals
+        episode = self._schedule(state.inputs).take_over(state.episode, ahead.episode, delay, state.ledger)
+        taken = state._replace(episode=episode, cycle=ahead.cycle)
+        taken = self._to(taken, jnp.where(self._episode_is_spent(taken), Move.TURN, ahead.move))
+        is_overtaken = ahead.ledger.milestone.is_passed_by(state.ledger.fitness)
+        return select(is_overtaken & (episode.radius > 0), state, taken)
 
     def decode(self, state: State, x: Points) -> Points:
         return state.inputs.box.decode(self.variables, x)
@@ -413,9 +434,7 @@ class Machine:
         return state._replace(move=jnp.where(is_over, Move.DONE, move).astype(jnp.int32))
 
     def _is_pressed(self, state: State) -> Flag:
-        """Whether one polish could take a quarter of the budget."""
-        affordable = state.inputs.budget.evals // (4 * (self.costs[Move.DERIVE] + 1))
-        return jnp.less(affordable, self._polish_iterations)
+        return jnp.less(state.inputs.budget.evals, self.ample_budget)
 
     def _episode_is_spent(self, state: State) -> Flag:
         return state.ledger.evals + self.batch > state.episode.end

@@ -30,6 +30,11 @@ def head(packed: Packed) -> Int[np.ndarray, "*runs 2"]:
     return np.asarray(packed[0])[..., :2]
 
 
+def next_move(packed: Packed) -> int:
+    """Of one run."""
+    return int(head(packed)[0])
+
+
 @dataclass(frozen=True)
 class Steps:
     """A step returns only the arrays that it changed.
@@ -92,6 +97,12 @@ class Steps:
             return self.machine.record(state, Asked(jnp.asarray(x), points), answers, cost, multipliers)
 
         return self._change(packed, enter)
+
+    def head_start(self, packed: Packed) -> Changes:
+        return self._change(packed, self.machine.head_start)
+
+    def take_over(self, packed: Packed, ahead: Packed) -> Changes:
+        return self._change(packed, lambda state: self.machine.take_over(state, self.layout.unpack(ahead)))
 
     def outcome(self, packed: Packed) -> Outcome:
         return self._unit(lambda: self.machine.outcome(self.layout.unpack(packed)))

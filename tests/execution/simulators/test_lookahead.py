@@ -7,9 +7,14 @@ import pytest
 
 from umoea_jax import Problem, minimize
 from umoea_jax.execution import black_box
-from umoea_jax.execution.simulators import lookahead
+from umoea_jax.execution.simulators import courses, lookahead
 
 pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def rounds_of_the_polish_alone(monkeypatch):
+    monkeypatch.setattr(courses, "may_overlap", lambda *_: False)
 
 
 def valley(x):

@@ -11,8 +11,9 @@ import numpy as np
 
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import fits
-from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
+from umoea_jax.execution.programs import HEAD_START, RECORD, START, TAKE_OVER, Programs
 from umoea_jax.execution.simulators.lookahead import RunAhead
+from umoea_jax.execution.simulators.overlap import OverlappedRun, may_overlap
 from umoea_jax.execution.simulators.replay import Evaluated, Replayed, no_calls
 from umoea_jax.execution.simulators.tally import Tally
 from umoea_jax.results.calls import Calls
@@ -86,12 +87,12 @@ class MachineCourse(Course):
         self._none = no_calls(request, sizes)
         self._unentered = self._none  # calls that the machine did not ask for, until its move ends
         programs = Programs(request.machine(*sizes, guesses=inputs.guesses))
+        overlaps = may_overlap(request, programs.machine)
+        needed = [*programs.for_stepping, RECORD, *([HEAD_START, TAKE_OVER] if overlaps else [])]
         with clock.stopped():
-            programs.prepare(
-                [START, ("ask", Move.SEED)] if only_asks else [*programs.for_stepping, RECORD, OUTCOME]
-            )
+            programs.prepare([START, ("ask", Move.SEED)] if only_asks else needed)
         with self._precision():
-            self._run = RunAhead.start(programs, request, inputs)
+            self._run = (OverlappedRun if overlaps else RunAhead).start(programs, request, inputs)
 
     @property
     def evals(self) -> int:
@@ -115,7 +116,7 @@ class MachineCourse(Course):
         answers = state[-3]
         self._unentered = Evaluated(*state[-2:])
         with self._precision():
-            self._run = RunAhead(self._run.programs, self._request, state[:-3])  # type: ignore[arg-type]
+            self._run = type(self._run)(self._run.programs, self._request, state[:-3])  # type: ignore[arg-type]
             while len(answers) and (question := self._run.question):
                 self._run.answer(answers[: len(question[0])])
                 answers = answers[len(question[0]) :]

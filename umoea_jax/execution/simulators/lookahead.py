@@ -13,7 +13,7 @@ from umoea_jax.local.polish import Line
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.request import WIDTH
 from umoea_jax.search.state import Move
-from umoea_jax.search.steps import head
+from umoea_jax.search.steps import next_move
 from umoea_jax.support.packing import Layout, Packed
 from umoea_jax.support.types import Numbers
 
@@ -27,7 +27,7 @@ class RunAhead(HostRun):
     def _make_move(self, move: int, state: Packed) -> Generator[Question, Numbers, Packed]:
         is_worth_it = move == Move.PLAN and self._odd_differences > 0 and self._is_in_stride(state)
         state = yield from super()._make_move(move, state)
-        if is_worth_it and _next_move(state) == Move.PROBE:
+        if is_worth_it and next_move(state) == Move.PROBE:
             return (yield from self._probe_and_derive(state))
         return state
 
@@ -43,15 +43,15 @@ class RunAhead(HostRun):
     def _probe_and_derive(self, state: Packed) -> Generator[Question, Numbers, Packed]:
         _, probe = self.programs["ask", Move.PROBE](state)
         supposed = self._told(Move.PROBE, state, probe, self._promise(state))
-        if _next_move(supposed) != Move.DERIVE:
+        if next_move(supposed) != Move.DERIVE:
             return state
         _, neighbours = self.programs["ask", Move.DERIVE](supposed)
         early, late = np.split(np.asarray(neighbours.points), [self._odd_differences])
 
-        reply = yield Values(np.concatenate([probe.points, early]))
+        state, reply = yield from self._ask(state, Values(np.concatenate([probe.points, early])))
         judged = self._told(Move.PROBE, state, probe, reply[:1])
         self._latest = self.recorded(judged, early, np.asarray(reply[1:]))
-        if _next_move(judged) != Move.DERIVE:
+        if next_move(judged) != Move.DERIVE:
             return self._latest
         if len(late):
             reply = np.concatenate([reply, (yield Values(late))])
@@ -68,7 +68,3 @@ class RunAhead(HostRun):
     @cached_property
     def _polish_layout(self) -> Layout[tuple[Population, Line]]:
         return self.programs.steps.layout.part(lambda state: (state.local.point, state.local.line))
-
-
-def _next_move(state: Packed) -> int:
-    return int(head(state)[0])
