@@ -71,7 +71,7 @@ class HostRun:
 
     @property
     def question(self) -> Question | None:
-        while self._under_way is None and self.move != Move.DONE:
+        while self._under_way is None and not self._is_over():
             self._take_up()
         return self._under_way and self._under_way[1]
 
@@ -122,6 +122,9 @@ class HostRun:
 
     def unpacked(self, state: Packed) -> State:
         return self.programs.steps.layout.unpack(list(map(np.asarray, state)))
+
+    def _is_over(self) -> bool:
+        return self.move == Move.DONE
 
     def _take_up(self) -> None:
         self._latest = self.state

@@ -217,12 +217,19 @@ class Machine:
 
     def take_over(self, state: State, ahead: State) -> State:
         """Go on from a head start in the place of the episode just begun, unless its centre is outdated."""
+        is_outdated = (ahead.episode.radius > 0) & ahead.ledger.milestone.is_passed_by(state.ledger.fitness)
         delay = state.ledger.evals - ahead.ledger.evals
         episode = self._schedule(state.inputs).take_over(state.episode, ahead.episode, delay, state.ledger)
-        taken = state._replace(episode=episode, cycle=ahead.cycle)
-        taken = self._to(taken, jnp.where(self._episode_is_spent(taken), Move.TURN, ahead.move))
-        is_overtaken = ahead.ledger.milestone.is_passed_by(state.ledger.fitness)
-        return select(is_overtaken & (episode.radius > 0), state, taken)
+        # Its points have been paid for, but have entered the ledger without their price.
+        latest = jax.tree.map(lambda field: field[None], ahead.local.point)
+        multipliers = self._multipliers(ahead.local)
+        ledger = state.ledger.record(latest, self.decode(state, latest.x), self.limits, 0, multipliers)
+        taken = state._replace(ledger=ledger, episode=episode, cycle=ahead.cycle)
+        taken = self._offer(taken, ahead.prospect.point)
+
+        is_polishing = (ahead.move >= Move.DERIVE) & (ahead.move <= Move.RESUME)
+        breeding = self._to(taken, jnp.where(self._episode_is_spent(taken), Move.TURN, ahead.move))
+        return select(is_outdated, state, select(is_polishing, self._follow(taken, ahead.local), breeding))
 
     def decode(self, state: State, x: Points) -> Points:
         return state.inputs.box.decode(self.variables, x)

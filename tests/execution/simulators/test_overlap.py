@@ -78,6 +78,19 @@ def test_a_run_that_may_stop_early_makes_no_call_ahead(options, monkeypatch):
     )
 
 
+def test_overlapped_polishes_end_on_an_exact_equality():
+    """The better basin wins, and its point does not use the equality's band."""
+
+    def simulate(x):
+        return 10 * (x[:, 0] ** 2 - 1) ** 4 + x[:, 0] + x[:, 1], None, x[:, 1] - x[:, 0] ** 3
+
+    grid = np.linspace(-2, 2, 2_000_001)
+    least = (10 * (grid**2 - 1) ** 4 + grid + grid**3).min()
+    result = minimize(Problem.black_box(simulate, [-2, -8], [2, 8], vectorized=True), max_evals=900, seeds=8)
+    np.testing.assert_allclose(result.f, least, atol=1e-7)
+    assert np.abs(result.h).max() < 1e-8
+
+
 def test_no_budget_is_passed_wherever_it_ends():
     algorithm = united(batch_size=8)
     for budget in range(20, 520, 13):

@@ -7,7 +7,7 @@ from collections.abc import Generator
 import numpy as np
 
 from umoea_jax.execution.host_run import HostRun, Question
-from umoea_jax.execution.programs import HEAD_START, TAKE_OVER
+from umoea_jax.execution.programs import HEAD_START, TAKE_OVER, Programs
 from umoea_jax.execution.simulators.lookahead import RunAhead
 from umoea_jax.local.host.protocol import Values
 from umoea_jax.search.machine import Machine
@@ -31,41 +31,36 @@ def may_overlap(request: Request, machine: Machine) -> bool:
     return spends_its_budget and knows_what_is_next and polishes_much
 
 
-class _HeadStart:
-    """A copy of the run that has skipped the polish. It gives out generations until it needs one itself.
+class _HeadStart(HostRun):
+    """A copy of the run that has skipped a polish, and asks for no more after its own episode's.
 
-    Attributes:
-        waiting: the points of a generation that have yet to be called.
-        state: at the end of its last whole generation.
+    Its questions are answered a few points at a time.
     """
 
-    def __init__(self, run: HostRun) -> None:
-        self._run = run
+    def __init__(self, programs: Programs, request: Request, state: Packed) -> None:
+        super().__init__(programs, request, state)
         self.has_begun = False
-        self.waiting: Points = np.empty(0)
-        self._next_generation()
+        self.part_answered: list[Numbers] = []
+        self.waiting = self._next_points()
 
-    @property
-    def unfinished(self) -> Points:
-        """The rest of a generation that is under way."""
-        return self.waiting if self._values else self.waiting[:0]
-
-    def answer(self, values: Numbers) -> None:
+    def answer_some(self, values: Numbers) -> None:
         """For the first of the `waiting` points."""
         self.has_begun = True
-        self._values.append(values)
+        self.part_answered.append(values)
         self.waiting = self.waiting[len(values) :]
         if not len(self.waiting):
-            self._run.answer(np.concatenate(self._values))
-            self._next_generation()
+            self.answer(np.concatenate(self.part_answered))
+            self.part_answered = []
+            self.waiting = self._next_points()
 
-    def _next_generation(self) -> None:
-        run = self._run
-        self.state = run.state
-        self._values: list[Numbers] = []
-        question = run.question
-        if question is not None and (run.move == Move.SEED or run.move >= Move.BREED):
-            self.waiting = np.asarray(question[0])
+    def _next_points(self) -> Points:
+        question = self.question
+        return np.empty((0, self._request.problem.dim)) if question is None else np.asarray(question[0])
+
+    def _is_over(self) -> bool:
+        if self.move == Move.RESUME:
+            return not self.unpacked(self.state).local.repairing
+        return super()._is_over()
 
 
 class OverlappedRun(RunAhead):
@@ -86,7 +81,8 @@ class OverlappedRun(RunAhead):
         if move != Move.SEED or not self._ahead.has_begun:
             return state
         self._latest = state
-        if len(rest := self._ahead.unfinished):
+        if self._ahead.part_answered:
+            rest = self._ahead.waiting
             state = self._with_answer(state, rest, (yield Values(rest)))
         return changed(state, self.programs[TAKE_OVER](state, self._ahead.state))
 
@@ -105,7 +101,7 @@ class OverlappedRun(RunAhead):
         begun = changed(state, self.programs[HEAD_START](state))
         if next_move(begun) != Move.SEED:
             return None
-        return _HeadStart(HostRun(self.programs, self._request, begun))
+        return _HeadStart(self.programs, self._request, begun)
 
     def _has_room(self, state: Packed, calls: int) -> bool:
         _, evals = head(state).tolist()
@@ -114,5 +110,5 @@ class OverlappedRun(RunAhead):
     def _with_answer(self, state: Packed, points: Points, values: Numbers) -> Packed:
         """The run pays for the head start's calls as they are made."""
         assert self._ahead is not None
-        self._ahead.answer(values)
+        self._ahead.answer_some(values)
         return self.recorded(state, points, np.asarray(values))
