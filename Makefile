@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 TESTS ?= tests
+UMOEA_DATA ?= $(realpath ../shared)
 BIN := $(VENV)/bin
 IDENTIFY := -c 'import sys; print(sys.base_prefix, sys.version)'
 
-.PHONY: demo test lint newest-jax always
+.PHONY: demo test lint gauntlet gpu newest-jax always
 
 demo: $(VENV)/base
 	$(BIN)/umoea solve cec2010/C06 --dim 10 --seeds 100
@@ -17,6 +18,22 @@ lint: $(VENV)/test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+gauntlet: $(VENV)/test
+	PYTHONPATH=benchmarks UMOEA_DATA="$(UMOEA_DATA)" $(BIN)/python -m gauntlet $(GAUNTLET)
+
+# A Python that sees a GPU is used as it is. Counting needs a JAX of its own, as CUDA's plugin lags behind.
+gpu:
+	@if $(PYTHON) -c 'import jax; jax.devices("gpu")' 2>/dev/null; then \
+		PYTHONPATH=.:benchmarks $(PYTHON) -m gpu measure; \
+	else \
+		$(MAKE) --no-print-directory .venv-count/count VENV=.venv-count && \
+		PYTHONPATH=benchmarks .venv-count/bin/python -m gpu count; \
+	fi
+
+$(VENV)/count: $(VENV)/pyvenv.cfg pyproject.toml
+	$(BIN)/pip install --quiet --editable '.[count]'
+	touch $@
 
 newest-jax: $(VENV)/test
 	$(BIN)/pip install --quiet --upgrade jax jaxlib
