@@ -5,9 +5,9 @@ from __future__ import annotations
 import copy
 import math
 import numbers
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any, TypedDict, Unpack
 
 import jax
@@ -84,7 +84,7 @@ class Problem:
         choices: allowed values by a variable's name or index, as in `{"gauge": [1.0, 1.6, 2.5]}`. Text
             makes labels, which have no order and need no bounds; a traced function gets a label's index.
         eq_tol: a band around zero that an equality may use: one number, or one for each equality. If it is
-            not given, 1e-4 counts as feasible, but the answer is put on h = 0 where the polish can.
+            not given, a millionth of the equality's own terms is feasible, and the polish aims at h = 0.
         name: a label for printouts.
         maximize: whether a larger f is better.
     """
@@ -174,6 +174,16 @@ class Problem:
         other._args = args if self.calling else _hide_static(args)
         if not (self.calling or naming.same_keys(naming.key_orders(args), self._args_orders)):
             other._args_orders = naming.key_orders(args)
+        return other
+
+    @property
+    def data(self) -> list[Numbers]:
+        """The numbers and arrays in `args`."""
+        return jax.tree.leaves(self._args)
+
+    def with_data(self, data: Sequence[Numbers]) -> Problem:
+        other = copy.copy(self)
+        other._args = jax.tree.unflatten(jax.tree.structure(self._args), data)
         return other
 
     def with_functions(self, objective: Function, ineq: Constraints, eq: Constraints) -> Problem:
@@ -297,7 +307,22 @@ def _functions(given: Constraints, what: str) -> tuple[Function, ...]:
     functions = () if listed is None else tuple(listed) if isinstance(listed, list | tuple) else (listed,)
     if not all(map(callable, functions)):
         raise TypeError(f"{what} must be a function, or a list or dict of functions, not {given!r}")
+    bound = [key for key in map(_bound_code, {id(f): f for f in functions}.values()) if key]
+    if len(set(bound)) < len(bound):
+        raise ValueError(
+            f"{what} has functions that are one and the same: made in a loop, they all see its last "
+            "value. Give each its own, as in `lambda x, i=i: ...`, or return an array from one function"
+        )
     return functions
+
+
+def _bound_code(function: Function) -> Hashable:
+    """Equal for functions of one definition that can see nothing different. None for other callables."""
+    if not isinstance(function, FunctionType) or vars(function):
+        return None
+    defaults = (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values())
+    seen = (function.__code__, function.__globals__, *(function.__closure__ or ()), *defaults)
+    return tuple(map(id, seen))
 
 
 def _tolerance(eq_tol: float | Sequence[float]) -> float | tuple[float, ...]:

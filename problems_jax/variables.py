@@ -59,6 +59,8 @@ def _as_floats(tree: PyTree, what: str, missing: float = np.nan) -> PyTree:
 
     def convert(leaf: ArrayLike) -> Numbers:
         leaf = _filled(leaf, missing)
+        if any(map(np.iscomplexobj, jax.tree.leaves(leaf))):
+            raise ValueError(f"{what} is complex; make the real and the imaginary part a variable each")
         if is_traced(leaf):
             return jnp.asarray(leaf, float)
         try:

@@ -223,8 +223,7 @@ def test_curves_that_only_touch_are_not_redundant():
     slope = jax.jacfwd(solve)
     assert slope(jnp.array(0.0), jnp.array(1.0)) == pytest.approx(0.5)
     assert slope(jnp.array(0.5), jnp.array(2.0)) == pytest.approx(0.25)
-    touching = slope(jnp.array(0.0), jnp.array(2.0))
-    assert np.isnan(touching) or touching == pytest.approx(0.25)
+    assert np.isnan(slope(jnp.array(0.0), jnp.array(2.0)))
 
 
 @pytest.mark.slow

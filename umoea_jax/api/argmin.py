@@ -18,8 +18,9 @@ from jax.custom_derivatives import SymbolicZero
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables, is_traced
 from umoea_jax.api.run import run
+from umoea_jax.ranking.population import select
 from umoea_jax.search.algorithm import Algorithm
-from umoea_jax.search.model import Model, has_rules
+from umoea_jax.search.model import Model, joined, traced_derivative
 from umoea_jax.search.request import Request
 from umoea_jax.sensitivity import kkt
 from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
@@ -52,7 +53,8 @@ def argmin(
         raise ValueError(
             f"max_evals is {request.max_evals:,}, but argmin's polish alone takes {reserve:,}; raise it"
         )
-    settings = (request.max_evals - reserve, request.algorithm, gradients)
+    _, g, h = program.trace.outputs
+    settings = (request.max_evals - reserve, request.algorithm_for(g.size, h.size), gradients)
     stopped = lax.stop_gradient(data)
     nested = is_traced((stopped, key))
     # Plain arrays step out of `grad` or `jacfwd`, each of which would compile the search anew.
@@ -103,7 +105,7 @@ class Program:
         _, g, h = (output.size for output in self.trace.outputs)
 
         def values(x: Point) -> Array:
-            return jnp.hstack(self.evaluate(x, data.inputs))
+            return joined(self.evaluate(x, data.inputs))
 
         is_equality = np.arange(g + h) >= g
         lower, upper = within_horizon(data.lower, data.upper)
@@ -113,24 +115,27 @@ class Program:
 def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
     """Tracing turns whatever the functions close over into inputs, so no derivative is missed."""
     model = Model.of(problem, dtype)
-    (*box, args), static = model.problem.tree_flatten()
-
-    def evaluate(args: PyTree, x: Point) -> tuple[Array, Array, Array]:
-        return Problem.tree_unflatten(static, (*box, args)).evaluate_flat(x)
-
-    trace = Trace.of(evaluate, args, model.point)
     lower, upper = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
-    data = Data(lower, upper, [jnp.asarray(leaf) for leaf in (*trace.constants, *jax.tree.leaves(args))])
-    identity = (model.fingerprint, model.callbacks)
+    data = Data(lower, upper, [jnp.asarray(leaf) for leaf in jax.tree.leaves(model.data)])
     eq_tol = None if problem.exact else problem.eq_tol
-    return Program(identity, problem.variables, eq_tol, jax.jacrev, trace.without_constants()), data
+    program = Program(
+        model.description, problem.variables, eq_tol, jax.jacrev, model.trace.without_constants()
+    )
+    if model.trace.may_have_own_rules:
+        program, derivatives = _twice_differentiable(program, data)
+        program = replace(program, identity=(program.identity, derivatives.describe(with_constants=True)))
+    return program, data
 
 
-def _twice_differentiable(program: Program, data: Data) -> Program:
-    """The program with a first derivative that forward mode can differentiate again."""
+def _twice_differentiable(program: Program, data: Data) -> tuple[Program, Trace]:
+    """The program with a first derivative that forward mode can differentiate again, and their trace."""
+
+    def second(differentiate: kkt.Differentiate, data: Data) -> object:
+        return jax.jvp(differentiate(program.conditions(data).values), (data.lower,), (data.upper,))
+
     for differentiate in (jax.jacrev, jax.jacfwd):
-        if has_rules(jax.jacfwd(differentiate(program.conditions(data).values)), data.lower):
-            return replace(program, differentiate=differentiate)
+        if derivatives := traced_derivative(partial(second, differentiate), data):
+            return replace(program, differentiate=differentiate), derivatives
     raise TypeError(
         "argmin needs second derivatives of the problem's functions, and JAX has no rule for them here. "
         "Give callbacks and custom_vjp functions a jax.custom_jvp, or use run, which needs no derivative."
@@ -146,7 +151,7 @@ def _jitted_find(nested: bool) -> Callable[..., Solution]:
 def _find(
     program: Program, max_evals: int, algorithm: Algorithm, gradients: str, data: Data, key: PRNGKey
 ) -> Solution:
-    conditions = _twice_differentiable(program, data).conditions(data)
+    conditions = _twice_differentiable(program, data)[0].conditions(data)
     found = run(program.problem(data), key, max_evals=max_evals, algorithm=algorithm, gradients=gradients)
     start = found.x.astype(data.lower.dtype)
     solution = conditions.solve(start)
@@ -160,7 +165,7 @@ def _find(
 
 @partial(jax.jit, static_argnums=0)
 def _follow(program: Program, data: Data, solution: Solution) -> Point:
-    return _solution_of(_twice_differentiable(program, data), data, solution).x
+    return _solution_of(_twice_differentiable(program, data)[0], data, solution).x
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -188,12 +193,31 @@ def _solution_jvp(
         )
 
     point = _solution_of(program, data, solution)
-    respond = partial(_response, conditions, solution, point, moving)
-    exists = solution.regular & _stays_tight(conditions, solution, moving, respond)
+    respond = partial(_response, conditions, solution, point)
+    exists = solution.regular & _stays_tight(conditions, solution, moving, partial(respond, moving))
+    # Where there is no derivative, the response is cut off on both sides, and so is any NaN within it.
+    held, gated = select(exists, (moving, changes), (lax.stop_gradient(moving), _zeros(changes)))
+    response = select(exists, respond(held, gated), _zeros(point))
     # Every change has a part in the NaN, so that reverse mode hands it to each input as well.
-    poison = jnp.where(exists, 0, jnp.nan).astype(point.x.dtype)
-    mark = sum(jnp.sum(poison * jnp.real(change).astype(poison.dtype)) for change in changes.values())
-    return point, jax.tree.map(lambda a: a + mark, respond(changes))
+    marks = (_undefined(jnp.real(change).astype(point.x.dtype), exists) for change in changes.values())
+    mark = sum(map(jnp.sum, marks), np.zeros((), point.x.dtype))
+    return point, jax.tree.map(lambda a: a + _undefined(jnp.broadcast_to(mark, a.shape), exists), response)
+
+
+def _undefined(change: Array, exists: Flag) -> Array:
+    """Zero if the derivative exists, and else NaN for any change but zero, forward and in reverse.
+
+    A product with NaN would also spoil the gradient of a batch whose loss masks this instance out.
+    """
+
+    def spoiled(_: object, change: Array) -> Array:
+        return jnp.where(exists | (change == 0), jnp.zeros_like(change), jnp.nan)
+
+    return lax.custom_linear_solve(lambda change: change, change, spoiled, symmetric=True)
+
+
+def _zeros(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), tree)
 
 
 def _response(

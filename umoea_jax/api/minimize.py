@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import takewhile
 from operator import itemgetter
 from os import PathLike
@@ -22,7 +23,6 @@ from problems_jax import Problem, naming
 from umoea_jax.execution import hosts
 from umoea_jax.execution.batched import BatchedRunner
 from umoea_jax.execution.black_box import BlackBoxRunner
-from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.interrupt import Interrupt, sigterm_heeded
 from umoea_jax.execution.job import Job, Progress
@@ -30,11 +30,13 @@ from umoea_jax.execution.progress_bar import progress_bar
 from umoea_jax.execution.scheduler import Runner, Scheduler
 from umoea_jax.execution.simulators.calls import attach
 from umoea_jax.execution.threaded import ThreadedRunner
-from umoea_jax.execution.traced import raising_model_explained
+from umoea_jax.execution.traced import TracedRunner, raising_model_explained
+from umoea_jax.execution.verification import doubt_about
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
-from umoea_jax.support.jax_internals import is_key
+from umoea_jax.sensitivity.optimality import optimality
+from umoea_jax.support.jax_internals import is_key, without_mesh
 
 T = TypeVar("T")
 
@@ -162,7 +164,7 @@ def _solve(
     callers_mode = jax.enable_x64.value
 
     def watch(known: dict[int, Progress]) -> bool:
-        results = _results(job, known, "unfinished")
+        results = _results(runner, known, "unfinished")
         try:
             with jax.enable_x64(callers_mode):
                 return bool(callback and results and callback(present(results)))
@@ -170,10 +172,10 @@ def _solve(
             return True
 
     # A black box's functions run in the caller's own JAX mode.
-    with nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
+    with without_mesh(), nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
         with clock.stopped():
             runner = _runner(job, execution, len(runs), interrupt, clock, deadline)
-        known, save = ({}, None) if checkpoint is None else _resume(checkpoint, job, runner)
+        known, save = ({}, None) if checkpoint is None else runner.resume(checkpoint)
         try:
             with (
                 interrupt,
@@ -193,27 +195,33 @@ def _solve(
             stopped = "interrupted"
             warnings.warn(f"interrupted: the result holds {len(known)} of {len(job)} runs", stacklevel=3)
         except Exception as error:
-            if results := _results(job, known, "error"):
+            if results := _results(runner, known, "error"):
                 attach(error, "The runs so far are in this exception's `result`.", result=present(results))
             raise
     everything = hosts.gather(job, known)
     if save and everything is not known:
         save(everything)
-    if not (results := _results(job, everything, stopped)):
+    if not (results := _results(runner, everything, stopped)):
         raise TimeoutError(
             f"the first call of the black box had not ended when time_limit={time_limit} was over"
         )
+    if isinstance(runner, TracedRunner):
+        _verify(runner, results, present)
     return present(results)
 
 
-def _resume(
-    path: str | PathLike[str], job: Job, runner: Runner
-) -> tuple[dict[int, Progress], Callable[[dict[int, Progress]], object]]:
-    """What the checkpoint holds, and the way to write it."""
-    if isinstance(runner, BlackBoxRunner):
-        return runner.resume(path)
-    file = Checkpoint(path, job, runner.fingerprint)
-    return file.load(), file.save
+def _verify(runner: TracedRunner, results: list[Result], present: Callable[[list[Result]], object]) -> None:
+    """Ask the user's own functions about the answers of the first and the last instance."""
+    for instance in {0, len(results) - 1}:
+        result = results[instance]
+        try:
+            with without_mesh(), runner.precision():
+                result._doubt = doubt_about(runner.model, runner.data(instance), result._best_outcome)
+        except RuntimeError as error:
+            attach(error, "The runs are in this exception's `result`.", result=present(results))
+            raise
+        if result._doubt:
+            warnings.warn(result._doubt, stacklevel=4)
 
 
 def _runner(
@@ -226,8 +234,9 @@ def _runner(
     return ThreadedRunner(job, local_runs)
 
 
-def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result]:
+def _results(runner: Runner, known: dict[int, Progress], stopped: str) -> list[Result]:
     """One for each instance, up to the first that no run has begun."""
+    job = runner.job
     setup = Setup.of(job.request)
     count = len(job.seeds)
     begun = (
@@ -235,9 +244,15 @@ def _results(job: Job, known: dict[int, Progress], stopped: str) -> list[Result]
     )
     return [
         Result._of_runs(
-            setup, job.seeds[np.array(runs) % count], [known[run].outcome for run in runs], stopped, problem
+            setup,
+            job.seeds[np.array(runs) % count],
+            [known[run].outcome for run in runs],
+            stopped,
+            partial(optimality, runner.model, runner.data(instance))
+            if isinstance(runner, TracedRunner)
+            else None,
         )._with_calls([known[run].calls for run in runs])
-        for problem, runs in zip(job.instances, takewhile(len, begun), strict=False)
+        for instance, runs in enumerate(takewhile(len, begun))
     ]
 
 

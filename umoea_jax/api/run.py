@@ -6,7 +6,6 @@ from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -16,12 +15,12 @@ from umoea_jax.operators.draws import fast_key_data
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.lanes import Pool
 from umoea_jax.search.loops import advance
-from umoea_jax.search.model import Model
+from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
 from umoea_jax.search.steps import Steps
-from umoea_jax.support.jax_internals import Trace, is_key
+from umoea_jax.support.jax_internals import OWN_SEARCH, is_key
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.types import Count
 
@@ -54,39 +53,38 @@ def run(
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, jnp.result_type(float))
     model = Model.of(problem, request.dtype)
-    for value in filter(is_traced, jax.tree.leaves((problem, model.closed_over))):
-        _refuse_derivative(value)
-    mode = model.gradient_mode(request.gradients, remember=False)
-    steps = Steps(request.machine(model.n_ineq, model.n_eq, mode, has_host=False))
-    end = _whole_run(steps, model, mode, request.inputs(_key_data(key))).trimmed(request.marks)
+    end = _whole_run(request, model, key)
     end = end.negated() if problem.maximize else end
     x = problem.variables.present(end.x)
     feasible = (end.violation == 0) & jnp.isfinite(end.f)
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 
 
-def _whole_run(steps: Steps, model: Model, mode: str, inputs: Inputs) -> Outcome:
+def _whole_run(request: Request, model: Model, key: Array) -> Outcome:
     """A scan over the marks of the budget. Under `vmap` the runs form a pool, and none waits at a mark."""
-    # A rule for `vmap` sees only arguments, so what the functions close over becomes data.
-    trace = Trace.of(Problem.evaluate_flat, model.problem, model.point)
-    data = jax.tree.map(jnp.asarray, (trace.constants, jax.tree.leaves(model.problem)))
-    blank = np.zeros(model.problem.dim)
-    problem = Problem(lambda x, data: trace.replay(data[0], *data[1], x), blank, blank, args=data)
+    for value in filter(is_traced, jax.tree.leaves((request.problem, model.data))):
+        _refuse_derivative(value)
+    mode = model.gradient_mode(request.gradients)
+    steps = Steps(request.machine(model.n_ineq, model.n_eq, mode, has_host=False))
 
     @custom_vmap
-    def alone(data: PyTree, inputs: Inputs) -> Outcome:
-        to_mark = partial(advance, steps, problem.with_args(data), mode)
+    def alone(data: Data, inputs: Inputs) -> Outcome:
+        to_mark = partial(advance, steps, model, data, mode)
         return steps.outcome(_mark_by_mark(to_mark, steps.start(inputs), inputs))
 
     @alone.def_vmap
-    def together(runs: int, is_mapped: PyTree, data: PyTree, inputs: Inputs) -> tuple[Outcome, PyTree]:
+    def together(runs: int, is_mapped: PyTree, data: Data, inputs: Inputs) -> tuple[Outcome, PyTree]:
         data_axes, input_axes = jax.tree.map(lambda mapped: 0 if mapped else None, is_mapped)
-        pool = Pool(steps, mode, problem.with_args, data, data_axes)
+        pool = Pool(steps, mode, model, data, data_axes)
         states = jax.vmap(steps.start, [input_axes], axis_size=runs)(inputs)
         outcomes = jax.vmap(steps.outcome)(_mark_by_mark(pool.advance, states, inputs))
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
-    return alone(data, inputs)
+    def search(data: Data, inputs: Inputs) -> Outcome:
+        return alone(data, inputs).trimmed(request.marks)
+
+    search.__name__ = OWN_SEARCH
+    return jax.jit(search)(model.data, request.inputs(_key_data(key)))
 
 
 def _mark_by_mark(to_mark: Callable[[Packed, Count], Packed], state: Packed, inputs: Inputs) -> Packed:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import numbers
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -57,7 +57,7 @@ def scipy_method(
     callback: Callable[..., object] | None = None,
     maxfev: int | None = None,
     max_evals: int | None = None,
-    maxiter: int | None = None,
+    maxiter: float | None = None,
     seed: Seed = None,
     rng: Seed = None,
     tol: float | None = None,
@@ -104,14 +104,15 @@ def scipy_method(
     problem = Problem.black_box(function, lower, upper, **options)
 
     budget = max_evals if maxfev is None else maxfev
+    budget = None if budget == np.inf else budget
     request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
     generation = request.batch
-    if maxiter is not None:
+    if maxiter not in (None, np.inf):
         if not is_whole(maxiter) or maxiter < 1:
             raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")
         budget = min(request.max_evals, int(maxiter) * generation)
         request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
-    check_memory(request.machine(0, 0), 1, 1)
+    check_memory(request.outline(), 1, 1)
     seeds = as_seeds([_seed(seed if rng is None else rng)])
     job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))
 
@@ -151,7 +152,9 @@ def _iterate(
             dialogue.answer(*evaluate(job.request.problem, dialogue.points))
             if dialogue.evals % generation == 0 or dialogue.finished:
                 iterations += 1
-                if callback and (ending := _call_back(callback, _summary(so_far("unfinished"), iterations))):
+                if callback is None:
+                    continue
+                if ending := _call_back(callback, _summary(so_far("unfinished"), iterations)):
                     return so_far("interrupted"), iterations, ending
     except KeyboardInterrupt:
         if not dialogue.evals:
@@ -173,15 +176,16 @@ def _summary(result: Result, iterations: int, **ending: object) -> OptimizeResul
 
 
 def _call_back(callback: Callable[..., object], so_far: OptimizeResult) -> _Ending | None:
-    """The ending that it asks for. SciPy tells two kinds of callback apart by their parameter's name."""
-    parameters = set()
+    """The ending that it asks for. SciPy's methods tell the kinds of callback apart by their parameters."""
+    parameters: Mapping[str, inspect.Parameter] = {}
     with suppress(ValueError):  # built-in functions may have no signature
-        parameters = set(inspect.signature(callback).parameters)
+        parameters = inspect.signature(callback).parameters
+    needed = [p for p in parameters.values() if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD]
     try:
-        if parameters == {"intermediate_result"}:
+        if parameters.keys() == {"intermediate_result"}:
             answer = callback(intermediate_result=so_far)
         else:
-            answer = callback(so_far.x)
+            answer = callback(so_far.x, so_far) if len(needed) == 2 else callback(so_far.x)
     except StopIteration:
         return _CALLBACK_RAISED
     # Not any true value: `lambda x: log.write(...)` returns a count.
@@ -215,6 +219,8 @@ class _Range(NamedTuple):
     def split(self, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         """Its inequalities and its equalities at x."""
         value = np.ravel(self.function(x.copy()))
+        if value.dtype == bool:
+            raise ValueError("a constraint returned True or False; return a number, such as b - a for a <= b")
         try:
             lower = np.broadcast_to(self.lower, value.shape)
             upper = np.broadcast_to(self.upper, value.shape)

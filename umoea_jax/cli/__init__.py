@@ -4,7 +4,6 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
@@ -12,6 +11,7 @@ import typer
 from umoea_jax.cli import compare, listing, solve, studies
 from umoea_jax.cli.output import INTERRUPTED, explain, say, warnings_said
 from umoea_jax.execution.interrupt import sigterm_postponed
+from umoea_jax.support.release import VERSION
 
 __all__ = ["main"]
 
@@ -36,7 +36,7 @@ def root(
 ) -> None:
     """Global optimisation under hard constraints. Try: umoea solve engineering/welded_beam"""
     if show_version or context.invoked_subcommand is None:
-        print(f"umoea-jax {version('umoea-jax')}" if show_version else context.get_help())
+        print(f"umoea-jax {VERSION}" if show_version else context.get_help())
         raise typer.Exit
 
 

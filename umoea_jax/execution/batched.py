@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from operator import itemgetter
 from typing import TypeVar
 
@@ -22,6 +21,7 @@ from umoea_jax.execution.job import Job, Progress, fits
 from umoea_jax.execution.traced import TracedRunner
 from umoea_jax.search.lanes import Pool
 from umoea_jax.search.machine import Machine
+from umoea_jax.search.model import Data
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.state import Inputs, Move
 from umoea_jax.search.steps import Steps, head
@@ -56,27 +56,20 @@ class BatchedRunner(TracedRunner):
     def recipes(self) -> list[Recipe]:
         """Of `advance`, `start` and `outcome`. Each device loops on its own share, and waits for no other."""
         steps = self.steps
-        leaves, structure = jax.tree.flatten(self.model.problem)
         on_cpu = self.mesh.devices[0].platform == "cpu"
-        data_spec = _SHARED if self.shares_data else _EACH
+        args_spec = _SHARED if self.shares_data else _EACH
+        data_axes = Data(None, None if self.shares_data else 0)  # type: ignore[arg-type]
 
-        def advance(data: list[Array], states: Packed, evals: Int[Array, ""]) -> Packed:
-            pool = Pool(
-                steps,
-                self.mode,
-                partial(jax.tree.unflatten, structure),
-                data,
-                None if self.shares_data else 0,
-                on_cpu,
-            )
+        def advance(data: Data, states: Packed, evals: Int[Array, ""]) -> Packed:
+            pool = Pool(steps, self.mode, self.model, data, data_axes, on_cpu)
             spent = steps.layout.unpack(states).ledger.evals
             # Relative to the first, since a sum of evaluations could overflow.
             mean = spent[0] + jnp.mean((spent - spent[0]).astype(jnp.float32)).astype(jnp.int32)
             return pool.advance(states, mean + evals - 1)
 
-        def data() -> list[jax.ShapeDtypeStruct]:
-            shapes = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, leaves))
-            return self._shapes(shapes, data_spec)
+        def data() -> Data:
+            closed_over, args = self.model.shapes
+            return Data(self._shapes(closed_over, _SHARED), self._shapes(args, args_spec))
 
         def states() -> list[jax.ShapeDtypeStruct]:
             return self._shapes(list(steps.layout.arrays), _EACH)
@@ -90,7 +83,7 @@ class BatchedRunner(TracedRunner):
             recipe(
                 ("pool", self.programs.identity, self.shares_data),
                 advance,
-                (data_spec, _EACH, _SHARED),
+                (Data(_SHARED, args_spec), _EACH, _SHARED),
                 lambda: [data(), states(), self._shapes(count, _SHARED)],
             ),
             recipe("starts", jax.vmap(steps.start), (_EACH,), lambda: [self._shapes(steps.inputs, _EACH)]),
@@ -124,8 +117,9 @@ class _Batch:
         if runner.shares_data:
             self._data = runner.put(runner.data(0), _SHARED)
         else:
-            columns = zip(*(runner.data(job.instance(run)) for run in padded), strict=True)
-            self._data = runner.put(list(map(_stack, columns)))
+            columns = zip(*(runner.data(job.instance(run)).args for run in padded), strict=True)
+            shared = runner.put(runner.data(0).closed_over, _SHARED)
+            self._data = Data(shared, runner.put(list(map(_stack, columns))))
         inputs: Inputs = jax.tree.map(lambda *rows: np.stack(rows), *map(job.inputs, padded))
         self._states = runner.start(runner.put(inputs))
 

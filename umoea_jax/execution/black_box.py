@@ -23,15 +23,16 @@ from umoea_jax.execution import memory
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.dialogue import Dialogue
-from umoea_jax.execution.fingerprint import fingerprint
 from umoea_jax.execution.interrupt import Interrupt
-from umoea_jax.execution.job import Job, Progress
+from umoea_jax.execution.job import Job, Progress, Save
 from umoea_jax.execution.simulators.calls import Call, Finished, Values, call_here, flat_argument, with_point
 from umoea_jax.execution.simulators.journal import Journal
 from umoea_jax.execution.simulators.pools import Errand, Pool, is_guarded, open_pool
 from umoea_jax.execution.simulators.worker import Model, Returned
+from umoea_jax.execution.verification import Row, gives_stored_values, stored_calls
 
 FIRST_CALLS = 30  # if so many fail before any succeeds, the fault is not the region's
+_CHECKS = 3  # stored points that are called again before a checkpoint is trusted
 _GRACE_SECONDS = 1.0  # past the time limit, for a call under way
 _FIRST_GRACE_SECONDS = 5.0  # for a run's first
 _RUNS_AT_ONCE = 32
@@ -64,22 +65,21 @@ class BlackBoxRunner:
         self._pool: Pool | None = None
         self._failed: list[Finished] | None = []  # until a call succeeds
         self.group_size = _RUNS_AT_ONCE if self._uses_pool else 1
-        memory.check_memory(job.request.machine(0, 0), len(job), 1)
+        memory.check_memory(job.request.outline(), len(job), 1)
 
-    @property
-    def fingerprint(self) -> str:
-        problem = self.job.request.problem
-        return fingerprint(
-            [problem.objective, problem.ineq, problem.eq, [p.args for p in self.job.instances]]
-        )
-
-    def resume(
-        self, path: str | PathLike[str]
-    ) -> tuple[dict[int, Progress], Callable[[dict[int, Progress]], None]]:
-        """What the checkpoint holds, and the way to write it. From now on each call is noted as it ends."""
-        file = Checkpoint(path, self.job, self.fingerprint, self._trial)
+    def resume(self, path: str | PathLike[str]) -> tuple[dict[int, Progress], Save]:
+        """From now on each call is noted as it ends."""
+        file = Checkpoint(path, self.job)
         known = file.load()
-        journal = self.journal = Journal(file.own_path, file.header)
+        journal = Journal(file.own_path, file.identity)
+        noted = journal.stored_calls()
+        stored = stored_calls(known)
+        # A journal is left by a kill, after which the call that was under way is made again as well.
+        with self.setting():
+            if not gives_stored_values(self._trial, stored[:1] + noted + stored[1:], _CHECKS - bool(noted)):
+                raise file.refusal("functions") if known else journal.refusal("functions")
+        self.journal = journal
+        journal.trim()
         if any(np.isfinite(progress.outcome.f) for progress in known.values()):
             self._failed = None
 
@@ -92,21 +92,20 @@ class BlackBoxRunner:
 
         return known, save
 
-    def _trial(self, run: int, point: np.ndarray) -> Values | None:
+    def _trial(self, run: int, point: np.ndarray) -> Row | None:
         """One call outside any run, as safely as those within. None if it fails and may be skipped."""
         problem = self.job.problem(run)
         call = Call(run, np.zeros(1, int), point[None])
         if self._uses_pool:
             replies: SimpleQueue[Returned] = SimpleQueue()
-            with self.setting():
-                self.pool.submit([self.errand(call, replies.put)])
-                returned = replies.get()
+            self.pool.submit([self.errand(call, replies.put)])
+            returned = replies.get()
         else:
             returned = call_here(problem, call.points)
         finished = Finished.of(problem, call, returned)
         if finished.error and self.calling.on_error == "raise":
             raise self.explained(finished)
-        return finished.values
+        return finished.values and np.hstack([part[0] for part in finished.values])
 
     @contextmanager
     def setting(self) -> Iterator[None]:

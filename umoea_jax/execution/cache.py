@@ -11,8 +11,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import platformdirs
-
 from umoea_jax.support.files import write_atomically
 
 _MAX_BYTES = 2**29
@@ -23,7 +21,7 @@ _SOURCES = (
     *(f"{layer}/*.py" for layer in ("support", "operators", "ranking", "members", "local", "search")),
     "execution/programs.py",
     "execution/batched.py",
-    "../problems_jax/variables.py",
+    "../problems_jax/*.py",
 )
 
 
@@ -33,7 +31,8 @@ def folder() -> Path | None:
     if chosen == "":
         return None
     try:
-        path = Path(chosen or platformdirs.user_cache_dir("umoea-jax", appauthor=False)) / "programs"
+        # JAX's own cache may be in a bucket, such as gs://…
+        path = Path(chosen if chosen and "://" not in chosen else _users_folder()) / "programs"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         return path if _is_private(path.stat()) else None
     except (OSError, RuntimeError):  # the latter if there is no home folder
@@ -62,9 +61,15 @@ def write(key: str, program: bytes) -> None:
         _prune(path.parent)
 
 
+def _users_folder() -> str:
+    import platformdirs
+
+    return platformdirs.user_cache_dir("umoea-jax", appauthor=False)
+
+
 def _path(key: str) -> Path | None:
     where = folder()
-    return where and where / (hashlib.sha256(_source_hash() + key.encode()).hexdigest() + _SUFFIX)
+    return where and where / (hashlib.sha256(source_hash() + key.encode()).hexdigest() + _SUFFIX)
 
 
 def _seal(path: Path, program: bytes) -> bytes:
@@ -91,7 +96,7 @@ def _prune(where: Path) -> None:
 
 
 @cache
-def _source_hash() -> bytes:
+def source_hash() -> bytes:
     """A version number would miss a change in a checkout."""
     digest = hashlib.sha256()
     for pattern in _SOURCES:

@@ -7,19 +7,17 @@ import hashlib
 import os
 import re
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from problems_jax.problem import Values
 from problems_jax.variables import PyTree
+from umoea_jax.execution import cache
 from umoea_jax.execution.job import Job, Progress
+from umoea_jax.members.tracing import TracedMember
 from umoea_jax.results import storage
 from umoea_jax.results.calls import calls_arrays, calls_from
 from umoea_jax.results.result import Result
@@ -28,10 +26,8 @@ from umoea_jax.search.algorithm import Algorithm, paper, united
 from umoea_jax.search.episodes import Episode
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.files import check_replaceable, write_atomically
-from umoea_jax.support.jax_internals import is_key
-
-# A black box's (f, g, h) for a run and a flat point, as single rows; None if the call fails.
-Trial = Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray] | None]
+from umoea_jax.support.jax_internals import is_key, settings
+from umoea_jax.support.release import VERSION
 
 
 def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) -> bytes:
@@ -66,21 +62,31 @@ def unpack_progress(header: storage.Json, arrays: storage.Arrays) -> dict[int, P
 
 
 class Checkpoint:
-    """Each host writes a file of its own and reads all, so a job resumes on any number of hosts."""
+    """Each host writes a file of its own and reads all, so a job resumes on any number of hosts.
 
-    def __init__(
-        self, path: str | PathLike[str], job: Job, fingerprint: str, trial: Trial | None = None
-    ) -> None:
-        self._trial = trial
+    Attributes:
+        is_recognised: whether all that was loaded has the `fingerprint` of the job's trace. A black box has
+            none, and one from another JAX or release says nothing: stored points must then vouch for it.
+    """
+
+    def __init__(self, path: str | PathLike[str], job: Job, fingerprint: str | None = None) -> None:
         self._path = Path(path)
         self._job = job
         host = jax.process_index()
         self.own_path = self._path.with_name(f"{self._path.name}.host{host}") if host else self._path
-        self._identity = _identity(job)
+        self.identity = _identity(job)
+        self.is_recognised = fingerprint is not None
         # What gives a stored state its meaning. It changes with a release, and the runs' outcomes stay good.
-        engine = f"{version('umoea-jax')} {_digest(_describe(job.request.algorithm))}"
-        self.header = {"identity": self._identity, "fingerprint": fingerprint, "engine": engine}
+        engine = f"{VERSION} {_digest(_describe(job.request.algorithm))}"
+        self._header = {"identity": self.identity, "fingerprint": fingerprint, "engine": engine}
+        self._header["tracer"] = _tracer(job.request.dtype)
         self._failing = False  # one warning is enough for a series of failed writes
+
+    def refusal(self, *differing: str) -> ValueError:
+        return ValueError(
+            f"{self._path} is the checkpoint of another problem or call (different {', '.join(differing)}); "
+            "choose another path, or delete it to start afresh"
+        )
 
     def load(self) -> dict[int, Progress]:
         """The furthest progress of each run. Raises a ValueError if a file is not this job's."""
@@ -97,8 +103,9 @@ class Checkpoint:
 
     def save(self, known: dict[int, Progress]) -> bool:
         """Whether it was written. If not, the old file and the solve are as they were."""
+        header = self._header | {"members": self._members(known)}
         try:
-            write_atomically(self.own_path, pack_progress(self._job, known, self.header))
+            write_atomically(self.own_path, pack_progress(self._job, known, header))
         except OSError as error:
             if not self._failing:
                 warnings.warn(
@@ -121,16 +128,17 @@ class Checkpoint:
             stored = header["identity"]
             if header["version"] == 1:
                 stored = self._from_version_1(stored)
-            differing = [name for name, value in self._identity.items() if stored[name] != value]
+            differing = [name for name, value in self.identity.items() if stored[name] != value]
             setup = Setup.from_json(header["setup"])
-            recognised, resumable = (header[name] == self.header[name] for name in ("fingerprint", "engine"))
-        if not (differing or recognised or self._same_values(known)):
-            differing = ["functions"]
+            resumable = header["engine"] == self._header["engine"]
+        if header.get("tracer") != self._header["tracer"]:
+            self.is_recognised = False
+        elif not differing:
+            traces = {"fingerprint": self._header["fingerprint"], "members": self._members(known)}
+            names_of = {"fingerprint": "functions", "members": "members"}
+            differing = [names_of[name] for name, value in traces.items() if header[name] != value]
         if differing:
-            raise ValueError(
-                f"{path} is the checkpoint of another problem or call (different {', '.join(differing)}); "
-                "choose another path, or delete it to start afresh"
-            )
+            raise self.refusal(*differing)
         names = self._job.request.problem.constraint_names
         if not (names.ineq or names.eq):  # a black box whose runs have all finished is never called
             names.ineq = setup.ineq_names
@@ -151,54 +159,13 @@ class Checkpoint:
             # `united(batch_size=...)` is stored with the default episodes of its day.
             algorithm = algorithm.replace(repr(_episodes_of_version_1()), repr(united().episodes))
         later = {"maximize": "False", "patience": "None", "labels": "()", "noisy": "False"}
-        return stored | later | {"equalities": self._identity["equalities"], "algorithm": algorithm}
+        return stored | later | {"equalities": self.identity["equalities"], "algorithm": algorithm}
 
-    def _same_values(self, known: dict[int, Progress]) -> bool:
-        """Edited code, or another JAX, may still be the same problem: try it on stored points.
-
-        A black box is called twice, at a run's best point and at its first.
-        """
-        run = max(known, key=lambda run: _stage(known[run]))
-        problem = self._job.problem(run)
-        outcome = known[run].outcome
-        if problem.calling and not np.isfinite(
-            outcome.f
-        ):  # every call failed, so there is nothing to compare
-            return True
-        if problem.calling and problem.calling.noisy:
-            warnings.warn(
-                f"the functions may have changed since {self._path} was written, which noisy values cannot "
-                "show; if they are another problem's, choose another path",
-                stacklevel=6,
-            )
-            return True
-        history = outcome.history
-        tolerance = 1e3 * np.finfo(outcome.f.dtype).eps
-        rows = np.flatnonzero(np.diff(history.f, prepend=np.nan) != 0)
-        rows = rows[np.isfinite(history.f[rows])][:1] if problem.calling else rows[:10]
-
-        def agree(new: ArrayLike, old: ArrayLike, size: float | np.ndarray) -> bool:
-            same_shape = np.shape(new) == np.shape(old)
-            return same_shape and np.allclose(new, old, tolerance, tolerance * size, equal_nan=True)
-
-        def evaluate(x: np.ndarray, stored: Values) -> Values:
-            if self._trial is None:
-                f, g, h = problem.evaluate(problem.variables.unflatten(x))
-                return problem.signed(f), g, h
-            found = self._trial(run, x)  # a call that fails shows nothing
-            return stored if found is None else (found[0][0], found[1][0], found[2][0])
-
-        old = np.array([outcome.f, *history.f[rows]])
-        (f, g, h), *earlier = (
-            evaluate(x, (f, outcome.g, outcome.h))
-            for x, f in zip((outcome.x, *history.x[rows]), old, strict=True)
-        )
-        size = np.max(np.abs(old), initial=0, where=np.isfinite(old))
-        return (
-            agree([f, *(values[0] for values in earlier)], old, size)
-            and agree(g, outcome.g, np.maximum(outcome.g_sizes, 1))
-            and agree(h, outcome.h, 1)
-        )
+    def _members(self, known: dict[int, Progress]) -> list[str]:
+        """The fingerprints of the user's own."""
+        sizes = max((len(progress.outcome.g), len(progress.outcome.h)) for progress in known.values())
+        members = self._job.request.algorithm_for(*sizes).members
+        return [member.fingerprint for member in members if isinstance(member, TracedMember)]
 
     def _same_shapes(self, outcome: Outcome) -> bool:
         """Whether a stored run can share a result with new ones."""
@@ -211,6 +178,12 @@ class Checkpoint:
 
 def _stage(progress: Progress) -> tuple[bool, int, bool]:
     return bool(progress.outcome.finished), int(progress.outcome.evals), progress.state is not None
+
+
+def _tracer(dtype: np.dtype) -> str:
+    """All that a fingerprint depends on, besides the user's code."""
+    with jax.enable_x64(dtype == np.float64):
+        return _digest(repr((jax.__version__, jax.default_backend(), settings(), cache.source_hash())))
 
 
 def _identity(job: Job) -> dict[str, str]:
@@ -249,7 +222,7 @@ def _describe(algorithm: Algorithm) -> str:
 
 
 def _digest(*values: PyTree) -> str:
-    """Of numbers and text. Other objects are left to the fingerprint."""
+    """Of numbers and text. Other objects are left to the trace, or to the stored points."""
     digest = hashlib.sha256()
     for value in values:
         value = jax.random.key_data(value) if is_key(value) else value

@@ -90,7 +90,7 @@ def _make_room() -> None:
 
 
 def _compile(lowered: Lowered, recipe: Recipe, key: Hashable, name: str | None) -> Compiled:
-    program = lowered.compile(jax_internals.options_for(recipe.devices[0]))
+    program = jax_internals.compile_afresh(lowered, recipe.devices[0])
     if name and cache.folder():
         with suppress(Exception):  # not every program, or device, can be stored
             cache.write(name, jax_internals.store_program(program))

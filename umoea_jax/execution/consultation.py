@@ -6,14 +6,15 @@ import jax
 import numpy as np
 
 from umoea_jax.local.host.protocol import Evaluated, Settled, Slopes, Task, Values
+from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import State
 from umoea_jax.support.types import Numbers
 
-# Enters points with their values, charges a further cost, and takes any multipliers.
-Record = Callable[[np.ndarray, np.ndarray, int, np.ndarray | None], None]
+# Enters points with their values, charges a further cost, and takes what has been measured of them.
+Record = Callable[[np.ndarray, np.ndarray, int, Measured | None], None]
 
 
 def consult(
@@ -39,7 +40,9 @@ def consult(
             return end.value
         if isinstance(question, Settled):
             # The point has been paid for.
-            record(question.point.x[None], question.point.values[None], -1, question.multipliers)
+            record(question.point.x[None], question.point.values[None], -1, Measured(*question[1:]))
+            if question.point.values[0] <= target and _has_arrived(latest()):
+                return False
             continue
         points = np.atleast_2d(question[0]).astype(machine.dtype)
         cost = len(points) if isinstance(question, Values) else machine.variables.dim
@@ -60,7 +63,9 @@ def consult(
 
 
 def _deadline(state: State) -> int:
-    """When the run's patience ends, unless it makes progress."""
+    """When the run's patience ends, unless it makes progress. See `Machine._has_converged`."""
+    if state.episode.begun <= 1 or state.ledger.violation != 0:
+        return int(state.ledger.evals) + int(state.inputs.patience)
     return int(state.ledger.milestone.evals) + int(state.inputs.patience)
 
 
@@ -80,7 +85,7 @@ def _task(request: Request, machine: Machine, state: State, outcome: Outcome) ->
         lower=problem.variables.flatten(problem.lower),
         upper=problem.variables.flatten(problem.upper),
         is_equality=machine.limits.is_equality,
-        allowance=np.asarray(machine.limits.allowance, np.float64),
+        allowance=np.append(np.zeros(machine.n_ineq), outcome.eq_tol),
         start=evaluated(
             state.inputs.box.decode(machine.variables, leaders_best.x), leaders_best.f, leaders_best.c
         ),

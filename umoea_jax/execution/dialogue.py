@@ -1,7 +1,8 @@
 """A run on a black box: it hands out points, and takes their values in any order.
 
 A point that the search asks for a second time is answered from memory, and its call goes to a new point
-nearby. So every evaluation is one call, and no two calls are the same.
+nearby. So every evaluation is one call, and no two calls are the same, but for one: the first round's best
+point is called again, to see whether there is noise.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import Progress
-from umoea_jax.execution.simulators.courses import Course, course_for, is_noisy
+from umoea_jax.execution.simulators.courses import Course, course_for
 from umoea_jax.execution.simulators.memo import Memo, keys_of
 from umoea_jax.execution.simulators.replay import Evaluated, no_calls
 from umoea_jax.execution.simulators.tally import Tally
@@ -26,6 +27,7 @@ from umoea_jax.search.surrogate.archive import Answers, Cube, Points
 from umoea_jax.support.precision import warn_of_float32, was_rounded
 
 CallNumbers = Int[np.ndarray, " n"]  # in a run, from 0
+_ROUNDING = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-6}
 _MOST_EXTRA_CALLS = 1000  # at a time, while no call has given values
 
 
@@ -39,6 +41,13 @@ class _Round(NamedTuple):
     waiting: Bool[np.ndarray, " n"]
     answered: int = 0
     is_cut: bool = False  # by a target that has been reached
+
+    def with_calls(self, points: Points) -> _Round:
+        return self._replace(
+            points=np.concatenate([self.points, points]),
+            values=np.pad(self.values, [(0, len(points)), (0, 0)], constant_values=np.nan),
+            waiting=np.concatenate([self.waiting, np.ones(len(points), bool)]),
+        )
 
 
 class Dialogue:
@@ -55,7 +64,9 @@ class Dialogue:
     ) -> None:
         self._request = request
         self._inputs = inputs
-        self._is_noisy = is_noisy(request)
+        self._is_noisy = (
+            request.problem.calling and request.problem.calling.noisy
+        ) or None  # None until the repeated call has shown it
         self._clock = clock or Clock()
         self._memo = Memo(Cube(inputs.box, request.problem.variables))
         self._course: Course | None = None
@@ -65,7 +76,7 @@ class Dialogue:
         self._is_over = False
         self._is_exhausted = False
         if not (saved and self._restore(saved)):
-            self._take(0, course_for(request, inputs, (0, 0), self._clock, only_asks=True).question)
+            self._take(0, self._new_course((0, 0), only_asks=True).question)
 
     @property
     def evals(self) -> int:
@@ -184,7 +195,9 @@ class Dialogue:
             return self._course.report(called)
         eq_tol = self._request.problem.eq_tol
         sizes = self._sizes or (0, len(eq_tol) if isinstance(eq_tol, tuple) else 0)
-        tally = Tally(self._request, sizes[0], called.points, _widened(called.values, 1 + sum(sizes)))
+        tally = Tally(
+            self._request, self._inputs.box, sizes[0], called.points, _widened(called.values, 1 + sum(sizes))
+        )
         if self._is_noisy:
             return tally.outcome()._replace(reached_target=np.False_), Calls(averaged=0)
         return tally.outcome(), Calls()
@@ -200,8 +213,11 @@ class Dialogue:
             self._is_over = True
         elif self._sizes is None:
             self._extend()
+        elif self._is_noisy is None:
+            self._look_for_noise(self._sizes)
+            self._move_on()
         else:
-            course = self._course or course_for(self._request, self._inputs, self._sizes, self._clock)
+            course = self._course or self._new_course(self._sizes)
             if course.evals < self.evals:  # after Ctrl-C it may have had these values already
                 self._tell(course)
             self._take(self.evals, course.question, course)
@@ -210,11 +226,13 @@ class Dialogue:
     def _tell(self, course: Course) -> None:
         now = self._round
         asked = called = Evaluated(now.points, now.values)
-        if self._is_noisy:
-            asked = (
-                Evaluated(now.asked, now.values[: len(now.asked)]) if now.points is not now.asked else asked
-            )
-        else:
+        if self._is_noisy and now.points is not now.asked:
+            # The question comes last if it was put only when the noise had shown.
+            count = len(now.asked)
+            shift = count if np.array_equal(now.points[-count:], now.asked) else 0
+            called = Evaluated(*(np.roll(array, shift, axis=0) for array in called))
+            asked = Evaluated(now.asked, called.values[:count])
+        elif not self._is_noisy:
             keys = keys_of(now.points)
             if now.points is not now.asked:
                 asked = Evaluated(now.asked, self._memo.recall(keys_of(now.asked), keys, now.values))
@@ -247,11 +265,31 @@ class Dialogue:
         )
         self._is_exhausted = count > 0 and not len(extra)
         self._is_over = not len(extra)
-        self._round = now._replace(
-            points=np.concatenate([now.points, extra]),
-            values=np.concatenate([now.values, np.full_like(now.values[: len(extra)], np.nan)]),
-            waiting=np.concatenate([now.waiting, np.ones(len(extra), bool)]),
-        )
+        self._round = now.with_calls(extra)
+
+    def _look_for_noise(self, sizes: tuple[int, int]) -> None:
+        """Call the first round's best point again, and when that has its values, compare them."""
+        now = self._round
+        (same,) = np.nonzero((now.points == now.points[-1]).all(1))
+        room = self._request.max_evals - len(now.points)
+        if len(same) == 1 and room:
+            self._round = now.with_calls(self._report()[0].x[None])
+        elif len(same) == 1 or not _shows_noise(now.values, *same):
+            self._is_noisy = False
+        else:
+            asked = self._new_course(sizes, is_noisy=True).question
+            assert asked is not None
+            if not np.array_equal(asked, now.points[: len(asked)]):
+                now = now.with_calls(asked[:room])
+            # With no room for the question, the round is the run's last.
+            self._round = now._replace(
+                asked=asked if len(asked) <= room else np.concatenate([now.points, asked])
+            )
+            self._is_noisy = True
+
+    def _new_course(self, sizes: tuple[int, int], only_asks: bool = False, is_noisy: bool = False) -> Course:
+        is_noisy = is_noisy or bool(self._is_noisy)
+        return course_for(self._request, self._inputs, sizes, self._clock, is_noisy, only_asks)
 
     def _rng(self, evals: int) -> np.random.Generator:
         return np.random.default_rng([evals, *self._inputs.key.tolist()])
@@ -260,19 +298,20 @@ class Dialogue:
 
     def _state(self) -> list[np.ndarray]:
         now = self._round
-        head = np.array([now.start, self.has_values, self._is_exhausted], np.int64)
+        is_noisy = -1 if self._is_noisy is None else self._is_noisy
+        head = np.array([now.start, self.has_values, self._is_exhausted, is_noisy], np.int64)
         own = [head, now.asked, now.points, now.values.copy(), now.waiting, *self._memo.state]
         return own + (self._course.state if self._course else [])
 
     def _restore(self, saved: Progress) -> bool:
         state: Sequence[np.ndarray] = saved.state or ()
-        if len(state) < 7 or state[0].shape != (3,) or state[4].dtype != bool:
+        if len(state) < 7 or state[0].shape != (4,) or state[4].dtype != bool:
             return False
         head, asked, points, values, waiting, known, answers, *rest = state
-        start, has_values, is_exhausted = head.tolist()
+        start, has_values, is_exhausted, is_noisy = head.tolist()
         sizes = (len(saved.outcome.g), len(saved.outcome.h))
         if start:
-            course = course_for(self._request, self._inputs, sizes, self._clock)
+            course = self._new_course(sizes, is_noisy=is_noisy > 0)
             if not course.restore(rest):
                 return False
             self._course = course
@@ -282,11 +321,21 @@ class Dialogue:
         )
         self._sizes = sizes if has_values else None
         self._is_exhausted = bool(is_exhausted)
+        self._is_noisy = None if is_noisy < 0 else bool(is_noisy)
         self._failures = list(saved.calls.failures)
         self._failed = saved.calls.failed
         points = asked if np.array_equal(points, asked) else points
         self._round = _Round(start, asked, points, values.copy(), waiting, int((~waiting).sum()))
         return True
+
+
+def _shows_noise(values: Answers, first: int, second: int) -> bool:
+    """Whether two calls at one point differ by more than another order of adding would explain."""
+    known = np.ma.masked_invalid(values)
+    sizes = np.maximum(np.ma.median(abs(known), axis=0), abs(known[first]))
+    return bool(
+        np.ma.filled(abs(known[first] - known[second]) > _ROUNDING[values.dtype] * sizes, False).any()
+    )
 
 
 def _widened(values: Answers, width: int) -> Answers:

@@ -11,6 +11,7 @@ import numpy as np
 from umoea_jax.execution.consultation import consult
 from umoea_jax.execution.programs import OUTCOME, RECORD, START, Programs
 from umoea_jax.local.host.protocol import Slopes, Values
+from umoea_jax.search.ledger import Measured
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Asked, Inputs, Move, State
@@ -108,16 +109,17 @@ class HostRun:
         points: np.ndarray,
         values: np.ndarray,
         cost: int = 0,
-        multipliers: np.ndarray | None = None,
+        measured: Measured | None = None,
     ) -> Packed:
         """With evaluated points entered, a batch at a time. `cost` is charged besides."""
         machine = self.programs.machine
-        prices = np.full(values.shape[1] - 1, np.nan if multipliers is None else multipliers, machine.dtype)
+        unknown = Measured(*np.full((2, values.shape[1] - 1), [[0], [np.nan]]))
+        measured = Measured(*(np.asarray(part, machine.dtype) for part in measured or unknown))
         for start in range(0, max(1, len(points)), machine.batch):
             rows = slice(start, start + machine.batch)
             charge = np.int32(len(points[rows]) + (cost if start == 0 else 0))
             padded = (_padded(array[rows], machine.batch, machine.dtype) for array in (points, values))
-            state = changed(state, self.programs[RECORD](state, *padded, charge, prices))
+            state = changed(state, self.programs[RECORD](state, *padded, charge, measured))
         return state
 
     def unpacked(self, state: Packed) -> State:
@@ -164,8 +166,8 @@ class HostRun:
     def _consult(self) -> Generator[Question, Numbers, bool]:
         self._latest = self.state
 
-        def record(points: np.ndarray, values: np.ndarray, cost: int, multipliers: np.ndarray | None) -> None:
-            self._latest = self.recorded(self._latest, points, values, cost, multipliers)
+        def record(points: np.ndarray, values: np.ndarray, cost: int, measured: Measured | None) -> None:
+            self._latest = self.recorded(self._latest, points, values, cost, measured)
 
         def latest() -> State:
             return self.unpacked(self._latest)

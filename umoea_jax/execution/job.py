@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -25,6 +25,10 @@ class Progress(NamedTuple):
     outcome: Outcome
     state: list[np.ndarray] | None
     calls: Calls = Calls()
+
+
+# Writes each run's progress to the checkpoint.
+Save = Callable[[dict[int, Progress]], object]
 
 
 def fits(

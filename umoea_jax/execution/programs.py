@@ -11,7 +11,6 @@ from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Sharding, make_single_device_sharding
 from jax.stages import Compiled
@@ -19,14 +18,15 @@ from jaxtyping import PyTree
 
 from umoea_jax.execution import compiler
 from umoea_jax.execution.compiler import Recipe
+from umoea_jax.search.ledger import Measured
 from umoea_jax.search.loops import advance
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.model import Model
+from umoea_jax.search.model import Data, Model
 from umoea_jax.search.state import Asked, Move
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.packing import Packed
-from umoea_jax.support.types import Count, Numbers
+from umoea_jax.support.types import Count
 
 Shapes = Sequence[PyTree[jax.ShapeDtypeStruct]]
 Name = tuple[str, int | None]  # a step, and the move or the number of points that it is for
@@ -80,10 +80,12 @@ class Programs:
     def for_stepping(self) -> list[Name]:
         """What a run needs if the host makes every move. The largest come first, to compile side by side."""
         names: list[Name] = []
-        for move, cost in self.machine.costs.items():
+        # Few models need differences besides autodiff, and those wait for them when they do.
+        costs = {move: cost for move, cost in self.costs.items() if move != Move.DIFFERENCE}
+        for move, cost in costs.items():
             names += [("tell", move), ("ask", move)] if cost else [("think", move)]
         if self._model:
-            names += [self.for_answering(move) for move, cost in self.machine.costs.items() if cost]
+            names += [self.for_answering(move) for move, cost in costs.items() if cost]
         return [*names, START, OUTCOME]
 
     @property
@@ -127,7 +129,8 @@ class Programs:
                 return partial(steps.tell, move), lambda: [self._state, *self._exchange(move)]
             case "record":
                 prices = jax.ShapeDtypeStruct((self.machine.n_ineq + self.machine.n_eq,), self.machine.dtype)
-                return steps.record, lambda: [self._state, *self._rows(self.machine.batch), _COUNT, prices]
+                rows = self._rows(self.machine.batch)
+                return steps.record, lambda: [self._state, *rows, _COUNT, Measured(prices, prices)]
             case "head start":
                 return steps.head_start, lambda: [self._state]
             case "take over":
@@ -139,20 +142,17 @@ class Programs:
     ) -> tuple[Hashable, Callable[..., object], Callable[[], Shapes]]:
         model = self._model
         assert model is not None
-        leaves, structure = jax.tree.flatten(model.problem)
-        data = partial(jax.eval_shape, lambda: jax.tree.map(jnp.asarray, leaves))
         identity = self.identity
 
-        def loop(leaves: list[Numbers], packed: Packed, until: Count) -> Packed:
-            return advance(self.steps, jax.tree.unflatten(structure, leaves), self._mode, packed, until)
+        def loop(data: Data, packed: Packed, until: Count) -> Packed:
+            return advance(self.steps, model, data, self._mode, packed, until)
 
-        def answer(leaves: list[Numbers], points: jax.Array) -> jax.Array:
-            mode = self._mode if step == "jacobian" else None
-            return self.steps.answer(jax.tree.unflatten(structure, leaves), mode, points)
+        def answer(data: Data, points: jax.Array) -> jax.Array:
+            return self.steps.answer(model, data, self._mode if step == "jacobian" else None, points)
 
         if step == "loop":
-            return (self.machine, identity), loop, lambda: [data(), self._state, _COUNT]
-        return identity, answer, lambda: [data(), self._rows(rows or 1)[0]]
+            return (self.machine, identity), loop, lambda: [model.shapes, self._state, _COUNT]
+        return identity, answer, lambda: [model.shapes, self._rows(rows or 1)[0]]
 
     @cached_property
     def _state(self) -> Shapes:

@@ -7,13 +7,14 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
+from os import PathLike
 from typing import Protocol
 
 import numpy as np
 
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.interrupt import Interrupt
-from umoea_jax.execution.job import Progress
+from umoea_jax.execution.job import Job, Progress, Save
 
 _CHUNK_SECONDS = 0.3
 _FIRST_WATCHED_CHUNK_SECONDS = 1e-3  # they then double, so that even a short solve can be stopped
@@ -42,12 +43,14 @@ class Group(Protocol):
 
 
 class Runner(Protocol):
+    job: Job
     threads: int  # 0 runs in the caller's thread
     group_size: int
     least_chunk: int
 
-    @property
-    def fingerprint(self) -> str: ...
+    def resume(self, path: str | PathLike[str]) -> tuple[dict[int, Progress], Save]:
+        """What the checkpoint holds, and the way to write it. Raises a ValueError if it is another job's."""
+
     def setting(self) -> AbstractContextManager[None]:
         """What must hold for as long as its runs are under way."""
 
@@ -65,7 +68,7 @@ class Scheduler:
         clock: Clock,
         deadline: float,
         report: Callable[[float], None],
-        save: Callable[[dict[int, Progress]], object] | None,
+        save: Save | None,
         max_evals: int,
         interrupt: Interrupt,
     ) -> None:

@@ -5,21 +5,26 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from os import PathLike
 
 import jax
+import jax.numpy as jnp
 import joblib
 import numpy as np
 
+from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.devices import check_precision
 from umoea_jax.execution.host_run import HostRun, Question
-from umoea_jax.execution.job import Job
+from umoea_jax.execution.job import Job, Progress, Save
 from umoea_jax.execution.programs import JACOBIAN, Programs, on_host
+from umoea_jax.execution.verification import gives_stored_values, stored_calls
 from umoea_jax.local.host.protocol import Slopes
-from umoea_jax.search.model import Model
+from umoea_jax.search.model import Data, Model
 from umoea_jax.search.state import Move
 from umoea_jax.support.precision import warn_of_float32
 from umoea_jax.support.types import Numbers
 
+_STORED_POINTS = 30  # of a checkpoint that the trace cannot vouch for
 _RAISING_MODEL = (
     "One point that raises ends the whole solve. To go on past it, have the model report a failure and "
     "return NaN there, which ranks last: with diffrax, Optimistix or Lineax, pass throw=False and use "
@@ -55,7 +60,7 @@ class TracedRunner:
         if self.model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
         self.mode = self.model.gradient_mode(request.gradients)
-        if self.model.callbacks and request.problem.variables.integer and self.mode != "off":
+        if self.model.description.calls_back and request.problem.variables.integer and self.mode != "off":
             # Python code sees the points, as a black box does, and differences keep them to whole numbers.
             self.mode = "finite"
         self.machine = request.machine(self.model.n_ineq, self.model.n_eq, self.mode, job.inputs(0).guesses)
@@ -63,14 +68,20 @@ class TracedRunner:
         self.least_chunk = max(self.machine.costs.values())
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
 
-    @property
-    def fingerprint(self) -> str:
-        return self.model.fingerprint
+    def resume(self, path: str | PathLike[str]) -> tuple[dict[int, Progress], Save]:
+        file = Checkpoint(path, self.job, self.model.fingerprint)
+        known = file.load()
+        if not file.is_recognised or self.model.description.calls_back:
+            with self.setting():
+                if not gives_stored_values(self._evaluate, stored_calls(known), _STORED_POINTS):
+                    raise file.refusal("functions")
+        return known, file.save
 
     @contextmanager
     def setting(self) -> Iterator[None]:
         """Callbacks to Python run on XLA's threads, which see only the global precision and would round."""
-        switch = self.model.callbacks and self.machine.dtype == np.float64 and not jax.enable_x64.get_global()
+        would_round = self.machine.dtype == np.float64 and not jax.enable_x64.get_global()
+        switch = would_round and self.model.description.calls_back
         if switch:
             jax.config.update("jax_enable_x64", True)
         try:
@@ -85,11 +96,11 @@ class TracedRunner:
         with jax.enable_x64(self.machine.dtype == np.float64):
             yield
 
-    def data(self, instance: int) -> list[Numbers]:
-        """The leaves of one instance. Only the first was traced, and may have been read anew."""
-        return jax.tree.leaves(self.job.instances[instance] if instance else self.model.problem)
+    def data(self, instance: int) -> Data:
+        """Only the first instance was traced, and its `args` may have been read anew."""
+        return self.model.data_of(self.job.instances[instance]) if instance else self.model.data
 
-    def reply(self, data: list[Numbers], question: Question) -> Numbers:
+    def reply(self, data: Data, question: Question) -> Numbers:
         """The answer to a run's question. A search on the host may ask for any number of points."""
         (points,) = question
         if isinstance(question, Slopes):
@@ -98,7 +109,7 @@ class TracedRunner:
             return self.programs["values", len(points)](data, points)
         return self._values(data, np.asarray(points))
 
-    def consult(self, run: HostRun, data: list[Numbers], stop: Callable[[], bool]) -> None:
+    def consult(self, run: HostRun, data: Data, stop: Callable[[], bool]) -> None:
         """Answer a search on the host until it ends, or `stop()`."""
         while run.move == Move.CONSULT and (question := run.question) and run.move == Move.CONSULT:
             run.answer(self.reply(data, question))
@@ -106,14 +117,17 @@ class TracedRunner:
             if stop():
                 return
 
-    def _values(self, data: list[Numbers], points: np.ndarray) -> np.ndarray:
+    def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
+        return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))
+
+    def _values(self, data: Data, points: np.ndarray) -> np.ndarray:
         """Whole batches, and the rest one by one: nothing is evaluated as padding."""
         batch = self.machine.batch
         whole = len(points) // batch * batch
         parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
         return np.concatenate([np.asarray(self.programs["values", len(part)](data, part)) for part in parts])
 
-    def _data_on_host(self, instance: int) -> list[Numbers]:
+    def _data_on_host(self, instance: int) -> Data:
         # Arrays of JAX's own CPU device pass through the host to reach ours.
         with self.precision():
             return jax.device_put(jax.device_get(self.data(instance)), on_host())

@@ -9,7 +9,7 @@ onto the constraints. Slopes and steps are in units of the box, and an equality 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -36,6 +36,7 @@ _MAX_FAILURES = 24
 _FAINT = 1e-4  # of the largest slope in a row
 _CRAWL = 1e-3
 _HOPELESS = 1e-3  # a step that promises less than this share of the way to a rival
+_FADING = 0.7  # of the steepness, in an iteration
 _FIRST_STEP = 0.01  # of the box
 
 
@@ -53,7 +54,12 @@ class Polish:
 
     iterations: int = 20
     repair_steps: int = 3
-    on_host: bool | None = field(default=None, repr=False)  # stored checkpoints hold the repr without it
+    on_host: bool | None = None
+
+    def __repr__(self) -> str:
+        """Checkpoints and studies' folders go by it, and stored ones do not name the default of `on_host`."""
+        on_host = "" if self.on_host is None else f", on_host={self.on_host}"
+        return f"Polish(iterations={self.iterations}, repair_steps={self.repair_steps}{on_host})"
 
     def __post_init__(self) -> None:
         require(self, "a whole number from 0 up", lambda n: is_count(n, 0), "iterations", "repair_steps")
@@ -86,6 +92,7 @@ class LocalState(NamedTuple):
     lessons: Count  # steps that B has learned from; -1 before it has a scale
     idle: Count  # steps in a row that changed nothing beyond rounding
     failures: Count
+    steepness: Scalar  # the largest slope that f has had lately
 
 
 class Local(NamedTuple):
@@ -118,6 +125,7 @@ class Local(NamedTuple):
             lessons=zero - 1,
             idle=zero,
             failures=zero,
+            steepness=x[0],
         )
 
     def neighbours(self, state: LocalState) -> Points:
@@ -126,10 +134,10 @@ class Local(NamedTuple):
         eps = self._eps
         size = self._size(x)
         # Stewart's step balances rounding against the curvature that B has learned.
-        balanced = 2 * jnp.sqrt(self._noise(state) / state.curvature.diagonal()) * self._width
+        balanced = 2 * jnp.sqrt(self._noise(state) / state.curvature.diagonal()) * self.width
         learned = (state.lessons > 0) & jnp.isfinite(balanced)
         h = jnp.where(learned, jnp.clip(balanced, eps**0.75 * size, eps**0.25 * size), eps**0.5 * size)
-        h = jnp.minimum(h, self._width / 2)
+        h = jnp.minimum(h, self.width / 2)
         moved = jnp.where(x + h <= self.upper, x + h, x - h)
         return jnp.where(self.continuous[:, None] == np.arange(len(x)), moved, x)
 
@@ -140,14 +148,30 @@ class Local(NamedTuple):
         changes = jnp.concatenate([neighbours.f[None] - point.f, (neighbours.c - point.c).T])
         return jnp.zeros_like(state.slopes).at[:, self.continuous].set(changes / h)
 
+    def neighbour_pairs(self, state: LocalState) -> Points:
+        """Two points for each continuous variable, on either side where the box has room for that."""
+        x = state.point.x
+        h = jnp.minimum(self._eps ** (1 / 3) * self._size(x), self.width / 4)
+        h = jnp.where(x + 2 * h <= self.upper, h, -h)
+        other = jnp.where((self.lower <= x - h) & (x - h <= self.upper), x - h, x + 2 * h)
+        is_moved = self.continuous[:, None] == np.arange(len(x))
+        return jnp.concatenate([jnp.where(is_moved, x + h, x), jnp.where(is_moved, other, x)])
+
+    def second_order_differences(self, state: LocalState, pairs: Population) -> Jacobian:
+        """The slopes of the parabolas through the point and its `neighbour_pairs`."""
+        halves = [pairs.take(half) for half in np.split(np.arange(len(pairs.f)), 2)]
+        first, second = (self.differences(state, half) for half in halves)
+        a, b = (total((half.x - state.point.x).T) for half in halves)
+        return (b * first - a * second) / (b - a)
+
     def inside(self, state: LocalState) -> Point:
         """The point to differentiate at: off the bounds by a hair, where √x and its like have no slope."""
-        hair = self._eps * self._width
+        hair = self._eps * self.width
         return jnp.clip(state.point.x, self.lower + hair, self.upper - hair)
 
     def learn(self, state: LocalState, jacobian: Jacobian) -> LocalState:
         """Take in the Jacobian at the current point, and update B from the step that led there."""
-        slopes = jacobian * self._width
+        slopes = jacobian * self.width
         slopes = jnp.where(
             jnp.isfinite(slopes) & ~(state.repairing & (jnp.arange(len(slopes)) == 0))[:, None], slopes, 0
         )
@@ -166,7 +190,11 @@ class Local(NamedTuple):
         sound = is_finite & (taught.diagonal() > 0).all()
         lessons = jnp.maximum(state.lessons, 0) + sound
         return state._replace(
-            next=jnp.asarray(PLAN), slopes=slopes, curvature=select(sound, taught, curvature), lessons=lessons
+            next=jnp.asarray(PLAN),
+            slopes=slopes,
+            curvature=select(sound, taught, curvature),
+            lessons=lessons,
+            steepness=jnp.maximum(jnp.abs(slopes[0]).max(), _FADING * state.steepness),
         )
 
     def plan(self, state: LocalState, rival: Scalar | float = np.inf) -> LocalState:
@@ -225,9 +253,9 @@ class Local(NamedTuple):
         line = state.line
         step = line.t * line.direction + line.t**2 * line.correction
         # A step that reaches a bound lands on it exactly.
-        moved = jnp.where(step <= self._room(self.lower, x), self.lower, x + self._width * step)
+        moved = jnp.where(step <= self._room(self.lower, x), self.lower, x + self.width * step)
         moved = jnp.where(step >= self._room(self.upper, x), self.upper, moved)
-        return jnp.where(self._width > 0, moved, x)[None]
+        return jnp.where(self.width > 0, moved, x)[None]
 
     def judge(self, state: LocalState, probed: Population) -> LocalState:
         """Move to the probed point if it lowers the merit function; else correct, backtrack or give up."""
@@ -244,7 +272,7 @@ class Local(NamedTuple):
         failures = state.failures + (line.t < _CRAWL)
         spent = (state.iterations_left <= 1) | (failures > _MAX_FAILURES)
         done = spent | (state.repairing & self._feasible(state, new.c))
-        step = jnp.where(self._width > 0, (new.x - old.x) / self._width, 0)
+        step = jnp.where(self.width > 0, (new.x - old.x) / self.width, 0)
         accepted = state._replace(
             next=jnp.where(done, FINISHED, DERIVE),
             point=new,
@@ -273,6 +301,17 @@ class Local(NamedTuple):
         too_short = ~self._resolves(old.x, line.t * line.direction) & self._feasible(state, old.c)
         return select(accept, accepted, select((line.probes >= _MAX_PROBES) | too_short, failed, retried))
 
+    def terms(self, state: LocalState, sizes: Point) -> PerConstraint:
+        """Σ |slope| · size, for each constraint."""
+        return total(jnp.abs(state.slopes[1:]) * jnp.where(self.width > 0, sizes / self.width, 0))
+
+    def is_stationary(self, state: LocalState) -> Flag:
+        """Whether the constraints balance the gradient, or it has all but vanished. At a kink it does not."""
+        m = len(state.penalty)
+        unbalanced = state.slopes[0] + dot(state.multipliers[:m], state.slopes[1:]) + state.multipliers[m:]
+        is_short = jnp.abs(state.line.direction).max() <= 1e-4
+        return is_short & (jnp.abs(jnp.where(self.width > 0, unbalanced, 0)).max() < 1e-3 * state.steepness)
+
     def has_plateau(self, state: LocalState) -> Flag:
         """Whether a variable has all but lost its effect on f and on an equality, as ln n does near n = 0.
 
@@ -281,10 +320,10 @@ class Local(NamedTuple):
         sizes = jnp.abs(state.slopes)
         is_faint = jnp.all(sizes <= _FAINT * sizes.max(1, keepdims=True), axis=0)
         is_tied = jnp.any((sizes[1:] > 0) & self.is_equality[:, None], axis=0)
-        return jnp.any(is_faint & is_tied & (jnp.abs(state.point.x) > 0.01 * self._width))
+        return jnp.any(is_faint & is_tied & (jnp.abs(state.point.x) > 0.01 * self.width))
 
     @property
-    def _width(self) -> Point:
+    def width(self) -> Point:
         """Zero for a variable that cannot move."""
         return jnp.where(np.isin(np.arange(len(self.lower)), self.continuous), self.upper - self.lower, 0)
 
@@ -293,18 +332,18 @@ class Local(NamedTuple):
         return float(jnp.finfo(self.lower.dtype).eps)
 
     def _size(self, x: Point) -> Point:
-        return jnp.maximum(jnp.abs(x), 1e-3 * self._width)
+        return jnp.maximum(jnp.abs(x), 1e-3 * self.width)
 
     def _resolves(self, x: Point, step: Point) -> Flag:
         """Whether a step is longer than the shortest finite difference."""
-        return jnp.any(jnp.abs(step) * self._width > self._eps**0.75 * self._size(x))
+        return jnp.any(jnp.abs(step) * self.width > self._eps**0.75 * self._size(x))
 
     def _room(self, bound: Point, x: Point) -> Point:
-        return jnp.where(self._width > 0, (bound - x) / self._width, 0)
+        return jnp.where(self.width > 0, (bound - x) / self.width, 0)
 
     def _rounding(self, state: LocalState) -> Float[Array, " 1+m"]:
         """How much rounding x to a float can move f and each constraint."""
-        size = jnp.where(self._width > 0, jnp.abs(state.point.x) / self._width + 1e-6, 0)
+        size = jnp.where(self.width > 0, jnp.abs(state.point.x) / self.width + 1e-6, 0)
         return self._eps * total(jnp.abs(state.slopes) * size)
 
     def _noise(self, state: LocalState) -> Scalar:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from umoea_jax.ranking.significance import zero_level
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.support.bounds import extent, least_size
+from umoea_jax.support.bounds import extent, least_size, own_size
 
 # As shares of a variable's scale. A flat minimum is found to few digits, but its value to all.
 _NEAR = 1e-3
@@ -28,6 +29,8 @@ class Optima(NamedTuple):
 def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " runs"], best: int) -> Optima:
     """From the ends of all episodes, and the runs' best points.
 
+    A search also comes to rest at kinks and in flat valleys. So a point is listed only if it has the best
+    value, or its slopes show an optimum, or two runs have ended there with one value.
     A best point counts as met only if none of its run's episodes ended there, as when it had only one.
     """
     ends = runs.ends
@@ -39,27 +42,45 @@ def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " ru
     x = np.concatenate([runs.x[counts], ends.x[has_ended]])
     f = np.concatenate([runs.f[counts], ends.f[has_ended]])
     met = np.concatenate([~is_listed[counts], ends.met[has_ended]])
+    run = np.concatenate([np.flatnonzero(counts), np.nonzero(has_ended)[0]])
+    zero = zero_of(setup, runs, best)
+    is_shown = np.append(np.zeros(counts.sum(), bool), ends.is_stationary[has_ended])
+    is_shown |= share_value(f, runs.f[best], zero)
 
     left = np.argsort(f, kind="stable")
     heads: list[int] = []
     totals = []
-    passed = runs.history.f[best]
-    while len(left) and len(heads) < _MOST_OPTIMA:
+    for _ in range(_MOST_OPTIMA):
+        if not len(left):
+            break
         head = left[0]
-        near = np.where(share_value(f[left], f[head], passed), _NEAR_AT_ONE_VALUE, _NEAR)
-        is_same = _is_same(setup, x[left], x[head], near[:, None])
-        heads.append(head)
-        totals.append(max(1, met[left[is_same]].sum()))
+        is_level = share_value(f[left], f[head], zero)
+        is_same = _is_same(setup, x[left], x[head], np.where(is_level, _NEAR_AT_ONE_VALUE, _NEAR)[:, None])
+        if is_shown[left[is_same]].any() or len(set(run[left[is_same & is_level]])) > 1:
+            heads.append(head)
+            totals.append(max(1, met[left[is_same]].sum()))
         left = left[~is_same]
     return Optima(x[heads], f[heads], np.array(totals, np.int64))
 
 
-def share_value(
-    f: Float[np.ndarray, " n"], best: float, passed: Float[np.ndarray, " marks"]
-) -> Bool[np.ndarray, " n"]:
-    """To 6 digits. A value near zero has none of its own, so it is judged by those that its run `passed`."""
-    size = np.abs(passed[np.isfinite(passed)]).max(initial=0)
-    return np.isclose(f, best, rtol=1e-6, atol=1e-8 * min(1, size))
+def share_value(f: Float[np.ndarray, " n"], best: float, zero: float) -> Bool[np.ndarray, " n"]:
+    """To 6 digits, or in being `zero`, which has no digits of its own."""
+    return np.isclose(f, best, rtol=1e-6, atol=0) | (np.maximum(np.abs(f), abs(best)) <= zero)
+
+
+def zero_of(setup: Setup, runs: Outcome, best: int) -> float:
+    """The |f| that is zero to 6 digits, by the way that the best run came; see `zero_level`."""
+    history = runs.history
+    is_new = np.isfinite(history.f[best]) & (np.diff(history.f[best], prepend=np.nan) != 0)
+    x, f = (field[best][is_new].astype(float) for field in (history.x, history.f))
+    sizes = own_size(x, np.array(setup.lower), np.array(setup.upper))
+    zeros = np.zeros(len(f))
+    for k in range(len(f)):
+        levels, is_far = zero_level(x[:k], f[:k], x[k], sizes[k])
+        # A step from one zero to another shows nothing.
+        telling = levels[is_far & (np.abs(f[:k]) > zeros[:k])]
+        zeros[k] = telling.min() if len(telling) else 0
+    return float(zeros[-1:].sum())
 
 
 def gaps(setup: Setup, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, " D"]:

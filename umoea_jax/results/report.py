@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from umoea_jax.results.optima import Optima, gaps, share_value
+from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
-from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.outcome import ON_MODELS, Outcome
 from umoea_jax.support.table import shown
 
 _MOST_LISTED = 10
@@ -32,6 +32,7 @@ def summary(
     best: int,
     seeds: Int[np.ndarray, " runs"],
     optima: Optima,
+    doubt: str,
 ) -> str:
     run = jax.tree.map(lambda a: a[best], runs)
     count = len(status)
@@ -43,13 +44,14 @@ def summary(
         lines["runs"] = f"f {goes} without end toward a missing bound; a bound or a constraint is lacking"
     elif feasible[best]:
         lines["best f"] = f"{f:.10g} (seed {seeds[best]})"
-        agreeing = feasible & share_value(runs.f, run.f, run.history.f)
+        zero = zero_of(setup, runs, best)
+        agreeing = feasible & share_value(runs.f, run.f, zero)
         trust = f"{agreeing.sum()} of {count} agree on the best value to 6 digits"
         if count == 1:
             trust = "more seeds would show whether others agree"
         lines["runs"] = f"{feasible.sum()} of {count} feasible; {trust}"
         lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[agreeing], runs))
-        lines["optima"] = _optima(optima, run)
+        lines["optima"] = _optima(optima, run, zero)
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
         lines["runs"] = f"0 of {count} feasible; check the constraints below, or raise max_evals"
@@ -58,6 +60,7 @@ def summary(
             "no feasible point found: f or a constraint was NaN or infinite at every point evaluated"
         )
         lines["runs"] = f"0 of {count} feasible; check the functions and the bounds"
+    lines["but"] = "; ".join(filter(None, [doubt, lines.get("but")]))
     names = setup.variables.names
     columns = setup.variables.columns(run.x[None])
     lines["at"] = _listed([f"{name} = {_value(value)}" for name, (value,) in columns.items()])
@@ -73,7 +76,10 @@ def summary(
     lines["violated"] = _listed(_violated(setup, run))
     lines["active"] = _listed(_active(setup, run)) or "no constraint or bound"
     size = f"{len(names)} variable{'s' * (len(names) > 1)}"
-    title = f"{setup.name or 'problem'}: {size}, {'maximised, ' * setup.maximize}{setup.algorithm} algorithm"
+    method = f"{setup.algorithm} algorithm"
+    if run.history.episode[-1] == ON_MODELS:
+        method = "search on models, for few calls"
+    title = f"{setup.name or 'problem'}: {size}, {'maximised, ' * setup.maximize}{method}"
     body = [f"  {label:<9}{text}" for label, text in lines.items() if text]
     return "\n".join(map(shown, [title, *body]))
 
@@ -101,9 +107,9 @@ def _doubts(setup: Setup, agreeing: Outcome) -> str:
     return "; ".join(doubts)
 
 
-def _optima(optima: Optima, best: Outcome) -> str:
+def _optima(optima: Optima, best: Outcome, zero: float) -> str:
     count = len(optima.f)
-    equal = share_value(optima.f, best.f, best.history.f).sum()
+    equal = share_value(optima.f, best.f, zero).sum()
     if count < 2:
         return f"{count} met"
     return (
@@ -128,7 +134,7 @@ def _constraint_names(setup: Setup, run: Outcome) -> tuple[list[str], list[str]]
 def _violated(setup: Setup, run: Outcome) -> list[str]:
     g, h = _constraint_names(setup, run)
     found = [f"inequality {g[k]} = {run.g[k]:.6g}" for k in np.flatnonzero(~(run.g <= 0))]
-    return found + [f"equality {h[k]} = {run.h[k]:.6g}" for k in np.flatnonzero(~_equalities_met(setup, run))]
+    return found + [f"equality {h[k]} = {run.h[k]:.6g}" for k in np.flatnonzero(~_equalities_met(run))]
 
 
 def _active(setup: Setup, run: Outcome) -> list[str]:
@@ -137,7 +143,7 @@ def _active(setup: Setup, run: Outcome) -> list[str]:
         1e-6 * np.minimum(run.g_sizes, 1), max(1e-10, 10 * np.finfo(run.f.dtype).eps) * run.g_sizes
     )
     found = [g[k] for k in np.flatnonzero((run.g <= 0) & (run.g >= -near))]
-    found += [h[k] for k in np.flatnonzero(_equalities_met(setup, run))]
+    found += [h[k] for k in np.flatnonzero(_equalities_met(run))]
     return found + _active_bounds(setup, run.x)
 
 
@@ -161,8 +167,8 @@ def _active_bounds(setup: Setup, x: Float[np.ndarray, " D"]) -> list[str]:
     return found
 
 
-def _equalities_met(setup: Setup, run: Outcome) -> Bool[np.ndarray, " n_eq"]:
-    return np.abs(run.h) <= np.asarray(setup.eq_tol, run.h.dtype)
+def _equalities_met(run: Outcome) -> Bool[np.ndarray, " n_eq"]:
+    return np.abs(run.h) <= run.eq_tol
 
 
 def _listed(items: list[str]) -> str:

@@ -7,6 +7,7 @@ import html
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from operator import itemgetter
 from os import PathLike
 
 import jax
@@ -14,16 +15,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.results import report, storage
 from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
 from umoea_jax.results.optima import Optima, distinct_optima
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import History, Outcome
-from umoea_jax.sensitivity.optimality import Multipliers, Optimality, optimality
+from umoea_jax.sensitivity.optimality import Multipliers, Optimality
 from umoea_jax.support.files import write_atomically
 from umoea_jax.support.table import Table
+
+OptimalityAt = Callable[[np.ndarray], Optimality | None]  # of a flat point, by the solve's own trace
 
 _SAVES_MULTIPLIERS_UP_TO = 1000  # variables and constraints; past that, only if they were asked for
 
@@ -77,7 +79,7 @@ class Result:
         seeds: each run's seed.
         x: the best point that it evaluated, shaped as the bounds with an axis of runs in front.
         f, g, h: that point's own values.
-        violation: Σ max(g, 0) + Σ max(|h| − eq_tol, 0).
+        violation: Σ max(g, 0) + Σ max(|h| − band, 0). The band is `eq_tol`, or else the point's own.
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
         status: why it stopped: "budget", "target", "converged" (its patience ran out), "unbounded" (f
@@ -97,11 +99,12 @@ class Result:
         seeds: ArrayLike,
         outcome: Outcome,
         status: ArrayLike,
-        problem: Problem | None = None,
+        optimality_at: OptimalityAt | None = None,
     ):
         self._setup = setup
         self._outcome = outcome
-        self._problem = problem
+        self._optimality_at = optimality_at
+        self._doubt = ""  # from asking the user's own functions about the best point
         self._stored_optimality: Optimality | None = None
         self.seeds = np.asarray(seeds, np.int64)
         self.status = np.asarray(status, str)
@@ -130,7 +133,7 @@ class Result:
         seeds: ArrayLike,
         outcomes: Sequence[Outcome],
         stopped: str,
-        problem: Problem | None = None,
+        optimality_at: OptimalityAt | None = None,
     ) -> Result:
         """`stopped` is the status of the runs that have not finished."""
         outcome = stack(outcomes)
@@ -141,7 +144,7 @@ class Result:
             "budget": outcome.finished,
         }
         status = np.select(list(reasons.values()), list(reasons), stopped)
-        return cls(setup, seeds, outcome, status, problem)
+        return cls(setup, seeds, outcome, status, optimality_at)
 
     def _with_calls(self, calls: Sequence[Calls]) -> Result:
         self._calls = calls
@@ -186,8 +189,8 @@ class Result:
     def optima(self) -> Table:
         """The distinct local optima that the runs met, best first: `f`, how often it was `met`, and where.
 
-        They are the feasible points at which an episode came to rest, and the best point of all. A run keeps
-        its best 16. Nothing shows that there are no others.
+        They are the feasible points at which an episode came to rest, if they have the best value, or their
+        slopes show an optimum, or two runs agree on them. A run keeps its best 16. There may be others.
         """
         x, f, met = self._optima
         return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)
@@ -196,12 +199,10 @@ class Result:
         """Write one versioned file, atomically and with no pickle."""
         arrays = storage.outcome_arrays(self._outcome, self.maximize)
         arrays |= {"seeds": self.seeds, "status": self.status} | calls_arrays(self._calls)
-        best = self.best
-        size = self._setup.variables.dim + len(best.g) + len(best.h)
-        if size <= _SAVES_MULTIPLIERS_UP_TO or "_optimality" in vars(best) or self._problem is None:
-            with contextlib.suppress(Exception):  # the user's functions run here, and must not cost the runs
-                arrays |= best._optimality._asdict() if best._optimality else {}
-        write_atomically(path, storage.pack({"kind": "result", "setup": self._setup.to_json()}, arrays))
+        if kept := self._kept_optimality():
+            arrays |= kept._asdict()
+        header = {"kind": "result", "setup": self._setup.to_json(), "doubt": self._doubt}
+        write_atomically(path, storage.pack(header, arrays))
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Result:
@@ -215,13 +216,25 @@ class Result:
                 storage.outcome_from(header, arrays),
                 arrays["status"],
             )
+            result._doubt = header.get("doubt", "")
             if "multipliers" in arrays:
                 result._stored_optimality = Optimality(*(arrays[name] for name in Optimality._fields))
             return result._with_calls(calls_from(arrays))
 
+    def __getstate__(self) -> dict[str, object]:
+        traceless = {"_optimality_at": None, "_stored_optimality": self._kept_optimality()}
+        return {name: value for name, value in vars(self).items() if name != "best"} | traceless
+
     def __repr__(self) -> str:
         summary = report.summary(
-            self._setup, self._outcome, self.status, self.feasible, self._best_index, self.seeds, self._optima
+            self._setup,
+            self._outcome,
+            self.status,
+            self.feasible,
+            self._best_index,
+            self.seeds,
+            self._optima,
+            self._doubt,
         )
         return "\n".join([summary, *calls_lines(self._calls, self._best_index)])
 
@@ -234,10 +247,23 @@ class Result:
 
     def _find_optimality(self) -> Optimality | None:
         i = self._best_index
-        if self._problem is None or not self.feasible[i]:
+        if self._optimality_at is None or not self.feasible[i]:
             return self._stored_optimality
-        found = optimality(self._problem, self._outcome.x[i], float(self._outcome.f[i]))
+        found = self._optimality_at(self._outcome.x[i])
         return found._replace(multipliers=0 - found.multipliers) if found and self.maximize else found
+
+    def _kept_optimality(self) -> Optimality | None:
+        """For a file or a pickle, neither of which can hold the trace."""
+        best = self.best
+        size = self._setup.variables.dim + len(best.g) + len(best.h)
+        if size <= _SAVES_MULTIPLIERS_UP_TO or "_optimality" in vars(best) or self._optimality_at is None:
+            with contextlib.suppress(Exception):  # the user's callbacks run here, and must not cost the runs
+                return best._optimality
+        return None
+
+    @property
+    def _best_outcome(self) -> Outcome:
+        return jax.tree.map(itemgetter(self._best_index), self._outcome)
 
     @cached_property
     def _optima(self) -> Optima:
@@ -252,7 +278,7 @@ class Result:
 def stack(outcomes: Sequence[Outcome]) -> Outcome:
     """A run in which no call has given values does not know its constraints, and gets NaN for them."""
     widest = max(outcomes, key=lambda outcome: len(outcome.g) + len(outcome.h))
-    unknown = {name: np.full_like(getattr(widest, name), np.nan) for name in ("g", "h", "g_sizes")}
+    unknown = {name: np.full_like(getattr(widest, name), np.nan) for name in ("g", "h", "g_sizes", "eq_tol")}
     shapes = (widest.g.shape, widest.h.shape)
     outcomes = [
         o if np.isfinite(o.f) or (o.g.shape, o.h.shape) == shapes else o._replace(**unknown) for o in outcomes

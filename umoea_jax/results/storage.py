@@ -21,7 +21,7 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import History, Outcome
 
 FORMAT = "umoea-jax"
-VERSION = 2
+VERSION = 3
 _PLAIN_FIELDS = ("shapes", "labels", "integer", "choices", "unordered", "options", "axes")
 Arrays = dict[str, np.ndarray]
 Json = dict[str, Any]  # an object of the header, as `json` reads it
@@ -47,7 +47,9 @@ def unpack(file: BinaryIO) -> tuple[Json, Arrays]:
         if archive.zip.testzip():
             raise ValueError("it is damaged")
         arrays = {name: archive[name] for name in archive.files if name != "header"}
-    return _from_version_1(header, arrays) if header["version"] == 1 else (header, arrays)
+    for migrate in (_from_version_1, _from_version_2)[header["version"] - 1 :]:
+        header, arrays = migrate(header, arrays)
+    return header, arrays
 
 
 def _from_version_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
@@ -63,6 +65,13 @@ def _from_version_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
         **_prefixed("ends", Ends.none(dim, arrays["x"].dtype, (runs,))),
     }
     return header | {"setup": setup}, added | arrays
+
+
+def _from_version_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
+    """Every equality was judged by the call's `eq_tol`, and every end was listed as an optimum."""
+    h = arrays["h"]
+    eq_tol = np.zeros_like(h) + np.asarray(header["setup"]["eq_tol"] if h.size else 0, h.dtype)
+    return header, arrays | {"eq_tol": eq_tol, "ends.is_stationary": arrays["ends.met"] > 0}
 
 
 @contextmanager

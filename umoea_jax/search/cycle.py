@@ -193,7 +193,7 @@ class Arena:
 
     def score(self, state: CycleState, context: Context) -> CycleState:
         """Add the round's improvement to each member's sum."""
-        champions = self._champions(state, context)
+        champions = self.champions(state, context)
         mean_violation, feasible_share = jnp.stack([_summary(p, context) for p in state.populations], axis=1)
         # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
         before = context.fitness(state.champions)
@@ -210,7 +210,7 @@ class Arena:
 
     def turn(self, state: CycleState, context: Context) -> CycleState:
         """Enter the next phase."""
-        champions = self._champions(state, context)
+        champions = self.champions(state, context)
         if self.cycle.judge == "point":
             winner = context.fitness(champions).best()
         else:
@@ -268,7 +268,7 @@ class Arena:
         ]
         return jnp.concatenate(chances, dtype=jnp.float32)
 
-    def _champions(self, state: CycleState, context: Context) -> Population:
+    def champions(self, state: CycleState, context: Context) -> Population:
         bests = [population.take(context.fitness(population).best()) for population in state.populations]
         return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
 

@@ -23,13 +23,17 @@ class Ends(NamedTuple):
     x: Any  # (KEPT, D), the problem's own points
     f: Any  # +∞ in an empty row
     met: Any  # how often; 0 in an empty row
+    is_stationary: Any  # whether slopes have shown it; a search may also come to rest at a kink
 
     @classmethod
     def none(cls, dim: int, dtype: DTypeLike, runs: tuple[int, ...] = ()) -> Ends:
         rows = (*runs, KEPT)
-        return cls(np.zeros((*rows, dim), dtype), np.full(rows, np.inf, dtype), np.zeros(rows, np.int32))
+        x = np.zeros((*rows, dim), dtype)
+        return cls(x, np.full(rows, np.inf, dtype), np.zeros(rows, np.int32), np.zeros(rows, bool))
 
-    def add(self, point: Point, f: Scalar, counts: Flag, box: Box, variables: Variables) -> Ends:
+    def add(
+        self, point: Point, f: Scalar, counts: Flag, is_stationary: Flag, box: Box, variables: Variables
+    ) -> Ends:
         """With one more end, if it `counts`. A new one takes the row of the worst, if it is better."""
         places = box.encode(variables, jnp.concatenate([point[None], self.x]))
         is_near = jnp.abs(places[1:] - places[0]) <= _SAME * (box.upper - box.lower)
@@ -39,4 +43,6 @@ class Ends(NamedTuple):
         here = counts & (np.arange(KEPT) == row)
         is_better = here & (f < self.f)
         x, f = select(is_better, (point, f), (self.x, self.f))
-        return Ends(x, f, jnp.where(is_known, self.met + here, jnp.where(is_better, 1, self.met)))
+        again = self.met + here, self.is_stationary | (here & is_stationary)
+        anew = jnp.where(is_better, 1, self.met), jnp.where(is_better, is_stationary, self.is_stationary)
+        return Ends(x, f, *select(is_known, again, anew))

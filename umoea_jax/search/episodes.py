@@ -13,7 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits, Relaxation, Slack, finite_quantiles
-from umoea_jax.ranking.population import Fitness, select
+from umoea_jax.ranking.population import Fitness, Population, select
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import Members, Source
 from umoea_jax.search.ledger import Ledger
@@ -90,6 +90,7 @@ class EpisodeState(NamedTuple):
     weight: PerConstraint  # of each constraint in the violation
     first_violations: Float[Array, "episodes m"]  # for each episode's relaxation, its quantile
     first_sizes: PerConstraint  # the constraints' typical sizes
+    first_f: Scalar  # the typical |f|
     best_before: Fitness  # the run's best when the episode began
     record: Fitness  # the episode's best at its last progress
     record_evals: Count
@@ -124,6 +125,7 @@ class Schedule:
             weight=ones,
             first_violations=jnp.zeros((n, len(ones)), ones.dtype),
             first_sizes=ones,
+            first_f=jnp.zeros_like(ledger.best.f),
             best_before=ledger.fitness,
             record=ledger.fitness,
             record_evals=zero,
@@ -194,14 +196,16 @@ class Schedule:
         return self._lookup(state, masks, bool), source
 
     def calibrate(
-        self, state: EpisodeState, c: Float[Array, "n m"], ledger: Ledger, limits: Limits
+        self, state: EpisodeState, first: Population, ledger: Ledger, limits: Limits
     ) -> EpisodeState:
-        """Learn the constraints' sizes from their values `c` in the first population."""
+        """Learn the sizes of f and the constraints from the first population."""
+        c = first.c
         quantiles = tuple(episode.relaxation.quantile for episode in self.episodes)
         sizes = finite_quantiles(jnp.where(c == 0, jnp.nan, jnp.abs(c)), (0.5,))[0]
         state = state._replace(
             first_violations=finite_quantiles(limits.excess(c), quantiles),
             first_sizes=jnp.where(sizes > jnp.finfo(c.dtype).tiny ** 0.5, sizes, 1),
+            first_f=finite_quantiles(jnp.abs(first.f)[:, None], (0.5,))[0, 0],
         )
         return self._fit(state, ledger, limits)
 

@@ -19,12 +19,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree
 
-from problems_jax import Problem
 from umoea_jax.operators.draws import rows
 from umoea_jax.ranking.population import select
 from umoea_jax.search.cycle import CONTEST
 from umoea_jax.search.loops import Loop, in_order
 from umoea_jax.search.machine import Machine
+from umoea_jax.search.model import Data, Model
 from umoea_jax.search.state import Move
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.kernels import as_one_kernel, computed_once
@@ -32,8 +32,8 @@ from umoea_jax.support.packing import Changes, Packed, changed
 from umoea_jax.support.types import Count, Flag, Points
 
 _QUORUM = 0.75  # the share of a group that must want a move for it to be made
-_POLISHING = (Move.DERIVE, Move.PLAN, Move.PROBE)
-_TURNING = (Move.CALIBRATE, Move.TURN, Move.RESUME)
+_POLISHING = (Move.DERIVE, Move.DIFFERENCE, Move.PLAN, Move.PROBE)
+_TURNING = (Move.CALIBRATE, Move.GAUGE, Move.TURN, Move.RESUME)
 
 
 def count_lanes(machine: Machine, runs: int) -> int:
@@ -49,15 +49,14 @@ class Pool:
     """The states of all runs are one `Packed`, with an axis of runs in front.
 
     Attributes:
-        problem_of: the problem for one run's `data`.
         data_axes: as for `vmap`: 0 where each run has its own data, and None where all share it.
         on_cpu: whether to make each step a single CPU kernel.
     """
 
     steps: Steps
     mode: str
-    problem_of: Callable[[PyTree], Problem]
-    data: PyTree
+    model: Model
+    data: Data
     data_axes: PyTree[int | None]
     on_cpu: bool = False
 
@@ -115,7 +114,7 @@ class _Group:
     """The runs in the lanes. Those that were not called only take up room."""
 
     pool: Pool
-    data: PyTree
+    data: Data
     is_called: Bool[Array, " lanes"]
 
     def work(self, group: Packed) -> Packed:
@@ -131,7 +130,7 @@ class _Group:
         def is_due(moves: Sequence[int], group: Packed) -> Flag:
             """A Jacobian costs most, so it waits for a quorum. Line searches go on until there is one."""
             polishing = self._wanting(_POLISHING, group).sum()
-            least = {Move.DERIVE: _QUORUM, Move.PLAN: 0, Move.PROBE: 1 - _QUORUM}[Move(moves[0])] * polishing
+            least = {Move.DERIVE: _QUORUM, Move.PROBE: 1 - _QUORUM}.get(Move(moves[0]), 0) * polishing
             return self._wanting(moves, group).sum() >= jnp.maximum(least, 1)
 
         stages = [
@@ -160,9 +159,9 @@ class _Group:
         def kept(changes: Changes) -> Changes:
             return {index: select(is_wanted, array, group[index]) for index, array in changes.items()}
 
-        def answer(data: PyTree, points: Points) -> Array:
+        def answer(data: Data, points: Points) -> Array:
             mode = self.pool.mode if steps.machine.differentiates(move) else None
-            return steps.answer(self.pool.problem_of(data), mode, points)
+            return steps.answer(self.pool.model, data, mode, points)
 
         unit = (lambda step: as_one_kernel(step)()) if self.pool.on_cpu else (lambda step: step())
         with jax.named_scope(f"move {move}"):  # for whoever reads the compiled program

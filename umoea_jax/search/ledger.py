@@ -10,8 +10,17 @@ from jax.typing import ArrayLike
 from umoea_jax.operators.draws import rows
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness, Population, select
+from umoea_jax.ranking.significance import is_progress, zero_level
+from umoea_jax.search.space import Box
 from umoea_jax.support.kernels import total
-from umoea_jax.support.types import Count, Flag, PerConstraint, Point, Points, Scalar
+from umoea_jax.support.types import Count, Flag, Numbers, PerConstraint, Point, Points, Scalar
+
+
+class Measured(NamedTuple):
+    """What a search knows of some points, if `eq_tol` was not given."""
+
+    band: Numbers  # of each constraint
+    multipliers: Numbers  # of a local search that aims at h = 0 and has come to these points, or NaN
 
 
 class Milestone(NamedTuple):
@@ -19,14 +28,12 @@ class Milestone(NamedTuple):
 
     evals: Count
     fitness: Fitness
-    size: Scalar  # the largest |f| that was ever the best, up to 1: an f near zero has no digits of its own
+    zero: Scalar  # a change of f below this is none: an f near zero has no digits of its own
+    anchor: Point  # where the best point was when `zero` was last worked out
+    anchor_f: Scalar
 
     def is_passed_by(self, new: Fitness) -> Flag:
-        """By 8 digits of f (5 in float32), or by more than a crawl toward feasibility."""
-        old = self.fitness
-        digits = max(1e-8, 100 * float(jnp.finfo(old.f.dtype).eps))
-        has_moved = jnp.abs(new.f - old.f) > digits * (jnp.abs(old.f) + 1e-4 * self.size)
-        return jnp.where(old.violation == 0, has_moved, new.violation < old.violation * (1 - 1e-3))
+        return is_progress(self.fitness, new, self.zero)
 
 
 class Ledger(NamedTuple):
@@ -42,15 +49,17 @@ class Ledger(NamedTuple):
     violation: Scalar  # its own
     diverged: Flag  # whether a search on the host has found that f has no floor
     milestone: Milestone
-    price: PerConstraint | None  # None where the band is the user's to use
+    price: PerConstraint | None  # None where `eq_tol` is given, so that the band is the user's to use
+    band: PerConstraint | None  # that the best point was judged by; likewise
 
     @classmethod
     def blank(cls, nowhere: Population, exact: bool) -> Ledger:
         """`nowhere` is a point whose values are NaN."""
         zero = jnp.int32(0)
-        milestone = Milestone(zero, Fitness.of(nowhere.f, nowhere.f), jnp.zeros_like(nowhere.f))
-        price = jnp.zeros_like(nowhere.c) if exact else None
-        return cls(zero, nowhere, nowhere.x, nowhere.f, jnp.array(False), milestone, price)
+        fitness = Fitness.of(nowhere.f, nowhere.f)
+        milestone = Milestone(zero, fitness, jnp.zeros_like(nowhere.f), nowhere.x, nowhere.f)
+        none = jnp.zeros_like(nowhere.c) if exact else None
+        return cls(zero, nowhere, nowhere.x, nowhere.f, jnp.array(False), milestone, none, none)
 
     @property
     def fitness(self) -> Fitness:
@@ -61,42 +70,47 @@ class Ledger(NamedTuple):
         evaluated: Population,
         points: Points,
         limits: Limits,
+        box: Box,
         cost: Count | int,
-        multipliers: PerConstraint | None = None,
+        measured: Measured | None = None,
     ) -> Ledger:
-        """Enter evaluated points. A row with a NaN for f is never the best, so it can serve as padding.
-
-        `multipliers` are those of a local search that aims at h = 0 and has come to these points, or NaN.
-        """
-        price = self._price(limits, multipliers)
+        """Enter evaluated points. A row with a NaN for f is never the best, so it can serve as padding."""
+        entry = self
+        if self.price is not None:
+            limits = limits._replace(allowance=measured.band) if measured else limits
+            entry = self._replace(price=self._price(limits, measured), band=jnp.asarray(limits.allowance))
         violation = limits.violation(evaluated.c)
-        merit = evaluated.f if price is None else evaluated.f + total(price * _gaps(evaluated, limits))
+        merit = (
+            evaluated.f
+            if entry.price is None
+            else evaluated.f + total(entry.price * _gaps(evaluated, limits))
+        )
         index = Fitness.of(merit, violation).best()
-        entry = self._replace(
-            best=evaluated.take(index),
-            point=rows(points, index),
-            violation=rows(violation, index),
-            price=price,
+        entry = entry._replace(
+            best=evaluated.take(index), point=rows(points, index), violation=rows(violation, index)
         )
         is_kept = (self.evals == 0) | entry._beats(self, limits)
-        if price is not None:
+        if measured and self.price is not None:
             # The best point may come again, for the sake of its price.
-            is_kept |= (entry.point == self.point).all() & (entry.best.f == self.best.f)
+            is_same = (entry.point == self.point).all() & (entry.best.f == self.best.f)
+            is_kept |= is_same & (entry.violation <= self.violation)
         kept = select(is_kept, entry, self)
-        return kept._replace(evals=self.evals + cost)._with_milestone()
+        return kept._replace(evals=self.evals + cost)._with_milestone(box)
 
     def reached(self, target: ArrayLike) -> Flag:
         return (self.violation == 0) & jnp.isfinite(self.best.f) & (self.best.f <= target)
 
     def is_stale(self, patience: ArrayLike) -> Flag:
-        return self.evals - self.milestone.evals >= patience
+        """A stall short of the constraints is no convergence."""
+        return self.reached(jnp.inf) & (self.evals - self.milestone.evals >= patience)
 
-    def _price(self, limits: Limits, multipliers: PerConstraint | None) -> PerConstraint | None:
-        if self.price is None or multipliers is None:
+    def _price(self, limits: Limits, measured: Measured | None) -> PerConstraint | None:
+        if self.price is None or measured is None:
             return self.price
         # An equality that costs nothing still breaks a tie.
-        least = 1e-6 * self.milestone.size + 1e-20
-        offered = jnp.where(limits.is_equality, 2 * jnp.abs(multipliers) + least, 0)
+        worth = 1e-10 * jnp.abs(self.best.f) + self.milestone.zero
+        least = jnp.where(measured.band > 0, worth / measured.band, 0)
+        offered = jnp.where(limits.is_equality, 2 * jnp.abs(measured.multipliers) + least, 0)
         return jnp.where(jnp.isfinite(offered).all(), offered, self.price)
 
     def _beats(self, other: Ledger, limits: Limits) -> Flag:
@@ -107,15 +121,16 @@ class Ledger(NamedTuple):
         both_feasible = (self.fitness.violation == 0) & (other.fitness.violation == 0)
         return jnp.where(both_feasible, self.best.f - other.best.f < saving, beats)
 
-    def _with_milestone(self) -> Ledger:
+    def _with_milestone(self, box: Box) -> Ledger:
         old = self.milestone
         fitness = self.fitness
-        size = jnp.where(jnp.isfinite(fitness.f), jnp.clip(jnp.abs(fitness.f), old.size, 1), old.size)
-        return self._replace(
-            milestone=select(old.is_passed_by(fitness), Milestone(self.evals, fitness, size), old)
-        )
+        level, is_far = zero_level(old.anchor, old.anchor_f, self.point, box.sizes(self.point))
+        anchored = jnp.where(jnp.isfinite(level), level, 0), self.point, fitness.f
+        anchor = select(is_far | ~jnp.isfinite(level), anchored, tuple(old[2:]))
+        new = Milestone(self.evals, fitness, *anchor)
+        return self._replace(milestone=select(old.is_passed_by(fitness), new, old))
 
 
 def _gaps(points: Population, limits: Limits) -> PerConstraint:
-    """|h| within the band, and 0 for an inequality."""
-    return jnp.where(limits.is_equality & (jnp.abs(points.c) <= limits.allowance), jnp.abs(points.c), 0)
+    """|h|, and 0 for an inequality or a NaN."""
+    return jnp.where(limits.is_equality & jnp.isfinite(points.c), jnp.abs(points.c), 0)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from problems_jax import Problem
+from umoea_jax.search.model import Data, Model
 from umoea_jax.search.state import Move
 from umoea_jax.search.steps import Steps
 from umoea_jax.support.packing import Packed
@@ -16,7 +16,7 @@ from umoea_jax.support.types import Count, Flag
 Loop = Callable[[Packed], Packed]
 
 
-def advance(steps: Steps, problem: Problem, mode: str, packed: Packed, until: Count) -> Packed:
+def advance(steps: Steps, model: Model, data: Data, mode: str, packed: Packed, until: Count) -> Packed:
     """Run on until the run has spent more than `until`, is over, or needs the host.
 
     Pausing changes no result. Each move has a loop of its own, which works in place where a `lax.switch`
@@ -32,14 +32,14 @@ def advance(steps: Steps, problem: Problem, mode: str, packed: Packed, until: Co
 
     def in_turn(moves: Sequence[int]) -> Loop:
         moves = [move for move in moves if move in steps.own_moves]
-        loops = [loop([move], partial(steps.make, problem, mode, move)) for move in moves]
+        loops = [loop([move], partial(steps.make, model, data, mode, move)) for move in moves]
         return loop(moves, partial(in_order, loops)) if len(moves) > 1 else partial(in_order, loops)
 
     stages = [
         in_turn([Move.SEED]),
         in_turn([Move.CALIBRATE]),
-        in_turn([*steps.machine.breeding_moves, Move.SCORE, Move.TURN]),
-        in_turn([Move.DERIVE, Move.PLAN, Move.PROBE]),
+        in_turn([*steps.machine.breeding_moves, Move.SCORE, Move.GAUGE, Move.TURN]),
+        in_turn([Move.DERIVE, Move.DIFFERENCE, Move.PLAN, Move.PROBE]),
         in_turn([Move.RESUME]),
     ]
     return loop(steps.own_moves, partial(in_order, stages))(packed)

@@ -4,6 +4,7 @@
     BREED ⇄ SCORE ──────┘        ├→ DERIVE ⇄ PLAN ⇄ PROBE → RESUME    a repair or polish, then on or anew
                                  └→ CONSULT → RESUME                  a search on the host
 
+GAUGE comes before each TURN if the equalities have no `eq_tol`, and DIFFERENCE after a DERIVE that gave NaN.
 The machine never calls the problem, and does not know its budget until it runs.
 """
 
@@ -23,19 +24,21 @@ from umoea_jax.local import polish
 from umoea_jax.local.polish import Local, LocalState, Polish
 from umoea_jax.members import Context
 from umoea_jax.operators import draws
+from umoea_jax.ranking import bands
+from umoea_jax.ranking.bands import Band
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population, select
-from umoea_jax.search import labels
+from umoea_jax.search import gauge, labels
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import SEEDING, Arena, CycleState
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.episodes import Schedule
-from umoea_jax.search.ledger import Ledger
+from umoea_jax.search.ledger import Ledger, Measured
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
 from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.state import ENDLESS, Asked, Inputs, Move, State
-from umoea_jax.support.bounds import HORIZON, bottomless
+from umoea_jax.support.bounds import HORIZON, bottomless, has_fallen_far
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.types import (
     Count,
@@ -67,10 +70,11 @@ class Machine:
     consults: bool  # whether a search on the host takes the place of each episode's polish
     seeks_advice: bool  # whether one follows an early polish that has left a variable on a plateau
     warps: bool  # whether the box has a `Warp`
-    exact: bool  # whether the answer should sit on h = 0, and not merely within `eq_tol`
+    exact: bool  # whether there are equalities without an `eq_tol`: they aim at zero, and have `bands`
 
     @property
     def limits(self) -> Limits:
+        """Of a point whose bands have not been measured."""
         return Limits.exact(self.n_ineq, self.n_eq, self.eq_tol, self.dtype)
 
     @property
@@ -84,9 +88,13 @@ class Machine:
         costs |= {Move.CALIBRATE: 0, Move.TURN: 0}
         if len(self.algorithm.members) > 1:
             costs |= {Move.SCORE: 0}
+        if self.exact:
+            costs |= {Move.GAUGE: gauge.COST}
         if self._polishes:
             jacobian = len(self._continuous) if self.gradients == "finite" else self.variables.dim
             costs |= {Move.DERIVE: jacobian, Move.PLAN: 0, Move.PROBE: 1}
+        if self._polishes and self.gradients == "autodiff":
+            costs |= {Move.DIFFERENCE: 2 * len(self._continuous)}
         if self.consults or self.seeks_advice:
             costs |= {Move.CONSULT: 0}  # the host's search pays as it goes, through `record`
         if self._polishes or self.consults or self.algorithm.restarts:
@@ -127,6 +135,7 @@ class Machine:
             logbook=cast(Logbook, None),
             inputs=inputs,
             ends=jax.tree.map(jnp.asarray, Ends.none(self.variables.dim, self.dtype)),
+            band=cast(Band, Band(ledger.band, ledger.band) if self.exact else None),
             finding=cast(Ledger, ledger if self.consults else None),
         )
         state = state._replace(logbook=blank_logbook(self._entry(state)))
@@ -148,8 +157,12 @@ class Machine:
             state = state._replace(cycle=cycle)
         elif move == Move.SEED:
             return state, self._seeds(state)
+        elif move == Move.GAUGE:
+            x = gauge.neighbours(self._key(state), self._gauged(state)[0].x, state.inputs.box, self.variables)
         elif move == Move.PROBE:
             x = self._local(state).probe(state.local)
+        elif move == Move.DIFFERENCE:
+            x = self._local(state).neighbour_pairs(state.local)
         elif self.differentiates(move):
             x = self._local(state).inside(state.local)[None]
         else:
@@ -162,10 +175,15 @@ class Machine:
             ledger = state.ledger._replace(evals=state.ledger.evals + self.costs[move])
             state = self._note(state)._replace(ledger=ledger)
             slopes = answer * state.inputs.box.stretch(asked.x[0])
-            return self._follow(state, self._local(state).learn(state.local, slopes))
+            learned = self._learn(state, slopes)
+            # NaN from a branch that is not taken, as in `nansum`, must not pass for a slope of zero.
+            has_gaps = jnp.any(jnp.isnan(slopes) & (self._local(state).width > 0))
+            can_pay = ledger.evals + self.costs[Move.DIFFERENCE] < state.inputs.budget.evals
+            return select(has_gaps & can_pay, self._to(state, Move.DIFFERENCE), learned)
+        if move == Move.GAUGE:
+            return self._to(self._gauge(state, asked, answer), Move.TURN)
         context = self._context(state)
-        multipliers = self._multipliers(state.local) if move == Move.PROBE else None
-        state = self._pay(state, asked, answer, self.costs[move], multipliers)
+        state = self._pay(state, asked, answer, self.costs[move])
         evaluated = _population(asked, answer)
         if move >= Move.BREED:
             cycle = self._arena.update(move - Move.BREED, state.cycle, evaluated, context)
@@ -175,8 +193,10 @@ class Machine:
             more = state.ledger.evals < len(state.inputs.guesses)
             return self._go_on(state._replace(cycle=self._arena.admit(state.cycle, evaluated, context, more)))
         local = self._local(state)
+        if move == Move.DIFFERENCE:
+            return self._learn(state, local.second_order_differences(state.local, evaluated))
         if move == Move.DERIVE:
-            return self._follow(state, local.learn(state.local, local.differences(state.local, evaluated)))
+            return self._learn(state, local.differences(state.local, evaluated))
         state = self._offer(state, evaluated.take(0))
         return self._follow(state, local.judge(state.local, evaluated))
 
@@ -199,14 +219,16 @@ class Machine:
         asked: Asked,
         values: Values,
         cost: Count | int,
-        multipliers: PerConstraint | None = None,
+        measured: Measured | None = None,
     ) -> State:
         """Pay for points that the host has evaluated, without moving on. See `Ledger.record`."""
         if self.consults:
             evaluated = _population(asked, values)
-            finding = state.finding.record(evaluated, asked.points, self.limits, cost, multipliers)
+            finding = state.finding.record(
+                evaluated, asked.points, self.limits, state.inputs.box, cost, measured
+            )
             state = state._replace(finding=finding)
-        return self._pay(state, asked, values, cost, multipliers)
+        return self._pay(state, asked, values, cost, measured)
 
     def head_start(self, state: State) -> State:
         """The next episode, begun before a polish has ended. It is DONE if it had better wait."""
@@ -220,11 +242,13 @@ class Machine:
         is_outdated = (ahead.episode.radius > 0) & ahead.ledger.milestone.is_passed_by(state.ledger.fitness)
         delay = state.ledger.evals - ahead.ledger.evals
         episode = self._schedule(state.inputs).take_over(state.episode, ahead.episode, delay, state.ledger)
-        # Its points have been paid for, but have entered the ledger without their price.
-        latest = jax.tree.map(lambda field: field[None], ahead.local.point)
-        multipliers = self._multipliers(ahead.local)
-        ledger = state.ledger.record(latest, self.decode(state, latest.x), self.limits, 0, multipliers)
-        taken = state._replace(ledger=ledger, episode=episode, cycle=ahead.cycle)
+        taken = state._replace(episode=episode, cycle=ahead.cycle, band=ahead.band)
+        # Its points have been paid for, but have entered the ledger without their bands and price.
+        if self.exact:
+            taken = self._enter(
+                taken, ahead.ledger.best, ahead.ledger.point, self._unpriced(ahead.ledger.band)
+            )
+        taken = self._with_polished(taken, ahead.local)
         taken = self._offer(taken, ahead.prospect.point)
 
         is_polishing = (ahead.move >= Move.DERIVE) & (ahead.move <= Move.RESUME)
@@ -247,10 +271,11 @@ class Machine:
             evals=ledger.evals,
             finished=(state.move == Move.DONE) | reached_target,
             reached_target=reached_target,
-            converged=(state.move == Move.DONE) & ledger.is_stale(state.inputs.patience),
+            converged=(state.move == Move.DONE) & self._has_converged(state),
             last_progress=ledger.milestone.evals,
             unbounded=ledger.diverged | self._has_run_off(state),
             g_sizes=state.episode.first_sizes[: self.n_ineq],
+            eq_tol=jnp.asarray(self.limits.allowance if ledger.band is None else ledger.band)[self.n_ineq :],
             population=self.decode(state, leading),
             ends=state.ends,
             history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self._entry(state)),
@@ -259,10 +284,10 @@ class Machine:
     # The stages of the moves that think
 
     def _calibrate(self, state: State) -> State:
-        """The run's first population shows how large the constraints are."""
-        c = jnp.concatenate([population.c for population in state.cycle.populations])
-        episode = self._schedule(state.inputs).calibrate(state.episode, c, state.ledger, self.limits)
-        return self._to(state._replace(episode=episode), Move.TURN)
+        """The run's first population shows how large f and the constraints are."""
+        first = jax.tree.map(lambda *fields: jnp.concatenate(fields), *state.cycle.populations)
+        episode = self._schedule(state.inputs).calibrate(state.episode, first, state.ledger, self.limits)
+        return self._to(state._replace(episode=episode), self._turning(state))
 
     def _score(self, state: State) -> State:
         """Every member has had its generation of a contest. They are scored under the slack that they had."""
@@ -291,7 +316,7 @@ class Machine:
         """Note the episode's progress, and say whether it has stalled."""
         best = state.cycle.best
         relaxed = self._context(state).limits
-        forgiven = self.limits.excess(best.c) > relaxed.excess(best.c)
+        forgiven = self._searched(state).excess(best.c) > relaxed.excess(best.c)
         leans_on_slack = jnp.any(forgiven & jnp.isfinite(relaxed.allowance))
         width = state.inputs.box.upper - state.inputs.box.lower
         spread = jnp.max(jnp.where(width > 0, state.cycle.source.spread / width, 0))
@@ -304,7 +329,7 @@ class Machine:
         """Start a repair of the leader's best point, or its polish, which has no slack left to lean on."""
         relaxed = self._context(state).limits.allowance
         ignored = jnp.isinf(relaxed)
-        allowance = jnp.where(repairing | ignored, relaxed, self._aim)
+        allowance = jnp.where(repairing | ignored, relaxed, self._aim(state))
         steps = jnp.where(repairing, self._polish.repair_steps, self._polish_iterations)
         return self._follow(state, self._local(state).start(state.cycle.best, allowance, repairing, steps))
 
@@ -319,13 +344,15 @@ class Machine:
             advised = state.local._replace(slopes=jnp.zeros_like(state.local.slopes))
             return self._to(state._replace(local=advised), Move.RESUME)
         found = state.finding
-        return self._to(self._with_end(state, found.point, found.best.f, found.reached(np.inf)), Move.RESUME)
+        end = self._with_end(state, found.point, found.best.f, found.reached(np.inf), jnp.array(False))
+        return self._to(end, Move.RESUME)
 
     def _give_up(self, state: State) -> State:
         return self._to(state._replace(ledger=state.ledger._replace(diverged=jnp.array(True))), Move.DONE)
 
     def _resume(self, state: State) -> State:
         """After a repair, the cycle goes on. After an episode and its polish, the next one starts."""
+        state = self._with_polished(state, state.local)
         ended = state if self.consults else self._with_own_end(state)
         restarted = self._restart(ended) if self.algorithm.restarts else self._to(ended, Move.DONE)
         if not self._polishes:
@@ -351,11 +378,11 @@ class Machine:
         """
         local = state.local
         ignored_constraints = jnp.any(jnp.isinf(local.allowance))
-        goes_on = ignored_constraints | self._has_missed_zero(local)
+        goes_on = ignored_constraints | self._has_missed_zero(state)
         beckons = state.prospect.beckons(state.ledger, self._weighted(state))
         digs = beckons & ~goes_on & ~self._is_pressed(state)
         point = select(digs, state.prospect.point, local.point)
-        allowance = jnp.where(ignored_constraints | digs, self._aim, self.limits.allowance)
+        allowance = jnp.where(ignored_constraints | digs, self._aim(state), self._band_of(state, local) / 2)
         start = self._local(state).start(
             point, allowance, local.repairing, jnp.int32(self._polish_iterations)
         )
@@ -370,16 +397,21 @@ class Machine:
         if self._polishes:
             end = state.local.point
             at_rest = (state.local.next == polish.FINISHED) & (state.local.iterations_left > 0)
+            is_stationary = self._local(state).is_stationary(state.local)
+            limits = self.limits._replace(allowance=self._band_of(state, state.local))
         else:
             end = state.cycle.best
             box = state.inputs.box
             small = jnp.where(self.variables.discrete, 0.5, 1e-5 * (box.upper - box.lower))
             at_rest = ~self._episode_is_spent(state) | jnp.all(state.cycle.source.spread <= small)
-        is_feasible = self.limits.fitness(end).violation == 0
-        return self._with_end(state, self.decode(state, end.x), end.f, at_rest & is_feasible)
+            is_stationary = jnp.array(False)
+            limits = self.limits._replace(allowance=state.band.width) if self.exact else self.limits
+        counts = at_rest & (limits.fitness(end).violation == 0)
+        return self._with_end(state, self.decode(state, end.x), end.f, counts, is_stationary)
 
-    def _with_end(self, state: State, point: Point, f: Scalar, counts: Flag) -> State:
-        return state._replace(ends=state.ends.add(point, f, counts, state.inputs.box, self.variables))
+    def _with_end(self, state: State, point: Point, f: Scalar, counts: Flag, is_stationary: Flag) -> State:
+        ends = state.ends.add(point, f, counts, is_stationary, state.inputs.box, self.variables)
+        return state._replace(ends=ends)
 
     def _restart(self, state: State) -> State:
         if self.warps:
@@ -409,8 +441,8 @@ class Machine:
             return jnp.array(False)
         is_open = (warp.lowest == -HORIZON) | (warp.highest == HORIZON)
         at_horizon = jnp.any(is_open & (jnp.abs(ledger.point) > HORIZON / 10))
-        floor = jnp.where(at_horizon, -(HORIZON**0.5), bottomless(self.dtype))
-        return jnp.any(is_open) & ledger.reached(floor)
+        has_fallen = at_horizon & has_fallen_far(ledger.best.f, state.episode.first_f)
+        return jnp.any(is_open) & ledger.reached(jnp.where(has_fallen, np.inf, bottomless(self.dtype)))
 
     # Which move comes next
 
@@ -422,8 +454,17 @@ class Machine:
         end = jnp.where(guessing, state.inputs.budget.evals, state.episode.end)
         is_over = self._arena.phase_is_over(state.cycle, self._context(state)) | (evals + self.batch > end)
         is_first = seeding & (state.episode.begun == 1) & ~state.cycle.keeps_best
-        turn = jnp.where(is_first, Move.CALIBRATE, Move.TURN)
+        turn = jnp.where(is_first, Move.CALIBRATE, self._turning(state))
         return self._to(state, jnp.where(is_over, turn, self._cycle_move(state.cycle)))
+
+    def _turning(self, state: State) -> ArrayLike:
+        if not self.exact:
+            return Move.TURN
+        return jnp.where(state.ledger.evals + gauge.COST <= state.inputs.budget.evals, Move.GAUGE, Move.TURN)
+
+    def _learn(self, state: State, slopes: Jacobian) -> State:
+        local = self._local(state).learn(state.local, slopes)
+        return self._follow(self._with_polished(state, local), local)
 
     def _cycle_move(self, cycle: CycleState) -> Count:
         return jnp.where(cycle.phase == SEEDING, Move.SEED, Move.BREED + self._arena.whose_turn(cycle))
@@ -437,8 +478,14 @@ class Machine:
         )
 
     def _to(self, state: State, move: ArrayLike) -> State:
-        is_over = state.ledger.reached(state.inputs.target) | state.ledger.is_stale(state.inputs.patience)
+        is_over = state.ledger.reached(state.inputs.target) | self._has_converged(state)
         return state._replace(move=jnp.where(is_over, Move.DONE, move).astype(jnp.int32))
+
+    def _has_converged(self, state: State) -> Flag:
+        """Patience runs out no sooner than the first descent: a few generations may stall anywhere."""
+        is_stale = state.ledger.is_stale(state.inputs.patience)
+        will_descend = (self._polishes or self.consults) and self.algorithm.restarts is not None
+        return is_stale & (state.episode.begun > 1) if will_descend else is_stale
 
     def _is_pressed(self, state: State) -> Flag:
         return jnp.less(state.inputs.budget.evals, self.ample_budget)
@@ -446,24 +493,73 @@ class Machine:
     def _episode_is_spent(self, state: State) -> Flag:
         return state.ledger.evals + self.batch > state.episode.end
 
-    # Exact equalities
+    # Equalities without an `eq_tol`
 
-    @property
-    def _aim(self) -> PerConstraint:
+    def _gauged(self, state: State) -> tuple[Population, Point]:
+        """The leader's best point without any slack; but while nothing is feasible, the least violating."""
+        context = self._context(state)._replace(limits=self._searched(state))
+        best = self._arena.champions(state.cycle, context).take(state.cycle.leader)
+        ledger = state.ledger
+        is_unmeasured = (ledger.violation > 0) & ~jnp.any(ledger.band)  # type: ignore[arg-type]
+        is_first = is_unmeasured & ~jnp.any(state.band.width)
+        return select(is_first, (ledger.best, ledger.point), (best, self.decode(state, best.x)))
+
+    def _gauge(self, state: State, asked: Asked, values: Values) -> State:
+        centre, point = self._gauged(state)
+        sizes = state.inputs.box.sizes(point)
+        band = bands.by_neighbours(point, centre.c, sizes, asked.points, values[:, 1:], self.variables)
+        band = band.of_equalities(self.limits.is_equality)
+        state = self._pay(state, asked, values, gauge.COST)._replace(band=band)
+        return self._enter(state, centre, point, self._unpriced(band.width))
+
+    def _with_polished(self, state: State, local: LocalState) -> State:
+        """Enter a local search's point again, with the bands that its slopes show."""
+        if not (self.exact and self._polishes):
+            return state
+        # A plan whose constraints were contradictory has no multipliers, and no last step.
+        are_known = self._aims_at_zero(state, local) & local.last_step.any()
+        multipliers = jnp.where(are_known, local.multipliers[: len(local.allowance)], jnp.nan)
+        measured = Measured(self._band_of(state, local), multipliers)
+        return self._enter(state, local.point, self.decode(state, local.point.x), measured)
+
+    def _enter(self, state: State, paid: Population, point: Point, measured: Measured) -> State:
+        evaluated = jax.tree.map(lambda field: field[None], paid)
+        ledger = state.ledger.record(evaluated, point[None], self.limits, state.inputs.box, 0, measured)
+        return state._replace(ledger=ledger)
+
+    def _band_of(self, state: State, local: LocalState) -> PerConstraint:
+        """At a local search's point."""
+        if not self.exact:
+            return jnp.asarray(self.limits.allowance)
+        box = state.inputs.box
+        x = local.point.x
+        terms = self._local(state).terms(local, box.sizes(self.decode(state, x)) / box.stretch(x))
+        # Slopes do not show the terms of integers.
+        least = state.band.rounding if self.variables.discrete.any() else 0.0
+        band = bands.by_slopes(local.point.c, terms, state.episode.first_sizes, least, self.dtype)
+        return band.of_equalities(self.limits.is_equality).width
+
+    def _unpriced(self, band: PerConstraint | None) -> Measured:
+        assert band is not None
+        return Measured(band, jnp.full_like(band, jnp.nan))
+
+    def _searched(self, state: State) -> Limits:
+        """Members keep to half of the band, which is then still met where it is measured next."""
+        return self.limits._replace(allowance=state.band.width / 2) if self.exact else self.limits
+
+    def _aim(self, state: State) -> PerConstraint:
         """The allowance of a polish."""
-        allowance = self.limits.allowance
-        return jnp.asarray(np.minimum(allowance, 4 * np.finfo(self.dtype).eps) if self.exact else allowance)
+        return state.band.rounding if self.exact else jnp.asarray(self.limits.allowance)
 
-    def _aims_at_zero(self, local: LocalState) -> Flag:
-        return self.exact & ~local.repairing & jnp.all(local.allowance == self._aim)
+    def _aims_at_zero(self, state: State, local: LocalState) -> Flag:
+        return self.exact & ~local.repairing & jnp.all(local.allowance == self._aim(state))
 
-    def _has_missed_zero(self, local: LocalState) -> Flag:
-        return self._aims_at_zero(local) & (self.limits.violation(local.point.c) > 0)
-
-    def _multipliers(self, local: LocalState) -> PerConstraint:
-        """For the ledger. A plan whose constraints were contradictory has none, and no last step."""
-        are_known = self._aims_at_zero(local) & local.last_step.any()
-        return jnp.where(are_known, local.multipliers[: len(local.allowance)], jnp.nan)
+    def _has_missed_zero(self, state: State) -> Flag:
+        """And has a band to try for, which is not the aim again."""
+        local = state.local
+        band = self._band_of(state, local)
+        has_missed = self.limits._replace(allowance=band).violation(local.point.c) > 0
+        return self._aims_at_zero(state, local) & has_missed & jnp.any(band / 2 != self._aim(state))
 
     # What the parts are told
 
@@ -473,7 +569,7 @@ class Machine:
 
     def _seeds(self, state: State) -> Asked:
         box = state.inputs.box
-        evals = state.ledger.evals
+        evals = state.ledger.evals // self.batch * self.batch  # a black box's repeated call comes between
         guesses = state.inputs.guesses
         drawn = self._arena.draw(self._key(state), state.cycle, self._context(state))
         if self.variables.unordered:
@@ -493,9 +589,10 @@ class Machine:
         return Asked(x, points)
 
     def _pay(
-        self, state: State, asked: Asked, values: Values, cost: Count | int, multipliers: PerConstraint | None
+        self, state: State, asked: Asked, values: Values, cost: Count | int, measured: Measured | None = None
     ) -> State:
-        ledger = state.ledger.record(_population(asked, values), asked.points, self.limits, cost, multipliers)
+        evaluated = _population(asked, values)
+        ledger = state.ledger.record(evaluated, asked.points, self.limits, state.inputs.box, cost, measured)
         return self._note(state)._replace(ledger=ledger)
 
     def _note(self, state: State) -> State:
@@ -519,7 +616,7 @@ class Machine:
 
     def _context(self, state: State) -> Context:
         schedule = self._schedule(state.inputs)
-        limits = schedule.relaxed(state.episode, state.ledger.evals, self.limits)
+        limits = schedule.relaxed(state.episode, state.ledger.evals, self._searched(state))
         limits = limits._replace(allowance=computed_once(limits.allowance))
         progress = schedule.progress(state.episode, state.ledger.evals)
         return Context(state.inputs.box.lower, state.inputs.box.upper, limits, progress, self.batch)
@@ -539,7 +636,7 @@ class Machine:
             scale_constraints=self.algorithm.scale_constraints,
             members=len(self.algorithm.members),
             batch=self.batch,
-            budget=inputs.budget,
+            budget=inputs.budget._replace(reserve=inputs.budget.reserve + gauge.COST * self.exact),
         )
 
     @property

@@ -1,11 +1,12 @@
-"""What tracing a problem's functions reveals: their shapes, their derivatives, and who they are."""
+"""A problem's functions, traced once. All that is compiled, stored or reported goes by that trace."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,9 @@ from jax import Array
 from jaxtyping import Float
 
 from problems_jax import Problem
-from problems_jax.variables import is_traced
-from umoea_jax.support.jax_internals import Trace, is_key, numbers_of
+from umoea_jax.support.jax_internals import Description, Trace, copied, digest_of, numbers_of
 from umoea_jax.support.precision import was_rounded
 from umoea_jax.support.types import Jacobian, Numbers, Point
-
-AUTODIFF_MODES = ("forward", "reverse")
 
 _USE_BLACK_BOX = (
     "Write the functions with jax.numpy (jnp.where for an if), or state the problem with "
@@ -27,23 +25,27 @@ _USE_BLACK_BOX = (
 )
 
 
-@dataclass(frozen=True)
-class Model:
-    """A traced problem. Two are equal if they compute the same, so they can share compiled code.
+class Data(NamedTuple):
+    """What the compiled code takes as arguments, so that new values compile nothing."""
 
-    Going by the trace, and not by the function objects, means that a lambda written again compiles
-    nothing, and that a global variable changed in a notebook is never missed.
+    closed_over: list[Numbers]
+    args: list[Numbers]
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Going by the trace means that a lambda written again compiles nothing, and no edit is ever missed.
+
+    Attributes:
+        problem: in the reading that could be traced, with copies of its `args`.
+        original: the trace as JAX made it, with the user's own `jit` calls and arrays.
     """
 
-    fingerprint: str
-    callbacks: tuple[object, ...]  # the functions, if they call back to Python, where a trace cannot see
-    n_ineq: int
-    n_eq: int
+    problem: Problem
     point: jax.ShapeDtypeStruct
-    has_custom_rules: bool
-    uses_float32: bool = field(compare=False)
-    problem: Problem = field(compare=False)  # in the reading that could be traced
-    closed_over: list[Numbers] = field(compare=False)
+    trace: Trace
+    original: Trace
+    _jacobians: dict[str, Trace | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, dtype: np.dtype) -> Model:
@@ -51,74 +53,107 @@ class Model:
             raise TypeError("a black box cannot run inside JAX; solve it with minimize or Optimizer")
         point = jax.ShapeDtypeStruct((problem.dim,), dtype)
         problem, trace = _trace(problem, point)
-        _, g, h = trace.outputs
-        return cls(
-            fingerprint=trace.fingerprint(),
-            callbacks=(problem.objective, problem.ineq, problem.eq) if trace.calls_back else (),
-            n_ineq=g.size,
-            n_eq=h.size,
-            point=point,
-            has_custom_rules=trace.has_custom_rules,
-            uses_float32=_uses_float32(problem, trace),
-            problem=problem,
-            closed_over=trace.constants,
-        )
+        return cls(problem, point, trace.detached(), trace)
 
-    def gradient_mode(self, requested: str, remember: bool = True) -> str:
-        """`remember` must be false under a JAX transformation, whose tracers the cache would keep."""
+    @property
+    def n_ineq(self) -> int:
+        return self.trace.outputs[1].size
+
+    @property
+    def n_eq(self) -> int:
+        return self.trace.outputs[2].size
+
+    @property
+    def data(self) -> Data:
+        return self.data_of(self.problem)
+
+    @property
+    def shapes(self) -> Data:
+        return jax.eval_shape(lambda data: data, self.data)
+
+    def data_of(self, instance: Problem) -> Data:
+        """Of the same problem with other `args`."""
+        return Data(self.trace.constants, instance.data)
+
+    def values(self, data: Data, x: Point) -> Float[Array, " 1+m"]:
+        """f, g and h at one flat point, as one vector."""
+        return joined(self.trace.replay(*data, x))
+
+    def jacobian(self, mode: str, data: Data, x: Point) -> Jacobian:
+        if traced := self._jacobians.get(mode):
+            return traced.replay(traced.constants, data, x)
+        return self._differentiate(mode, data, x)
+
+    def gradient_mode(self, requested: str) -> str:
+        """For "auto", the cheaper autodiff mode that the functions have rules for, or else "finite"."""
         if requested != "auto":
             return requested
-        return _autodiff_mode(self) if remember else _autodiff_mode.__wrapped__(self)
+        few_outputs = 2 * (1 + self.n_ineq + self.n_eq) < self.point.size
+        modes = ("reverse", "forward") if few_outputs else ("forward", "reverse")
+        return next(filter(self._can_differentiate, modes), "finite")
+
+    @cached_property
+    def description(self) -> Description:
+        return self.trace.describe()
 
     def identity(self, mode: str) -> Hashable:
-        """Equal for problems whose values and slopes compile to the same. A trace omits custom rules."""
-        rules = None
-        if self.has_custom_rules and mode in AUTODIFF_MODES:
-            rules = Trace.of(partial(jacobian, mode), self.problem, self.point).fingerprint()
-        return self.fingerprint, self.callbacks, mode, rules
+        """Equal for problems whose values and slopes compile to the same, whatever their data."""
+        traced = self._jacobians.get(mode)
+        return self.description, mode, traced and traced.describe(with_constants=True)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal in any process for the same functions of `args` and x, as far as a trace shows them."""
+        return digest_of(self.description.digest, *self.trace.constants)
+
+    @property
+    def uses_float32(self) -> bool:
+        numbers = self.trace.numbers()
+        for leaf, read in zip(self.data.args, self.trace.reads(), strict=False):
+            numbers += numbers_of(leaf) if read else []
+        return self.trace.narrows_floats or any(map(was_rounded, numbers))
+
+    def _can_differentiate(self, mode: str) -> bool:
+        """A derivative rule is the user's code too, so a Jacobian that may hold one is traced only once."""
+        if not self.trace.may_have_own_rules:
+            return True
+        if mode not in self._jacobians:
+            traced = traced_derivative(partial(self._differentiate, mode), self.data, self.point)
+            self._jacobians[mode] = traced and traced.detached()
+        return self._jacobians[mode] is not None
+
+    def _differentiate(self, mode: str, data: Data, x: Point) -> Jacobian:
+        differentiate = jax.jacfwd if mode == "forward" else jax.jacrev
+        return differentiate(partial(self.values, data))(x)
 
 
-def values(problem: Problem, x: Point) -> Float[Array, " 1+m"]:
-    """f, g and h at one flat point, as one vector."""
-    return jnp.hstack(problem.evaluate_flat(x))
+def joined(values: Sequence[Array]) -> Float[Array, " 1+m"]:
+    """f, g and h as one vector.
+
+    Empty parts are left out. An empty slice of a join with them stops XLA 0.12's import halfway, and
+    the calls to LAPACK that it has not reached then fail.
+    """
+    return jnp.hstack([part for part in values if part.size])
 
 
-def jacobian(mode: str, problem: Problem, x: Point) -> Jacobian:
-    differentiate = jax.jacfwd if mode == "forward" else jax.jacrev
-    return differentiate(partial(values, problem))(x)
-
-
-@lru_cache(maxsize=256)
-def _autodiff_mode(model: Model) -> str:
-    """The cheaper autodiff mode that the functions have rules for, or else finite differences."""
-    few_outputs = 2 * (1 + model.n_ineq + model.n_eq) < model.point.size
-    for mode in ("reverse", "forward") if few_outputs else ("forward", "reverse"):
-        if has_rules(partial(jacobian, mode), model.problem, model.point):
-            return mode
-    return "finite"
-
-
-def has_rules(derivative: Callable[..., object], *arguments: object) -> bool:
-    """Whether JAX has every rule that a derivative needs."""
+def traced_derivative(derivative: Callable[..., object], *arguments: object) -> Trace | None:
+    """None if JAX lacks a rule that it needs."""
     try:
-        return not Trace.of(derivative, *arguments).needs_reverse_mode
+        trace = Trace.of(derivative, *arguments)
     except Exception:  # what JAX raises for a missing rule varies with the primitive
-        return False
-
-
-def _as_arrays(problem: Problem) -> Problem:
-    """With NumPy arrays as leaves, so that 2.0, np.float64(2) and jnp.array(2.0) make the same trace."""
-    return jax.tree.map(lambda a: a if is_traced(a) or is_key(a) else np.asarray(a), problem)
+        return None
+    return None if trace.needs_reverse_mode else trace
 
 
 def _trace(problem: Problem, point: jax.ShapeDtypeStruct) -> tuple[Problem, Trace]:
-    def evaluate(traced: Problem, x: Point) -> tuple[Array, Array, Array]:
-        traced.constraint_names = problem.constraint_names
-        return traced.evaluate_flat(x)
+    def evaluate(reading: Problem, args: list[Array], x: Point) -> tuple[Array, Array, Array]:
+        return reading.with_data(args).evaluate_flat(x)
 
-    for reading in map(_as_arrays, problem.readings()):
+    for given in problem.readings():
+        # As NumPy arrays, 2.0, np.float64(2) and jnp.array(2.0) make the same trace.
+        reading = given.with_data(list(map(copied, given.data)))
         try:
-            return reading, Trace.of(evaluate, reading, point)
+            return reading, Trace.of(partial(evaluate, reading), reading.data, point)
         except Exception as error:
             failure = error
     reason = str(failure).partition("\n")[0]
@@ -136,10 +171,3 @@ def _is_tracing_error(error: BaseException | None) -> bool:
             return True
         error = error.__cause__
     return False
-
-
-def _uses_float32(problem: Problem, trace: Trace) -> bool:
-    data = trace.numbers()
-    for leaf, read in zip(jax.tree.leaves(problem), trace.reads(), strict=False):
-        data += numbers_of(leaf) if read else []
-    return trace.narrows_floats or any(map(was_rounded, data))

@@ -19,6 +19,7 @@ Field: TypeAlias = Any
 # One array, since each costs a kernel to write: a row for each mark, which starts with -1 until written.
 Logbook: TypeAlias = Float[Array, "marks entry"]
 
+ON_MODELS = -1  # the episode of a search for few calls, which has no members
 _BASE = 2**16  # evaluations are noted as two digits of this base, which float32 holds exactly
 
 
@@ -31,10 +32,10 @@ class History(NamedTuple):
     Attributes:
         evals: the evaluations spent.
         x, f, violation: the best point so far, as a flat vector, and its values.
-        leader: the index of the member that won the last contest, or runs the episode alone.
+        leader: the index of the member that won the last contest, or runs the episode alone; −1 for none.
         improvement: each member's sum of the improvement measure in the last contest.
         probabilities: the chance of each operator, in the order of `Result.operators`.
-        episode: the index of the running episode in the algorithm's list.
+        episode: the index of the running episode in the algorithm's list; −1 in a search for few calls.
     """
 
     evals: Field
@@ -62,6 +63,7 @@ class Outcome(NamedTuple):
     converged: Field  # whether its patience ran out
     last_progress: Field  # in evaluations
     g_sizes: Field  # the typical |g| in the box
+    eq_tol: Field  # the band that each equality was judged by at x
     population: Field  # a batch of the leader's best points
     ends: Ends
     history: History

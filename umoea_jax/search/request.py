@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree, UInt
 
 from problems_jax import Problem
+from umoea_jax.members.tracing import Shape, traced
 from umoea_jax.search.algorithm import Algorithm, as_algorithm
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Machine
@@ -48,6 +49,7 @@ class Request:
     target: float  # for the f that is minimised
     dtype: np.dtype
     patience: int | None = None
+    _algorithms: dict[tuple[int, int], Algorithm] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(
@@ -94,6 +96,10 @@ class Request:
         """How many the history has."""
         return len(history_marks(self.max_evals, self.batch))
 
+    def eq_tol(self, n_eq: int) -> float | tuple[float, ...]:
+        """Without one of the user's, it is 0 until a point's own bands are measured."""
+        return self.problem.eq_tol if n_eq and not self.problem.exact else 0.0
+
     def machine(
         self,
         n_ineq: int,
@@ -103,22 +109,42 @@ class Request:
         has_host: bool = True,
     ) -> Machine:
         """`mode` is that of `Model.gradient_mode`, and `guesses` are those of `inputs`."""
+        outline = self.outline(n_ineq, n_eq, mode, guesses, has_host)
+        return replace(outline, algorithm=self.algorithm_for(n_ineq, n_eq))
+
+    def algorithm_for(self, n_ineq: int, n_eq: int) -> Algorithm:
+        """With the user's own members traced, once for the whole call."""
+        if (n_ineq, n_eq) not in self._algorithms:
+            shape = Shape(self.problem.dim, n_ineq, n_eq, self.batch, self.dtype)
+            members = tuple(traced(member, shape) for member in self.algorithm.members)
+            self._algorithms[n_ineq, n_eq] = replace(self.algorithm, members=members)
+        return self._algorithms[n_ineq, n_eq]
+
+    def outline(
+        self,
+        n_ineq: int = 0,
+        n_eq: int = 0,
+        mode: str | None = None,
+        guesses: Numbers | None = None,
+        has_host: bool = True,
+    ) -> Machine:
+        """A machine for sizes, budgets and first points. It must not breed: its members are not traced."""
         gradients = mode or self.gradients
         consults = has_host and gradients != "off" and self._calls_for_host(n_ineq + n_eq)
-        exact = self.problem.exact and n_eq > 0 and gradients != "off"
+        exact = self.problem.exact and n_eq > 0
         may_choose = self.algorithm.polish is not None and self.algorithm.polish.on_host is None
         return Machine(
             algorithm=self.algorithm,
             variables=self.problem.variables.anonymous,  # so that problems of one shape share a machine
             n_ineq=n_ineq,
             n_eq=n_eq,
-            eq_tol=self.problem.eq_tol if n_eq else 0.0,
+            eq_tol=self.eq_tol(n_eq),
             batch=self.batch,
             guess_batches=1 if guesses is None else len(guesses) // self.batch,
             gradients=gradients if gradients in ("off", "finite") else "autodiff",
             dtype=self.dtype,
             consults=consults,
-            seeks_advice=has_host and exact and may_choose and not consults,
+            seeks_advice=has_host and exact and gradients != "off" and may_choose and not consults,
             warps=needs_warp(self.problem),
             exact=exact,
         )
@@ -131,7 +157,7 @@ class Request:
         padded = np.full((rows, self.problem.dim), np.nan, self.dtype)
         if guesses is not None:
             padded[:given] = guesses
-        budget = self.machine(0, 0, has_host=False).budget(self.max_evals)
+        budget = self.outline(has_host=False).budget(self.max_evals)
         patience = np.array(self.patience or ENDLESS, np.int32)
         return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, patience)
 

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float
 from problems_jax import Problem
 from problems_jax.variables import Variables, is_traced
 from umoea_jax.search.warp import Warp
-from umoea_jax.support.bounds import HORIZON, is_wide, library, within_horizon
+from umoea_jax.support.bounds import HORIZON, is_wide, library, own_size, within_horizon
 from umoea_jax.support.types import Flag, Numbers, Point, Points
 
 
@@ -64,6 +64,15 @@ class Box(NamedTuple):
         """See `Warp.refitted`."""
         return self if self.warp is None else self._around(self.warp.refitted(best, is_feasible, trusting))
 
+    @property
+    def bounds(self) -> tuple[Point, Point]:
+        """In the problem's own coordinates."""
+        return (self.warp.lowest, self.warp.highest) if self.warp else (self.lower, self.upper)
+
+    def sizes(self, points: Float[Numbers, "*n D"]) -> Float[Array, "*n D"]:
+        """Of the variables at the problem's points."""
+        return own_size(points, *self.bounds)  # type: ignore[type-var, return-value]
+
     def stretch(self, x: Point) -> Point | float:
         """How fast the problem's variables change with the box's."""
         return 1.0 if self.warp is None else self.warp.stretch(x)
@@ -75,7 +84,7 @@ class Box(NamedTuple):
     def decode(self, variables: Variables, x: Float[Numbers, "*n D"]) -> Float[Array, "*n D"]:
         """The problem's flat points for points of the box."""
         xp = library(x)
-        lower, upper = (self.warp.lowest, self.warp.highest) if self.warp else (self.lower, self.upper)
+        lower, upper = self.bounds
         if self.warp:
             # A point on the box's edge is exactly on the problem's bound.
             x = xp.where(x <= self.lower, lower, xp.where(x >= self.upper, upper, self.warp.outward(x)))

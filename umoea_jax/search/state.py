@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int, UInt
 
 from umoea_jax.local.polish import LocalState
+from umoea_jax.ranking.bands import Band
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import CycleState
 from umoea_jax.search.ends import Ends
@@ -38,7 +39,9 @@ class Move(IntEnum):
     RESUME = 8
     CONSULT = 9
     GIVE_UP = 10  # made in the place of CONSULT's end, if f has no floor
-    BREED = 11  # a generation of member k is the move BREED + k
+    GAUGE = 11
+    DIFFERENCE = 12  # follows a DERIVE by autodiff that gave NaN
+    BREED = 13  # a generation of member k is the move BREED + k
 
 
 class Inputs(NamedTuple):
@@ -62,6 +65,7 @@ class State(NamedTuple):
     logbook: Logbook
     inputs: Inputs
     ends: Ends
+    band: Band  # at the last GAUGE; None where `eq_tol` is given
     finding: Ledger  # of the consultation under way alone; None in a machine that has none
 
 

@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from problems_jax import Problem
+from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.model import jacobian, values
+from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import Asked, Inputs, Move, State
 from umoea_jax.support.kernels import as_one_kernel, computed_once
 from umoea_jax.support.packing import Changes, Layout, Packed, changed
-from umoea_jax.support.types import Count, Jacobian, PerConstraint, Points, Values
+from umoea_jax.support.types import Count, Jacobian, Points, Values
 
 T = TypeVar("T")
 
@@ -71,15 +71,11 @@ class Steps:
 
         return self._unit(step)
 
-    def answer(self, problem: Problem, mode: str | None, points: Points) -> Values | Jacobian:
+    def answer(self, model: Model, data: Data, mode: str | None, points: Points) -> Values | Jacobian:
         """The problem's values at the points or, given a mode of autodiff, its Jacobian at the only one."""
-
-        def step() -> Values | Jacobian:
-            # A NumPy array cannot be indexed by a traced value.
-            held = jax.tree.map(jnp.asarray, problem)
-            return jacobian(mode, held, points[0]) if mode else jax.vmap(partial(values, held))(points)
-
-        return self._unit(step)
+        if mode:
+            return self._unit(lambda: model.jacobian(mode, data, points[0]))
+        return self._unit(lambda: jax.vmap(partial(model.values, data))(points))
 
     def tell(self, move: int, packed: Packed, asked: Asked, answer: Values | Jacobian) -> Changes:
         return self._change(packed, lambda state: self.machine.tell(move, state, asked, answer))
@@ -88,13 +84,13 @@ class Steps:
         return self._change(packed, partial(self.machine.think, move))
 
     def record(
-        self, packed: Packed, points: Points, answers: Values, cost: Count, multipliers: PerConstraint
+        self, packed: Packed, points: Points, answers: Values, cost: Count, measured: Measured
     ) -> Changes:
         """Enter the problem's own points, which the machine did not ask for, or not these alone."""
 
         def enter(state: State) -> State:
             x = state.inputs.box.encode(self.machine.variables, points)
-            return self.machine.record(state, Asked(jnp.asarray(x), points), answers, cost, multipliers)
+            return self.machine.record(state, Asked(jnp.asarray(x), points), answers, cost, measured)
 
         return self._change(packed, enter)
 
@@ -107,7 +103,7 @@ class Steps:
     def outcome(self, packed: Packed) -> Outcome:
         return self._unit(lambda: self.machine.outcome(self.layout.unpack(packed)))
 
-    def make(self, problem: Problem, mode: str, move: int, packed: Packed) -> Packed:
+    def make(self, model: Model, data: Data, mode: str, move: int, packed: Packed) -> Packed:
         """One whole move."""
         if self.machine.costs[move] == 0:
             return changed(packed, self.think(move, packed))
@@ -117,7 +113,7 @@ class Steps:
         apart = (lambda arrays: arrays) if self.sealed else computed_once
         asked = apart(asked)
         answer = apart(
-            self.answer(problem, mode if self.machine.differentiates(move) else None, asked.points)
+            self.answer(model, data, mode if self.machine.differentiates(move) else None, asked.points)
         )
         return changed(packed, self.tell(move, packed, asked, answer))
 

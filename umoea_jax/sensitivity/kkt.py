@@ -22,7 +22,7 @@ from numpy.typing import DTypeLike
 from umoea_jax.local.curvature import Dense
 from umoea_jax.local.quadratic import solve_quadratic
 from umoea_jax.sensitivity.optimality import unit_lengths
-from umoea_jax.support.bounds import extent
+from umoea_jax.support.bounds import extent, own_size
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point
 
@@ -249,7 +249,9 @@ class Conditions:
 
         def returns(size: Array) -> Array:
             probe = jax.tree.map(lambda a, b: a + size * b, last.point, answer)
-            miss = size * answer.x - last.inverse.times(self.residual(probe, last.active)).x
+            # A free variable may lie on a redundant bound, which cuts its step short.
+            step = jnp.where(last.active.held, 0, size * answer.x + (self.inside(probe.x) - probe.x))
+            miss = step - last.inverse.times(self.residual(probe, last.active)).x
             allowed = self._eps**0.2 * jnp.abs(size) * error.x
             local = jnp.abs(size) * error.x <= self._extent(last.point.x)
             return jnp.all((jnp.abs(miss) <= allowed + self._grain(probe.x)) & local)
@@ -287,7 +289,7 @@ class Conditions:
 
     def _grain(self, x: Point) -> Point:
         """The rounding error of each variable."""
-        return self._eps * (jnp.abs(x) + 1e-3 * self._extent(x))
+        return self._eps * own_size(x, self.lower, self.upper)
 
     def _extent(self, x: Point) -> Point:
         return extent(x, self.lower, self.upper)

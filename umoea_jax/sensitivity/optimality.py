@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables
-from umoea_jax.search.model import Model, jacobian, values
+from umoea_jax.search.model import Data, Model
 from umoea_jax.support.bounds import extent, within_horizon
 
 Vector = TypeVar("Vector", np.ndarray, jax.Array)
@@ -56,35 +55,32 @@ def unit_lengths(x: Vector, lower: Vector, upper: Vector) -> Vector:
     return (abs(x) + whole / 100).clip(max=whole)
 
 
-def optimality(problem: Problem, x: Float[np.ndarray, " D"], f: float) -> Optimality | None:
-    """At the feasible flat point x, whose value was f. None if the functions have no slopes there."""
+def optimality(model: Model, data: Data, x: Float[np.ndarray, " D"]) -> Optimality | None:
+    """At the feasible flat point x. None if the functions have no slopes there."""
     from scipy.optimize import nnls  # slow to import, and seldom needed
 
+    problem = model.problem
     variables = problem.variables
-    precision = np.finfo(x.dtype).eps ** 0.5
     lower, upper = within_horizon(
         *(np.asarray(variables.flatten(b), float) for b in (problem.lower, problem.upper))
     )
-    if problem.calling or variables.discrete.all():
+    if variables.discrete.all():
         return None
     # A hair inside the bounds, where √x and its like have a slope.
     hair = np.minimum(
-        np.spacing(np.abs(x) + extent(x, lower, upper) / 100, dtype=np.float64), upper / 2 - lower / 2
+        np.spacing(np.abs(x) + extent(x, lower, upper) / 100, dtype=x.dtype), upper / 2 - lower / 2
     )
     inside = np.where(variables.discrete, x, np.clip(x, lower + hair, upper - hair))
     unit = np.where(variables.discrete, 0, unit_lengths(inside, lower, upper))
     away = inside + np.where(x - lower < upper - x, unit, -unit) * np.linspace(0.3, 0.5, len(x))
 
-    with jax.enable_x64(True):
-        model = Model.of(problem, np.dtype(np.float64))
-        problem = model.problem
+    with jax.enable_x64(x.dtype == np.float64):
         mode = model.gradient_mode("auto")
         if mode == "finite":
             return None
-        measure = jax.jit(lambda p, x: (values(p, x), jacobian(mode, p, x)))
-        at_inside, slopes = jax.device_get(measure(problem, inside))
-        _, slopes_away = jax.device_get(measure(problem, away))
-        (f_now, *_), _ = jax.device_get(measure(problem, x.astype(np.float64)))
+        measure = jax.jit(lambda data, x: (model.values(data, x), model.jacobian(mode, data, x)))
+        measured = [measure(data, point.astype(x.dtype)) for point in (inside, away)]
+    (at_inside, slopes), (_, slopes_away) = jax.tree.map(lambda a: np.asarray(a, np.float64), measured)
     c = at_inside[1:]
     slopes = np.where(variables.discrete, 0, slopes)
     gradient = slopes[0] * unit
@@ -92,8 +88,7 @@ def optimality(problem: Problem, x: Float[np.ndarray, " D"], f: float) -> Optima
     # At a free minimum the gradient vanishes, so its size nearby is the yardstick.
     nearby = np.abs(np.nan_to_num(slopes_away[0], posinf=0, neginf=0) * unit)
     scale = max(np.abs(gradient).max(), nearby.max()) or 1.0
-    changed = not abs(f_now - f) <= precision * (abs(f) + scale)  # as when a global variable was set anew
-    if changed or not np.isfinite(gradient).all():
+    if not np.isfinite(gradient).all():
         return None
 
     norms = np.linalg.norm(rows, axis=1)

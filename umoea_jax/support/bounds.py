@@ -51,6 +51,16 @@ def extent(x: A, lower: A, upper: A) -> A:
     return xp.where(wide, own, xp.where(wide, 0, upper) - xp.where(wide, 0, lower))
 
 
+def own_size(x: A, lower: A, upper: A) -> A:
+    """|x|, but a variable at zero still has a thousandth of its range."""
+    return abs(x) + 1e-3 * extent(x, lower, upper)
+
+
 def bottomless(dtype: np.dtype) -> float:
-    """An f below this is on its way to overflow."""
-    return -1e100 if dtype == np.float64 else -1e35
+    """An f below this is about to overflow."""
+    return -1e-4 * float(np.finfo(dtype).max)
+
+
+def has_fallen_far(f: A, usual: A) -> A:
+    """Whether an f at the horizon is vastly below zero, beside the `usual` |f| of the first points."""
+    return f < -_VAST * usual

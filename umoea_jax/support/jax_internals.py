@@ -13,22 +13,23 @@ import platform
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from functools import cache, cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jaxlib
 import numpy as np
 from jax import Array
+from jax._src import config as jax_config
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.extend.random import define_prng_impl
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from problems_jax.variables import is_traced
@@ -36,82 +37,146 @@ from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
 
+# The name of the `jit` around a `run`. It draws random numbers in float32, which costs an answer no digit.
+OWN_SEARCH = "umoea_search"
+
+_ONE_CLASS = issubclass(ClosedJaxpr, Jaxpr)  # from JAX 0.11 on, a jaxpr holds its constants
+
 # Traces
+
+
+class Description(NamedTuple):
+    """What a trace computes, by JAX's own lowering of it. Equal ones may share compiled code.
+
+    Attributes:
+        digest: of the code and of any numbers within it. It is the same in every process.
+        outside: what the code refers to and does not hold, by identity: Python callbacks, and large arrays
+            inside a nested `jit`. With any, the description holds in this process alone.
+        calls_back: whether it calls Python, so that the digest does not say what it computes.
+    """
+
+    digest: str
+    outside: tuple[Hashable, ...]
+    calls_back: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """The operations that a function does on arguments of given shapes."""
+    """The operations that a function does on arguments of given shapes.
 
-    _jaxpr: ClosedJaxpr
+    Attributes:
+        constants: the arrays that the function closes over. Under a transformation, some may be traced.
+    """
+
+    _jaxpr: Jaxpr
+    constants: list[Numbers]
     outputs: PyTree[jax.ShapeDtypeStruct]
 
     @classmethod
     def of(cls, function: Callable[..., object], *arguments: object) -> Trace:
-        return cls(*jax.make_jaxpr(function, return_shape=True)(*arguments))
+        closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        return cls(_opened(closed), list(closed.consts), outputs)
 
-    @property
-    def constants(self) -> list[Numbers]:
-        """The arrays that the function closes over. Under a transformation, some may be traced."""
-        return list(self._jaxpr.consts)
-
-    def replay(self, constants: Sequence[Numbers], *leaves: Numbers) -> PyTree[Array]:
-        """The function's outputs, for other constants and the leaves of other arguments."""
-        results = jax.core.eval_jaxpr(self._jaxpr.jaxpr, list(constants), *leaves)
+    def replay(self, constants: Sequence[Numbers], *arguments: PyTree[Numbers]) -> PyTree[Array]:
+        """The function's outputs, for other constants and arguments."""
+        results = jax.core.eval_jaxpr(self._jaxpr, list(constants), *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
+
+    def detached(self) -> Trace:
+        """With its own copy of each constant, among them those of the `jit` functions that it calls."""
+        trace = self
+        if any(map(_hides_constants, self._jaxpr.eqns)):
+            inlined = replace(self, _jaxpr=_with_calls_inlined(self._jaxpr))
+            trace = Trace.of(partial(inlined.replay, self.constants), *_shapes(self._jaxpr.invars))
+        return replace(trace.without_constants(), constants=list(map(copied, trace.constants)))
 
     def without_constants(self) -> Trace:
         """For keeping: `replay` is given the constants anyway, and a traced one must not outlive its call."""
-        blanks = [np.zeros(np.shape(constant), np.bool_) for constant in self.constants]
-        return Trace(self._jaxpr.replace(consts=blanks), self.outputs)
+        blanks: list[Numbers] = [np.broadcast_to(False, np.shape(constant)) for constant in self.constants]
+        jaxpr: Any = self._jaxpr
+        return Trace(jaxpr.replace(consts=blanks) if _ONE_CLASS else jaxpr, blanks, self.outputs)
 
-    def fingerprint(self) -> str:
-        """Equal for traces that compute the same, in any process."""
-        digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", self._text).encode())
-        for array in self.numbers():
-            digest.update(array.tobytes())
-        return digest.hexdigest()
+    def describe(self, with_constants: bool = False) -> Description:
+        """The constants count by their values if `with_constants`, and else as arguments."""
+        shapes = _shapes(self._jaxpr.constvars), *_shapes(self._jaxpr.invars)
+        try:
+            with outside_transformations():
+                lowered = jax.jit(lambda *data: self.replay(*data), keep_unused=True).lower(*shapes)
+        except Exception:  # it needs what is around it, such as a mapped axis, and so matches nothing else
+            return Description("", (_Same(self),), calls_back=True)
+        text = lowered.as_text()
+        referred = list(getattr(lowered._lowering, "const_args", ()))
+        callbacks = [step.params["callback"] for step in self._steps if "callback" in step.params]
+        calls_back = bool(re.search(r"custom_call @\w*callback|stablehlo\.send", text))
+        if calls_back and (self._has_opaque_steps or not all(map(_is_hashable, callbacks))):
+            callbacks = [_Same(self)]
+        digest = digest_of(text, *referred, *(self.constants if with_constants else ()))
+        return Description(digest, (*callbacks, *map(_Same, referred)), calls_back)
 
     def numbers(self) -> list[np.ndarray]:
-        """The constants and literals, at any depth."""
-        return [part for part in self._parts if isinstance(part, np.ndarray)]
+        """The constants and literals, at any depth, but for those of our own search."""
+        inner = [part for part in self._users_parts if isinstance(part, np.ndarray)]
+        return [array for constant in self.constants for array in numbers_of(constant)] + inner
 
     def reads(self) -> list[bool]:
         """For each leaf of the arguments, whether any operation takes it."""
-        taken = {id(variable) for equation in self._jaxpr.eqns for variable in equation.invars}
-        return [id(variable) in taken for variable in self._jaxpr.jaxpr.invars]
+        taken = {id(variable) for step in self._jaxpr.eqns for variable in step.invars}
+        return [id(variable) in taken for variable in self._jaxpr.invars]
 
     @property
-    def calls_back(self) -> bool:
-        """Whether it calls Python code, which the trace cannot see into."""
-        return "callback" in self._text
+    def may_have_own_rules(self) -> bool:
+        """Whether its derivative could hold more than its lowering shows, as a `custom_jvp` does."""
+        return not self._names <= _SELF_EVIDENT
 
     @property
-    def has_custom_rules(self) -> bool:
-        """Whether it holds derivatives of the user's own, which the trace does not show."""
-        return "custom_" in self._text
+    def has_control_flow(self) -> bool:
+        return self._has_opaque_steps or bool(self._names & {"scan", "while", "cond", "custom_linear_solve"})
 
     @property
     def needs_reverse_mode(self) -> bool:
         """Whether it takes a custom_vjp forward, which can be traced and fails only when compiled."""
-        return "custom_lin" in self._text
+        return "custom_lin" in self._names
 
     @property
     def narrows_floats(self) -> bool:
         """Whether it rounds a float64 array to fewer bits."""
-        return any(_narrows(part) for part in self._parts if isinstance(part, JaxprEqn))
+        return any(_narrows(part) for part in self._users_parts if isinstance(part, JaxprEqn))
 
     @property
     def fits_one_kernel(self) -> bool:
-        return _fits(self._jaxpr.jaxpr)
+        return all(map(_is_plain, self._steps))
+
+    @property
+    def _has_opaque_steps(self) -> bool:
+        """Whether any keeps its operations in an object, as `custom_root` does from JAX 0.12 on."""
+        return any("hi_primitive" in name for name in self._names)
 
     @cached_property
-    def _text(self) -> str:
-        return str(self._jaxpr)
+    def _names(self) -> set[str]:
+        return {step.primitive.name for step in self._steps}
 
     @cached_property
-    def _parts(self) -> list[JaxprEqn | np.ndarray]:
-        return list(_walk(self._jaxpr))
+    def _steps(self) -> list[JaxprEqn]:
+        return [part for part in _walk(self._jaxpr.eqns) if isinstance(part, JaxprEqn)]
+
+    @cached_property
+    def _users_parts(self) -> list[JaxprEqn | np.ndarray]:
+        return list(_walk([*self._jaxpr.eqns, *self._jaxpr.outvars], skipping=OWN_SEARCH))
+
+
+def digest_of(*values: str | Numbers) -> str:
+    digest = hashlib.sha256()
+    for value in values:
+        for array in (
+            [np.frombuffer(value.encode(), np.uint8)] if isinstance(value, str) else numbers_of(value)
+        ):
+            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
+def copied(value: Any) -> Numbers:
+    """On the host, where no later change to the user's array reaches it and any device can take it."""
+    return value if is_traced(value) or is_key(value) else np.array(value)
 
 
 def is_key(value: object) -> bool:
@@ -130,19 +195,76 @@ def outside_transformations() -> AbstractContextManager[object]:
     return jax.core.eval_context()
 
 
-def _walk(item: object) -> Iterator[JaxprEqn | np.ndarray]:
-    if isinstance(item, ClosedJaxpr | Jaxpr):  # one class from JAX 0.11 on
+def without_mesh() -> AbstractContextManager[object]:
+    """The caller's mesh is for the caller's arrays; runs have devices of their own."""
+    return jax.set_mesh(None)
+
+
+@dataclass(frozen=True, eq=False)
+class _Same:
+    """Equal for one and the same object, which it keeps alive."""
+
+    item: object
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.item is self.item
+
+    def __hash__(self) -> int:
+        return id(self.item)
+
+
+class _InlinedCall(Primitive):
+    """Takes the place of a `jit`, whose constants then become those of the trace around it."""
+
+    multiple_results = True
+
+    def bind(self, *arguments: Numbers, **params: Any) -> list[Array]:
+        callee = params["jaxpr"]
+        return jax.core.eval_jaxpr(_with_calls_inlined(_opened(callee)), callee.consts, *arguments)
+
+
+def _with_calls_inlined(jaxpr: Jaxpr) -> Jaxpr:
+    call = _InlinedCall("inlined_call")
+    return jaxpr.replace(eqns=[s.replace(primitive=call) if _hides_constants(s) else s for s in jaxpr.eqns])
+
+
+def _hides_constants(step: JaxprEqn) -> bool:
+    callee = step.params.get("jaxpr") if step.primitive.name == "jit" else None
+    if step.params.get("name") == OWN_SEARCH:
+        return False
+    return callee is not None and (len(callee.consts) > 0 or any(map(_hides_constants, callee.eqns)))
+
+
+def _opened(closed: Any) -> Jaxpr:
+    return closed if _ONE_CLASS else closed.jaxpr
+
+
+def _shapes(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in variables]
+
+
+def _is_hashable(item: object) -> bool:
+    try:
+        hash(item)
+    except TypeError:
+        return False
+    return True
+
+
+def _walk(item: object, skipping: str | None = None) -> Iterator[JaxprEqn | np.ndarray]:
+    """`skipping` names a `jit` to stay out of."""
+    if isinstance(item, ClosedJaxpr | Jaxpr):
         for constant in getattr(item, "consts", ()):
             yield from numbers_of(constant)
-        yield from _walk([*item.eqns, *item.outvars])
-    elif isinstance(item, JaxprEqn):
+        yield from _walk([*item.eqns, *item.outvars], skipping)
+    elif isinstance(item, JaxprEqn) and not (skipping and item.params.get("name") == skipping):
         yield item
-        yield from _walk([*item.invars, *item.params.values()])
+        yield from _walk([*item.invars, *item.params.values()], skipping)
     elif isinstance(item, Literal):
         yield from numbers_of(item.val)
     elif isinstance(item, list | tuple):
         for part in item:
-            yield from _walk(part)
+            yield from _walk(part, skipping)
 
 
 def _narrows(equation: JaxprEqn) -> bool:
@@ -156,9 +278,9 @@ def _narrows(equation: JaxprEqn) -> bool:
 
 # Kernels
 
-# Where the attribute for a single kernel is misused XLA aborts the process, so only tested series get it.
+# Where the attribute for a single kernel is misused XLA aborts the process, so only tested releases get it.
 # In 0.11 a kernel cannot hold a scatter, which every solve has.
-KNOWN_XLA = jaxlib.__version__.startswith(("0.10.", "0.12."))
+KNOWN_XLA = jaxlib.__version__ in ("0.10.2", "0.12.1", "0.12.2")
 # 0.10 aborts if a kernel's result turns out constant, as the slope of x[0] does, unless a call hides it.
 TAKES_CONSTANT_KERNELS = not jaxlib.__version__.startswith("0.10.")
 
@@ -176,6 +298,10 @@ _PLAIN_OPERATIONS = """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 _MAX_MULTIPLY_ADDS = 100_000  # a larger matrix product is faster in XLA's library
 _SUMS = frozenset({"reduce_sum", "reduce_prod", "cumsum", "cumprod"})
+# Operations whose derivatives are JAX's own, in both modes.
+_SELF_EVIDENT = (_PLAIN | _SUMS | {"dot_general"}).difference(
+    ["custom_jvp_call", "custom_vjp_call", "stop_gradient", "reduce", "while"]
+)
 
 
 def never_inlined() -> AbstractContextManager[object]:
@@ -187,10 +313,6 @@ def keep_as_call(results: T, one_kernel: bool) -> T:
     """The `jit` that gave these results stays a call. It may become one CPU kernel, like a tiny loop."""
     kernel = {"xla_cpu_small_call": True} if one_kernel and KNOWN_XLA else {}
     return set_xla_metadata(results, inlineable=False, **kernel)
-
-
-def _fits(jaxpr: Jaxpr) -> bool:
-    return all(_is_plain(step) and all(map(_fits, jaxprs_in_params(step.params))) for step in jaxpr.eqns)
 
 
 def _is_plain(step: JaxprEqn) -> bool:
@@ -284,8 +406,15 @@ _SETTINGS = """
 
 
 def settings() -> tuple[object, ...]:
-    """Their values in this thread."""
-    return tuple(getattr(jax.config, f"jax_{name}", None) for name in _SETTINGS.split())
+    """Their values in this thread. Some are flags, which are no attributes of `jax.config`."""
+    values = jax.config.values
+    return tuple(values.get(f"jax_{name}") for name in _SETTINGS.split())
+
+
+def compile_afresh(lowered: Lowered, device: jax.Device) -> Compiled:
+    """Past JAX's own cache: a program that was loaded from there is stored without its kernels."""
+    with jax_config.enable_compilation_cache(False):
+        return lowered.compile(options_for(device))
 
 
 def toolchain(devices: Sequence[jax.Device]) -> tuple[object, ...]:
@@ -301,8 +430,8 @@ def store_program(program: Compiled) -> bytes:
 
 def load_program(stored: bytes, devices: Sequence[jax.Device]) -> Compiled:
     """This runs what it is given, so it is only for what `store_program` gave the same user."""
-    if b"lapack_" in stored:
-        _load_lapack()
+    if re.search(rb"lapack_|solver_", stored):
+        _load_solvers(devices[0])
     program, arguments, results = pickle.loads(stored)
     return serialize_executable.deserialize_and_load(
         program, arguments, results, backend=devices[0].client, execution_devices=devices
@@ -310,10 +439,12 @@ def load_program(stored: bytes, devices: Sequence[jax.Device]) -> Compiled:
 
 
 @cache
-def _load_lapack() -> None:
-    """JAX looks for LAPACK when it lowers a call to it. A loaded program that came first would crash."""
-    matrix = jax.ShapeDtypeStruct((2, 2), np.float32)
-    jax.jit(jax.lax.linalg.cholesky).trace(matrix).lower(lowering_platforms=("cpu",))
+def _load_solvers(device: jax.Device) -> None:
+    """JAX finds LAPACK, or a GPU's solvers, when it lowers a call. A loaded program would crash first."""
+    matrix = jax.ShapeDtypeStruct(
+        (2, 2), np.float32, sharding=jax.sharding.make_single_device_sharding(device)
+    )
+    jax.jit(jax.lax.linalg.qr).lower(matrix)
 
 
 @cache

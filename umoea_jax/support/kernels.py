@@ -22,7 +22,7 @@ from umoea_jax.support.types import Numbers
 T = TypeVar("T")
 U = TypeVar("U")
 
-_one_kernel = jax.make_user_context(False)
+for_one_kernel = jax.make_user_context(False)
 
 
 @jax.jit
@@ -39,7 +39,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """
 
     def call(*arguments: object) -> T:
-        with _one_kernel(True):
+        with for_one_kernel(True):
             trace = Trace.of(lambda: function(*arguments))
         constants = [a if a.size else np.zeros(a.shape, a.dtype) for a in trace.constants]
         inputs = {index: a for index, a in enumerate(constants) if is_traced(a)}
@@ -60,7 +60,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 def in_one_kernel() -> bool:
     """Whether the caller is being traced for `as_one_kernel`, and so had better keep to plain operations."""
-    return _one_kernel.value
+    return for_one_kernel.value
 
 
 def shared(values: T) -> T:

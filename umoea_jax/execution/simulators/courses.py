@@ -19,10 +19,10 @@ from umoea_jax.execution.simulators.tally import Tally
 from umoea_jax.results.calls import Calls
 from umoea_jax.search.algorithm import united
 from umoea_jax.search.ends import Ends
-from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.outcome import ON_MODELS, Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs, Move
-from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Points
+from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Points, Rules
 
 FEW_CALLS = 200  # for each variable
 _MOST_FEW_CALLS = 5000
@@ -57,25 +57,21 @@ class Course(Protocol):
         """The run so far, counting calls toward the question."""
 
 
-def is_noisy(request: Request) -> bool:
-    return bool(request.problem.calling and request.problem.calling.noisy)
-
-
 def has_few_calls(request: Request) -> bool:
-    """Whether models take the place of the default algorithm. They need values without noise."""
+    """Whether models take the place of the default algorithm, if the values have no noise."""
     dim = request.problem.dim
     is_short = dim <= _MOST_VARIABLES and request.max_evals <= min(FEW_CALLS * dim, _MOST_FEW_CALLS)
-    return is_short and request.algorithm == united() and request.gradients != "off" and not is_noisy(request)
+    return is_short and request.algorithm == united() and request.gradients != "off"
 
 
 def course_for(
-    request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool = False
+    request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, is_noisy: bool, only_asks: bool
 ) -> Course:
     """`sizes` are the numbers of inequalities and equalities. The first question does not depend on them."""
+    if is_noisy:
+        return NoisyCourse(request, inputs, sizes, clock, only_asks)
     if has_few_calls(request):
         return FrugalCourse(request, inputs, sizes)
-    if is_noisy(request):
-        return NoisyCourse(request, inputs, sizes, clock, only_asks)
     return MachineCourse(request, inputs, sizes, clock, only_asks)
 
 
@@ -86,7 +82,9 @@ class MachineCourse(Course):
         self._request = request
         self._none = no_calls(request, sizes)
         self._unentered = self._none  # calls that the machine did not ask for, until its move ends
-        programs = Programs(request.machine(*sizes, guesses=inputs.guesses))
+        programs = Programs(
+            (request.outline if only_asks else request.machine)(*sizes, guesses=inputs.guesses)
+        )
         overlaps = may_overlap(request, programs.machine)
         needed = [*programs.for_stepping, RECORD, *([HEAD_START, TAKE_OVER] if overlaps else [])]
         with clock.stopped():
@@ -154,6 +152,7 @@ class FrugalCourse(Course):
         from umoea_jax.search.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
 
         self._request = request
+        self._box = inputs.box
         self._n_ineq = sizes[0]
         self._called = no_calls(request, sizes)
         guesses = np.asarray(inputs.guesses)[~np.isnan(inputs.guesses).any(1)]
@@ -170,9 +169,12 @@ class FrugalCourse(Course):
 
     @property
     def question(self) -> Points | None:
-        if self._request.patience and self.evals and self._tally(self._called).is_stale:
-            return None
-        return self._search.question
+        question = self._search.question
+        # A call may prove to be within its bands only when later ones have been made.
+        if self.evals and (self._request.patience or self._request.target > -np.inf):
+            tally = self._tally(self._called)
+            return None if tally.is_stale or tally.reached_target else question
+        return question
 
     @property
     def state(self) -> list[np.ndarray]:
@@ -197,12 +199,17 @@ class FrugalCourse(Course):
         self.think_ahead()  # so that the archive is the same, however the search has come here
         archive = self._search.archive
         places = {point.tobytes(): call for call, point in enumerate(called.points)}
-        ends = [places.get(self._search.asked.points[end].tobytes()) for end in archive.ends]
-        return self._tally(called).outcome(np.array([end for end in ends if end is not None], int)), Calls()
+        rested = {archive.points[end].tobytes(): is_stationary for end, is_stationary in archive.ends.items()}
+        outcome = self._tally(called).outcome({places[key]: rested[key] for key in rested if key in places})
+        history = outcome.history._replace(episode=np.full_like(outcome.history.episode, ON_MODELS))
+        return outcome._replace(history=history), Calls()
 
     def _tally(self, called: Evaluated) -> Tally:
         archive = self._search.archive
-        return Tally(self._request, self._n_ineq, *called, archive.price if archive.rules.exact else None)
+        if not archive.rules.exact:
+            return Tally(self._request, self._box, self._n_ineq, *called)
+        bands = {point.tobytes(): band for point, band in zip(archive.points, archive.bands, strict=True)}
+        return Tally(self._request, self._box, self._n_ineq, *called, archive.price, bands)
 
 
 class NoisyCourse(Course):
@@ -215,7 +222,7 @@ class NoisyCourse(Course):
         self._inputs = inputs
         self._sizes = sizes
         share = max(request.batch, int(_SEARCH_SHARE * request.max_evals))
-        budget = request.machine(*sizes).budget(share)._replace(marks=inputs.budget.marks)
+        budget = request.outline(*sizes).budget(share)._replace(marks=inputs.budget.marks)
         # A draw that meets the target may be luck.
         inputs = inputs._replace(budget=budget, target=np.full_like(inputs.target, -np.inf))
         self._machine = MachineCourse(replace(request, target=-np.inf), inputs, sizes, clock, only_asks)
@@ -273,7 +280,8 @@ class NoisyCourse(Course):
         return self._at_mean(outcome, points[:1], mean), Calls(averaged=len(fresh), standard_error=error)
 
     def _at_mean(self, outcome: Outcome, point: Points, mean: Answers) -> Outcome:
-        settled = Tally(self._request, self._sizes[0], point, mean).outcome()
+        bands = {point.tobytes(): self._settling.archive.rules.band}
+        settled = Tally(self._request, self._inputs.box, self._sizes[0], point, mean, None, bands).outcome()
         is_last = outcome.history.evals == outcome.evals
         history = outcome.history._replace(
             x=np.where(is_last[:, None], settled.x, outcome.history.x),
@@ -281,7 +289,8 @@ class NoisyCourse(Course):
             violation=np.where(is_last, settled.violation, outcome.history.violation),
         )
         fields = {
-            name: getattr(settled, name) for name in ("x", "f", "g", "h", "violation", "reached_target")
+            name: getattr(settled, name)
+            for name in ("x", "f", "g", "h", "violation", "eq_tol", "reached_target")
         }
         return outcome._replace(**fields, history=history)
 
@@ -289,6 +298,8 @@ class NoisyCourse(Course):
         from umoea_jax.search.surrogate.settling import settle  # it needs SciPy's solvers, slow to import
 
         outcome, _ = self._machine.report(self._none)
+        band = np.append(np.zeros(self._sizes[0]), outcome.eq_tol)
+        archive.rules = Rules(archive.rules.is_equality, band, archive.rules.exact)
         spent = int(outcome.evals)
         evals = min(self._request.max_evals - spent, max(spent, 100)) - len(archive)
         rng = np.random.default_rng([*self._inputs.key.tolist(), spent + len(archive)])

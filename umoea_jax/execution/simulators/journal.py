@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from umoea_jax.execution.simulators.calls import Call, Finished
+from umoea_jax.execution.verification import StoredCall
 from umoea_jax.results.storage import Json
 from umoea_jax.support.files import check_replaceable, write_atomically
 
@@ -24,10 +25,10 @@ _SYNC_SECONDS = 1.0  # a line outlasts a kill at once, and a power cut once it i
 class Journal:
     """It exists only while it holds a call that the checkpoint lacks. Any thread may write to it."""
 
-    def __init__(self, checkpoint: Path, header: Json) -> None:
+    def __init__(self, checkpoint: Path, identity: Json) -> None:
         self._checkpoint = checkpoint
         self._path = checkpoint.with_name(checkpoint.name + ".calls")
-        self._header = {"format": _FORMAT, **header}
+        self._header: Json = {"format": _FORMAT, "identity": identity}
         self._lock = threading.Lock()
         self._unentered: dict[tuple[int, int], Finished] = {}  # by run and first number
         self._descriptor: int | None = None
@@ -35,7 +36,23 @@ class Journal:
         self._has_warned = False
         if self._path.exists():
             self._read()
-            self.trim()
+
+    def stored_calls(self) -> list[StoredCall]:
+        """The last call that gave values, and the first."""
+        calls = [
+            (call.run, call.points[0], np.hstack([part[0] for part in values]))
+            for call, values, *_ in self._unentered.values()
+            if values and np.isfinite(values[0][0])
+        ]
+        ends = calls[-1:] + calls[:-1][:1]
+        sizes = np.max([np.abs(values) for *_, values in ends], axis=0) if ends else np.empty(0)
+        return [StoredCall(*call, sizes) for call in ends]
+
+    def refusal(self, *differing: str) -> ValueError:
+        return ValueError(
+            f"{self._path} holds the calls of another problem or call (different {', '.join(differing)}); "
+            "choose another path, or delete it to start afresh"
+        )
 
     def write(self, finished: Finished) -> None:
         with self._lock:
@@ -89,13 +106,13 @@ class Journal:
         if not first.startswith(b'{"format": "umoea-jax calls'):
             raise ValueError(f"{self._path} is in the way of the checkpoint's journal; choose another path")
         header = json.loads(first)
-        # A checkpoint has vouched for the functions. Whoever deleted one wants to start afresh.
-        vouched = self._checkpoint.exists()
-        names = ("format", "identity") if vouched else ("format", "identity", "fingerprint")
-        if any(header.get(name) != self._header[name] for name in names) or (
-            header["follows"] and not vouched
-        ):
+        if header["follows"] and not self._checkpoint.exists():  # whoever deleted it wants to start afresh
             return
+        if header["format"] != _FORMAT:
+            raise ValueError(f"{self._path} is from a later release; upgrade umoea-jax to read it")
+        identity = self._header["identity"]
+        if differing := [name for name, value in identity.items() if header["identity"].get(name) != value]:
+            raise self.refusal(*differing)
         for line in lines:
             with suppress(ValueError, KeyError):  # a kill has cut it short
                 finished = _parsed(line)

@@ -33,7 +33,7 @@ class Replayed:
         sizes: tuple[int, int],
         search: Callable[[Archive], Asking[None]],
     ) -> None:
-        limits = Limits.exact(*sizes, request.problem.eq_tol if sizes[1] else 0.0, request.dtype)
+        limits = Limits.exact(*sizes, request.eq_tol(sizes[1]), request.dtype)
         rules = Rules(limits.is_equality, np.asarray(limits.allowance), request.problem.exact)
         cube = Cube(inputs.box, request.problem.variables)
         self._blank_archive = lambda: Archive(cube, rules)

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from jaxtyping import Float
 
 from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Fitness
+from umoea_jax.ranking.significance import is_progress, zero_level
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.ends import KEPT, Ends
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.search.request import Request
-from umoea_jax.search.surrogate.archive import Answers, Indices, Points
-from umoea_jax.support.bounds import HORIZON
+from umoea_jax.search.space import Box
+from umoea_jax.search.surrogate.archive import Answers, Cube, Points
+from umoea_jax.support.bounds import HORIZON, has_fallen_far
 
 
 class Tally:
@@ -20,20 +25,33 @@ class Tally:
     def __init__(
         self,
         request: Request,
+        box: Box,
         n_ineq: int,
         points: Points,
         values: Answers,
         price: Float[np.ndarray, " m"] | None = None,
+        bands: Mapping[bytes, Float[np.ndarray, " m"]] | None = None,
     ) -> None:
-        """With a `price`, feasible points rank by f + price·|h|, as in the ledger."""
+        """With a `price`, feasible points rank by f + price·|h|, as in the ledger.
+
+        Without an `eq_tol`, a point that has no `bands` yet is measured by the others.
+        """
+        self._box = box
         self._request = request
         self._n_ineq = n_ineq
         self._points = points
         self._values = values
         n_eq = values.shape[1] - 1 - n_ineq
-        limits = Limits.exact(n_ineq, n_eq, request.problem.eq_tol if n_eq else 0.0, request.dtype)
+        limits = Limits.exact(n_ineq, n_eq, request.eq_tol(n_eq), request.dtype)
+        self._allowance = np.tile(limits.allowance, (len(points), 1))
+        cube = Cube(box, request.problem.variables)
+        for row, point in enumerate(points if n_eq and request.problem.exact else ()):
+            band = (bands or {}).get(point.tobytes())
+            if band is None:
+                band = cube.bands(point[None], values[row, None], points, values).width[0]
+            self._allowance[row] = band * limits.is_equality
         sizes = np.where(limits.is_equality, np.abs(values[:, 1:]), values[:, 1:])
-        self._violation = np.maximum(sizes - limits.allowance, 0).sum(1)
+        self._violation = np.maximum(sizes - self._allowance, 0).sum(1)
         f = values[:, 0]
         usable = np.isfinite(f) & ~np.isnan(self._violation)
         self._feasible = usable & (self._violation == 0)
@@ -53,10 +71,12 @@ class Tally:
     @property
     def is_stale(self) -> bool:
         patience = self._request.patience
-        return patience is not None and len(self._points) - self._last_progress() >= patience
+        return bool(
+            patience and self._feasible.any() and len(self._points) - self._last_progress() >= patience
+        )
 
-    def outcome(self, ends: Indices | None = None) -> Outcome:
-        """`ends` are the calls at which descents came to rest."""
+    def outcome(self, ends: Mapping[int, bool] | None = None) -> Outcome:
+        """`ends` are the calls at which descents came to rest, with whether each is stationary."""
         request = self._request
         best = self._order[0]
         g, h = np.split(self._values[best, 1:], [self._n_ineq])
@@ -77,8 +97,9 @@ class Tally:
             converged=np.bool_(self.is_stale),
             last_progress=np.int32(self._last_progress()),
             g_sizes=np.array(typical, request.dtype),
+            eq_tol=self._allowance[best, self._n_ineq :],
             population=self._points[np.resize(self._order, request.batch)],
-            ends=self._ends(np.empty(0, int) if ends is None else ends),
+            ends=self._ends(ends or {}),
             history=self._history(),
         )
 
@@ -88,30 +109,32 @@ class Tally:
         problem = self._request.problem
         lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
         is_far = (np.isinf(lower) | np.isinf(upper)) & (np.abs(self._points[best]) > HORIZON / 10)
-        return bool(self._feasible[best] and is_far.any() and self._values[best, 0] < -(HORIZON**0.5))
+        f = self._values[:, 0]
+        first = np.abs(f[np.isfinite(f)][: problem.dim + 2])
+        return bool(self._feasible[best] and is_far.any() and has_fallen_far(f[best], np.median(first)))
 
     def _last_progress(self) -> int:
         """By the rule of the ledger's `Milestone`."""
-        digits = max(1e-8, 100 * float(np.finfo(self._request.dtype).eps))
-        f = self._values[:, 0]
-        last = 0
-        size = 0.0
+        f, points = self._values[:, 0], self._points
+        fitness = np.column_stack(
+            [f, np.where(self._feasible | (self._violation > 0), self._violation, np.inf)]
+        )
+        last = anchor = zero = 0
         for call in np.unique(self._leaders):
-            size = np.clip(abs(f[call]), size, 1) if np.isfinite(f[call]) else size
-            if self._feasible[last]:
-                has_moved = abs(f[call] - f[last]) > digits * (abs(f[last]) + 1e-4 * size)
-            else:
-                has_moved = not self._violation[call] >= self._violation[last] * (1 - 1e-3)
-            last = call if has_moved or self._feasible[call] > self._feasible[last] else last
+            if is_progress(Fitness(*fitness[last]), Fitness(*fitness[call]), zero):
+                last = call
+                level, is_far = zero_level(
+                    points[anchor], f[anchor], points[call], self._box.sizes(points[call])
+                )
+                anchor, zero = (call, np.nan_to_num(level, posinf=0)) if is_far else (anchor, zero)
         return int(last) + 1
 
-    def _ends(self, calls: Indices) -> Ends:
-        calls, counts = np.unique(calls[self._feasible[calls]], return_counts=True)
-        kept = np.argsort(self._values[calls, 0], kind="stable")[:KEPT]
+    def _ends(self, rested: Mapping[int, bool]) -> Ends:
+        calls = sorted(filter(self._feasible.__getitem__, rested), key=lambda call: self._values[call, 0])
         ends = Ends.none(self._points.shape[1], self._request.dtype)
-        ends.x[: len(kept)] = self._points[calls[kept]]
-        ends.f[: len(kept)] = self._values[calls[kept], 0]
-        ends.met[: len(kept)] = counts[kept]
+        for row, call in enumerate(calls[:KEPT]):
+            ends.x[row], ends.f[row] = self._points[call], self._values[call, 0]
+            ends.met[row], ends.is_stationary[row] = 1, rested[call]
         return ends
 
     def _history(self) -> History:
@@ -120,14 +143,14 @@ class Tally:
         members = request.algorithm.members
         evals = np.minimum(history_marks(request.max_evals, request.batch), len(self._points))
         best = self._leaders[evals - 1]
-        chances = [1 / len(member.operators) for member in members for _ in member.operators]
+        operators = sum(len(member.operators) for member in members)
         return History(
             evals=evals,
             x=self._points[best],
             f=self._values[best, 0],
             violation=self._violation[best],
-            leader=np.zeros_like(evals),
+            leader=np.full_like(evals, -1),
             improvement=np.zeros((len(evals), len(members)), request.dtype),
-            probabilities=np.tile(np.array(chances, request.dtype), (len(evals), 1)),
+            probabilities=np.zeros((len(evals), operators), request.dtype),
             episode=np.zeros_like(evals),
         )

@@ -9,18 +9,17 @@ from __future__ import annotations
 from collections import deque
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from umoea_jax.local.host.arrays import Mask, Vector, largest, times
 from umoea_jax.local.host.box import Range
 from umoea_jax.local.host.incumbent import Incumbent
+from umoea_jax.local.host.integer_programme import solve_integer_programme
 from umoea_jax.local.host.oracle import Asking, Point
 
 _TANGENTS = 30
 _EXCLUDED = 60
-_NODES = 100
 
 
 class _Tangent(NamedTuple):
@@ -116,7 +115,8 @@ class Approximation:
             [np.zeros(len(lower)), [1.0], np.full(len(doubted), 1e-2 * price * size[0] / f_unit)]
         )
         whole = np.concatenate([oracle.whole, np.zeros(1 + len(doubted), bool)])
-        answer = _solve_integer_programme(cost, matrix, limits, columns, whole)
+        units = np.append(np.where(oracle.whole, 1, scale), np.ones(1 + len(doubted)))
+        answer = solve_integer_programme(cost, matrix, limits, columns, whole, units)
         oracle.work += answer.work
         everywhere = (box.lower <= oracle.tight.lower).all() and (box.upper >= oracle.tight.upper).all()
         if answer.empty and certain and everywhere and cutoff < np.inf:
@@ -153,59 +153,3 @@ class Approximation:
         return _Rows(
             sparse.csr_array(matrix), Range(np.full(len(tried), -np.inf), (signs * tried).sum(1) - 1)
         )
-
-
-class _Answer(NamedTuple):
-    x: Vector | None
-    empty: bool  # whether it is proved that there is no x
-    work: float
-
-
-_OPTIONS = {
-    "output_flag": False,
-    "threads": 1,
-    "mip_max_nodes": _NODES,
-    "mip_rel_gap": 1e-4,
-    # These pay on hard programmes, and cost more than the whole solve on ours.
-    "mip_allow_restart": False,
-    "mip_detect_symmetry": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_allow_cut_separation_at_nodes": False,
-    "mip_pscost_minreliable": 0,
-    "mip_pool_soft_limit": 20,
-}
-
-
-def _solve_integer_programme(
-    cost: Vector, matrix: sparse.csr_array, limits: Vector, box: Range, whole: Mask
-) -> _Answer:
-    """Minimise cost·x with matrix @ x ≤ limits.
-
-    SciPy's `milp` is HiGHS too, but its copy prints to the process's stdout, and it hides the counts of work.
-    """
-    size = np.asarray(abs(matrix).max(axis=1).todense()).ravel()
-    size = np.where(size > 0, size / np.clip(size, 1, 1e4), 1)
-    highs = highspy.Highs()
-    for name, value in _OPTIONS.items():
-        highs.setOptionValue(name, value)
-    highs.addVars(len(cost), box.lower, box.upper)
-    columns = np.arange(len(cost), dtype=np.int32)
-    highs.changeColsCost(len(cost), columns, cost)
-    highs.changeColsIntegrality(len(cost), columns, whole.astype(np.uint8))
-    entries = matrix.data / np.repeat(size, np.diff(matrix.indptr))
-    floor = np.full(len(limits), -np.inf)
-    highs.addRows(len(limits), floor, limits / size, matrix.nnz, matrix.indptr[:-1], matrix.indices, entries)
-    if highs.run() == highspy.HighsStatus.kError:
-        # This thread may already have a pool of HiGHS's, whose size cannot change.
-        highs.setOptionValue("threads", 0)
-        highs.run()
-    info = highs.getInfo()
-    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    return _Answer(
-        np.array(highs.getSolution().col_value) if found else None,
-        highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible,
-        20 + max(info.simplex_iteration_count, 0) * (0.15 + matrix.nnz / 5e4),
-    )

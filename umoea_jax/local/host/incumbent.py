@@ -45,7 +45,7 @@ class Incumbent:
     @property
     def cutoff(self) -> float:
         """What a descent's f must be below to count as better."""
-        return self._level - _doubt(self._level) if self._level < np.inf else np.inf
+        return self._level - self._doubt(self._level) if self._level < np.inf else np.inf
 
     def good(self) -> Solution:
         """The best solution or, so that the search does not circle one optimum, a runner-up."""
@@ -90,7 +90,9 @@ class Incumbent:
             return found
 
         promising = found.nearly_feasible and found.point.f < self.cutoff
-        promising |= thorough and found.nearly_feasible and found.point.f <= self._level + _doubt(self._level)
+        promising |= (
+            thorough and found.nearly_feasible and found.point.f <= self._level + self._doubt(self._level)
+        )
         # Equalities that cannot all be zero may yet fit their band.
         closest = self._level == np.inf and found.violation < 1e-2
         if promising or (closest and (self.f < np.inf or found.violation < 0.9 * self.best.violation)):
@@ -98,7 +100,7 @@ class Incumbent:
             on_bound = (found.point.x == held.lower) | (found.point.x == held.upper)
             finished = yield from self._finish(found, held.fixing(on_bound & ~box.free, found.point.x))
             self._record(found, finished)
-            if oracle.task.exact and self.best is finished and oracle.meets(finished.point):
+            if self.best is finished:
                 yield from oracle.settle(finished.point, finished.multipliers)
             return finished
         self._record(found, found)
@@ -126,8 +128,8 @@ class Incumbent:
         for _ in range(3):
             f = found.point.f
             found = yield from self._converge(found, box)
-            band = dot(np.abs(found.multipliers), oracle.task.allowance)
-            if not oracle.meets(found.point) or f - found.point.f <= _doubt(f) + 2 * band:
+            band = dot(np.abs(found.multipliers), oracle.band.upper)
+            if not oracle.meets(found.point) or f - found.point.f <= self._doubt(f) + 2 * band:
                 break
         for _ in range(3):
             woken = (yield from off_plateau(oracle, found, box)) if oracle.meets(found.point) else None
@@ -173,21 +175,22 @@ class Incumbent:
     def _record(self, found: Solution, finished: Solution) -> None:
         oracle = self.oracle
         f = found.point.f
-        if found.nearly_feasible and abs(f - self._level) <= 100 * _doubt(f):
+        if found.nearly_feasible and abs(f - self._level) <= 100 * self._doubt(f):
             self.repeats += 1
-        elif found.nearly_feasible and all(abs(f - s.point.f) > 100 * _doubt(f) for s in self._runners_up):
+        elif found.nearly_feasible and all(
+            abs(f - s.point.f) > 100 * self._doubt(f) for s in self._runners_up
+        ):
             self._runners_up = sorted([*self._runners_up, found], key=lambda s: s.point.f)[:_RUNNERS_UP]
 
         if oracle.meets(finished.point):
-            band = dot(np.abs(finished.multipliers), oracle.task.allowance) * (finished is not found)
+            band = dot(np.abs(finished.multipliers), oracle.band.upper) * (finished is not found)
             self._level = min(self._level, f if found.feasible else np.inf, finished.point.f + 2 * band)
             if self.f == np.inf or not self._is_worse(finished.point, self.best.point, finished):
-                self.improvements += finished.point.f + _doubt(finished.point.f) < self.f
+                self.improvements += finished.point.f + self._doubt(finished.point.f) < self.f
                 self.f = finished.point.f
                 self.best = finished
         elif self.f == np.inf and finished.violation < self.best.violation:
             self.best = finished
 
-
-def _doubt(f: float) -> float:
-    return _SAME * abs(f) + 1e-14
+    def _doubt(self, f: float) -> float:
+        return _SAME * abs(f) + 1e-14 * min(self.oracle.usual_f, 1)

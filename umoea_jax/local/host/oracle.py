@@ -13,7 +13,8 @@ import numpy as np
 from umoea_jax.local.host.arrays import Mask, Matrix, Vector, times
 from umoea_jax.local.host.box import LinearRows, Range
 from umoea_jax.local.host.protocol import Evaluated, Message, Settled, Slopes, Task, Values
-from umoea_jax.support.bounds import is_wide, least_size, within_horizon
+from umoea_jax.ranking import bands
+from umoea_jax.support.bounds import is_wide, least_size, own_size, within_horizon
 
 T = TypeVar("T")
 Asking: TypeAlias = Generator[Message, np.ndarray, T]
@@ -48,11 +49,12 @@ class Oracle:
         box: the problem's bounds.
         tight: `box` without what the linear rows rule out.
         exact, band: the limits on the constraints, with equalities at zero or within their tolerance.
+            Without an `eq_tol`, that is the one at the point of the latest slopes.
         varying: (1 + m, D), the slopes that have been seen to differ from one point to another.
         curved, curved_rows: the variables, and the rows (f first), that are not linear.
         wide, logarithmic: the variables whose bounds do not give their scale, or span many decades.
         relaxable: whether the values between whole numbers may be asked for, and mean something.
-        usual_f: the size of f at the surveyed points.
+        usual_f, usual_c: the sizes of f and the constraints at the surveyed points.
         step: of a difference, as a share of its variable's size.
         work: in steps of a small SQP. It stands in for time, which would not repeat.
     """
@@ -66,7 +68,7 @@ class Oracle:
         self.box = self._own_box()
         self.tight = self.box
         self.exact = Range(np.where(task.is_equality, 0.0, -np.inf), np.zeros(len(task.allowance)))
-        self.band = Range(np.where(task.is_equality, -task.allowance, -np.inf), task.allowance)
+        self.band = self._within(task.allowance)
         self.eps = float(np.finfo(task.dtype).eps)
         # A sum taken in another order differs by a few eps of its terms. Single precision has few to spare.
         self.rounding = self.eps * (64 if task.dtype == np.float64 else 4)
@@ -79,10 +81,13 @@ class Oracle:
         if not task.autodiff:
             self._stepped = self.whole.copy()
         self.usual_f = 0.0
+        self.usual_c = np.full(len(task.allowance), np.inf)
+        self._least_slopes = np.full((len(task.allowance), len(self.whole)), np.nan)  # but for zeros
+        self._latest = np.full(len(self.whole), np.nan), self._least_slopes  # a point, and its slopes
         self.step = self.eps**0.5
         self.work = 0.0
         self.evals = 0
-        self._set_units()
+        self._set_units(np.ones(len(self.whole)))
 
     @property
     def relaxable(self) -> bool:
@@ -96,7 +101,21 @@ class Oracle:
 
     def meets(self, point: Point) -> bool:
         """Whether the point is feasible as the run judges it."""
-        return point.finite and not self.band.excess(point.c).any()
+        return point.finite and not self._within(self.allowance(point)).excess(point.c).any()
+
+    def allowance(self, point: Point) -> Vector:
+        """Far from the latest slopes, the least that have been seen give a band that is safe."""
+        task = self.task
+        if not task.exact:
+            return task.allowance
+        sizes = own_size(point.x, *self.box)
+        x, slopes = self._latest
+        is_near = (np.abs(point.x - x) <= 0.1 * sizes).all()
+        slopes = np.nan_to_num(np.where(is_near & ~np.isnan(slopes), slopes, self._least_slopes))
+        least = bands.of_whole_steps(times(slopes, self.whole * 1.0), task.dtype)
+        band = bands.by_slopes(point.c, times(slopes, sizes * ~self.whole), self.usual_c, least, task.dtype)
+        is_best = np.array_equal(point.values, task.best.values)
+        return np.maximum(band.of_equalities(task.is_equality).width, task.allowance * is_best)
 
     def merit(self, point: Point, multipliers: Vector) -> float:
         """f, and where the band is not there to be used, more than all that it gains."""
@@ -113,10 +132,15 @@ class Oracle:
 
     def point(self, x: Vector) -> Asking[Point]:
         x = self.representable(self.box.clip(x))
-        return Point(x, (yield from self.values(x[None]))[0])
+        point = Point(x, (yield from self.values(x[None]))[0])
+        yield from self.settle(point, np.full(len(point.c), np.nan))
+        return point
 
     def settle(self, point: Point, multipliers: Vector) -> Asking[None]:
-        yield Settled(Evaluated(self._problems(point.x[None])[0], point.values), multipliers)
+        """Without an `eq_tol`, the run knows that a point is feasible only if it is told the bands."""
+        if self.task.exact and not (point.x[self.whole] % 1).any() and self.meets(point):
+            evaluated = Evaluated(self._problems(point.x[None])[0], point.values)
+            yield Settled(evaluated, self.allowance(point), multipliers)
 
     def values(self, points: Matrix) -> Asking[Matrix]:
         self.evals += len(points)
@@ -144,13 +168,19 @@ class Oracle:
             self._note_varying(changed)
         if differenced.any():
             # The survey's long differences are the more exact where a slope is constant.
-            return np.where(self.varying | np.isnan(self.first_slopes), slopes, self.first_slopes)
+            slopes = np.where(self.varying | np.isnan(self.first_slopes), slopes, self.first_slopes)
+        if self.task.exact:
+            sizes = np.where(wanted | (self.task.autodiff & ~self._stepped), np.abs(slopes[1:]), np.nan)
+            self._least_slopes = np.fmin(self._least_slopes, np.where(sizes > 0, sizes, np.nan))
+            self._latest = point.x, sizes
+            self.band = self._within(self.allowance(point))
         return slopes
 
     def survey(self, points: list[Point]) -> Asking[None]:
         """Find the linear rows and variables from a few points far apart, and tighten the bounds by them."""
         free = self.box.free
         self.usual_f = float(np.median([abs(point.f) for point in points]))
+        self.usual_c = np.max([np.abs(point.c) for point in points], axis=0)
         first = min(points, key=lambda point: np.abs(point.x).max())  # where rounding is least
         if self.task.autodiff:
             self.first_slopes = yield from self._autodiff(first)
@@ -180,7 +210,7 @@ class Oracle:
         if (tight := linear.tighten(self.box, self.whole)) is not None:
             self.linear = linear
             self.tight = tight
-            self._set_units()
+        self._set_units(self._natural_units(first))
 
     def interactions(self, point: Point) -> Asking[Matrix]:
         """(D, D): whether moving one variable changes a slope of another. It costs a Jacobian for each."""
@@ -208,6 +238,9 @@ class Oracle:
         kept = self.whole | ~tight.free
         return Range(np.where(kept, tight.lower, box.lower), np.where(kept, tight.upper, box.upper))
 
+    def _within(self, allowance: Vector) -> Range:
+        return Range(np.where(self.task.is_equality, -allowance, -np.inf), allowance)
+
     def _autodiff(self, point: Point) -> Asking[Matrix]:
         slopes = yield from self._jacobian(point.x)
         if not np.isfinite(slopes).all():
@@ -216,6 +249,10 @@ class Oracle:
             slopes = yield from self._jacobian(
                 Range(self.box.lower + hair, self.box.upper - hair).clip(point.x)
             )
+            # NaN from a branch that is not taken, as in `nansum`, must not pass for a slope of zero.
+            if (gaps := np.isnan(slopes).any(0) & self.box.free & ~self._stepped).any():
+                differences, _ = yield from self._differences(point, gaps, self._short_steps(point.x, False))
+                slopes[:, gaps] = np.where(np.isnan(slopes[:, gaps]), differences, slopes[:, gaps])
             slopes[~np.isfinite(slopes)] = 0
         return slopes
 
@@ -265,13 +302,20 @@ class Oracle:
         self.curved_rows = self.curved_rows | changed.any(1)
         self.curved = self.curved | changed.any(0)
 
-    def _set_units(self) -> None:
+    def _natural_units(self, point: Point) -> Vector:
+        """1, but for a linear variable that must move vastly further before any row feels it."""
+        slopes = np.abs(self.first_slopes)
+        others = np.abs(point.values) + times(slopes, self.unit * ~self.wide)
+        felt = np.where((slopes > 0) & (others[:, None] > 0), others[:, None] / slopes, np.inf).min(0)
+        return np.where(~self.curved & ~self.whole & (felt > _WIDE) & (felt < np.inf), felt, 1.0)
+
+    def _set_units(self, natural: Vector) -> None:
         lower, upper = self.tight
         width = np.where(self.tight.free, upper - lower, np.where(self.box.free, np.inf, 1))
         nearest = least_size(lower, upper)
         self.logarithmic = is_wide(*self.box) & (least_size(*self.box) > 0) & ~self.whole
-        self.wide = width > _WIDE * np.maximum(nearest, 1)
-        self.unit = np.where(self.wide, 1.0, width)
+        self.wide = width > _WIDE * np.maximum(nearest, natural)
+        self.unit = np.where(self.wide, natural, width)
         self._width = np.minimum(width, np.where(self.box.free, self.box.upper - self.box.lower, 1))
 
     def _own_box(self) -> Range:

@@ -32,12 +32,13 @@ class Evaluated(NamedTuple):
 
 
 class Settled(NamedTuple):
-    """Tells of a best point that aims at h = 0, with the multipliers that put a price on the band.
+    """Tells of a point that lies within its own bands, with any multipliers that put a price on them.
 
     It costs nothing, and needs no answer.
     """
 
     point: Evaluated
+    band: Float[np.ndarray, " m"]
     multipliers: Float[np.ndarray, " m"]
 
 
@@ -53,6 +54,7 @@ class Task:
     Attributes:
         lower, upper: the problem's bounds.
         allowance: constraint k is met while g_k, or |h_k| for an equality, is at most this.
+            If the task is `exact`, it holds at `best` alone.
         start: the best point of the episode that has just ended.
         best: the best point of the run.
         evals_left: of the run's budget. A request that would pass it ends the search.
@@ -61,7 +63,7 @@ class Task:
         autodiff: whether `Slopes` may be asked for.
         seed: for a NumPy generator; it differs from one run, and one episode, to the next.
         dtype: the precision in which the problem is evaluated.
-        exact: whether the answer should sit on h = 0 where it can, and leave the band unused.
+        exact: whether each point has bands of its own, and the answer should sit on h = 0 where it can.
     """
 
     variables: Variables

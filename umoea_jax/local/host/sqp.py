@@ -154,7 +154,7 @@ class _Descent:
         self.scale = oracle.scale(x, self.goal.relative)[self.free]
         self.scaled = self.slopes * self.scale
         sizes = np.abs(self.scaled).max(1)
-        self.movable = sizes[1:] > 1e-6 * oracle.task.allowance
+        self.movable = sizes[1:] > np.where(oracle.task.exact, 1, 1e-6) * oracle.band.upper
         # Sizes fall gradually: a slope that vanishes says nothing of its function's units.
         self.f_size = max(sizes[0], 0.3 * self.f_size) or 1.0
         excess = self.goal.limits.excess(self.point.c)
@@ -322,7 +322,7 @@ class _Descent:
         above = (x == self.box.upper) & (task.upper[self.free] == np.inf)
         below = (x == self.box.lower) & (task.lower[self.free] == -np.inf)
         pressure = self.f_size * dot(self.active[: len(x)], above * 1.0 - below)
-        return f < bottomless(task.dtype) or pressure > 1e-3 * max(abs(f), 1)
+        return f < bottomless(task.dtype) or pressure > 1e-3 * max(abs(f), self.oracle.usual_f)
 
     def _raise_price(self) -> None:
         self.price *= 5 if self.price < PRICE else 100

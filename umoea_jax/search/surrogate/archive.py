@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from problems_jax.variables import Variables
+from umoea_jax.ranking.bands import Band, by_neighbours
 from umoea_jax.search.space import Box
 
 T = TypeVar("T")
@@ -19,7 +20,7 @@ Answers: TypeAlias = Float[np.ndarray, "n 1+m"]  # f, g and h; NaN where a call 
 Indices: TypeAlias = Int[np.ndarray, " n"]
 Asking: TypeAlias = Generator[Points, Answers, T]
 
-_ON_ZERO = 1e-6  # of its band, within which an exact equality is met
+_ON_ZERO = 1e-4  # of its band, within which an exact equality is met
 
 
 class Cube:
@@ -38,6 +39,11 @@ class Cube:
         # A warped integer has cells of many sizes; those near zero are the widest.
         cells = np.where(self._width % 1 == 0, self._width, 16)
         self.cell = np.where(self.discrete, 1 / np.maximum(cells, 1), 0)
+
+    def bands(self, points: Points, values: Answers, others: Points, their_values: Answers) -> Band:
+        """Of each point, by those of the others that lie near it."""
+        c, their_c = (array[:, 1:].astype(np.float64) for array in (values, their_values))
+        return by_neighbours(points, c, self._box.sizes(points), others, their_c, self._variables)
 
     def decode(self, u: Rows) -> Points:
         x = np.tile((self._lower + self._upper) / 2, (len(u), 1))
@@ -67,24 +73,22 @@ class Rules:
         self.column = 1 + constraint
         self.sign = np.concatenate([np.ones(len(allowance)), -np.ones(len(twice))])
         self.exact = exact and len(twice) > 0
-        self._band = np.asarray(allowance, np.float64)[constraint]
-        self.allowance = self._band * (_ON_ZERO if exact else 1)
+        self.is_equality = is_equality
+        self.band = np.asarray(allowance, np.float64)
+        self.allowance = self.band[constraint] * (_ON_ZERO if exact else 1)
         self.is_band = is_equality[constraint]
 
     def rows(self, values: Float[np.ndarray, "*n 1+m"]) -> Float[np.ndarray, "*n rows"]:
         return self.sign * values[..., self.column] - self.allowance
-
-    def order(self, values: Answers, price: Float[np.ndarray, " m"]) -> Indices:
-        """Best first, by Deb's rules, where the use of an equality's band has a price."""
-        violation = np.maximum(self.sign * values[:, self.column] - self._band, 0).sum(1)
-        return np.lexsort((values[:, 0] + np.abs(values[:, 1:]) @ price, violation))
 
 
 class Archive:
     """The calls in their order, and what a search has concluded from them.
 
     Attributes:
-        ends: the places at which descents came to rest.
+        bands: the allowance of each constraint at each call. Exact equalities that the rules give none
+            are measured by the calls nearby.
+        ends: the places at which descents came to rest, with whether the models are stationary there.
         price: of |h| for exact equalities, in units of f.
         fresh: the places of the calls whose mean is a noisy run's answer.
         meanwhile: thinking that can be done while the calls of a round are made, or left for later.
@@ -96,7 +100,9 @@ class Archive:
         self.u: Rows = np.empty((0, cube.dim))
         self.values: Answers = np.empty((0, 1 + rules.column.max(initial=0)))
         self.usable: Bool[np.ndarray, " n"] = np.empty(0, bool)
-        self.ends: list[int] = []
+        self.points: Points = cube.decode(self.u)
+        self.bands = self.values[:, 1:]
+        self.ends: dict[int, bool] = {}
         self.price = np.zeros(self.values.shape[1] - 1)
         self.fresh: Indices = np.empty(0, int)
         self.meanwhile: Callable[[], object] | None = None
@@ -117,7 +123,24 @@ class Archive:
         self.u = np.concatenate([self.u, self.cube.encode(points)])
         self.values = np.concatenate([self.values, values])
         self.usable = np.concatenate([self.usable, (np.abs(values) < 1e100).all(1)])
-        return np.arange(len(self) - len(points), len(self))
+        self.points = np.concatenate([self.points, points])
+        self.bands = np.concatenate([self.bands, np.tile(self.rules.band, (len(points), 1))])
+        places = np.arange(len(self) - len(points), len(self))
+        for place in places if self.rules.exact and not self.rules.band.any() else ():
+            new = self.points[place, None], self.values[place, None]
+            widths = self.cube.bands(self.points, self.values, *new).width
+            widths[place] = self.cube.bands(*new, self.points, self.values).width[0]
+            self.bands = np.maximum(self.bands, widths * self.rules.is_equality)
+        return places
+
+    def rules_at(self, place: int) -> Rules:
+        return Rules(self.rules.is_equality, self.bands[place], self.rules.exact)
+
+    def best(self, places: Indices, price: Float[np.ndarray, " m"]) -> int:
+        """By Deb's rules, where the use of an equality's band has a price."""
+        f, c = self.values[places, 0], self.values[places, 1:]
+        violation = np.maximum(np.where(self.rules.is_equality, np.abs(c), c) - self.bands[places], 0).sum(1)
+        return int(places[np.lexsort((f + np.abs(c) @ price, violation))[0]])
 
     def nearest(self, centre: Vector, among: Bool[np.ndarray, " n"], count: int) -> Indices:
         places = np.flatnonzero(among)

@@ -39,6 +39,7 @@ class Descent:
         self.radius = radius
         self.penalty = _LEAST_PENALTY
         self._in_doubt = False  # whether the last step failed
+        self._steepness = 0.0  # the largest slope that f has had lately
         self._idle = 0  # rounds in a row without real progress
         self._steps: list[tuple[Vector, float]] = []  # under way, with their radii
 
@@ -49,6 +50,13 @@ class Descent:
     @property
     def has_ended(self) -> bool:
         return self.radius < max(_LEAST_RADIUS, 10 * self._eps) or self._idle > 10 + 2 * self._cube.dim
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the constraints balance the gradient, or it has all but vanished. At a kink it does not."""
+        region = self.region(1)
+        held = region.holding(self._cube.discrete, np.zeros(self._cube.dim))
+        return self.subproblem.imbalance(held) < 1e-3 * self._steepness
 
     def propose(self, width: int) -> list[Vector]:
         """Up to `width` new points; none once the descent has ended."""
@@ -71,6 +79,7 @@ class Descent:
         """The places of the proposed points. Those of the steps come first."""
         archive = self._archive
         problem = self.subproblem
+        self._steepness = max(problem.scale[0], 0.9 * self._steepness)
         before = problem.merit(archive.values[self.centre], self.penalty)
         gains = before - problem.merit(archive.values[places], self.penalty)
         gains = np.where(archive.usable[places], gains, -np.inf)
@@ -96,7 +105,9 @@ class Descent:
         self._models = Taylor(
             archive.values[self.centre], archive.u[near] - self.point, archive.values[near], self._eps
         )
-        self.subproblem = Subproblem(self._models, archive.rules, self.radius, dim, self._fence())
+        self.subproblem = Subproblem(
+            self._models, archive.rules_at(self.centre), self.radius, dim, self._fence()
+        )
 
     def region(self, radius: float) -> Region:
         reach = np.where(self._held, 0, np.maximum(radius, self._cube.cell))

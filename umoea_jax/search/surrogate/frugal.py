@@ -72,7 +72,7 @@ class Frugal:
             if self._is_futile(descent):
                 break
         else:
-            self._archive.ends.append(descent.centre)
+            self._archive.ends[descent.centre] = descent.is_stationary
         self._ends.append(descent.centre)
 
     def _set_price(self, descent: Descent) -> None:
@@ -83,7 +83,7 @@ class Frugal:
             scale = descent.subproblem.scale
             is_equality = rules.is_band[: len(archive.price)]
             price = np.where(is_equality, descent.penalty * scale[0] / scale[1:], 0)
-            if rules.order(archive.values[[descent.centre, self._best()]], price)[0] == 0:
+            if archive.best(np.array([descent.centre, self._best()]), price) == descent.centre:
                 archive.price = price
 
     def _is_futile(self, descent: Descent) -> bool:
@@ -160,7 +160,7 @@ class Frugal:
         archive = self._archive
         places = np.arange(len(archive)) if among is None else among
         places = places[archive.usable[places]]
-        return int(places[archive.rules.order(archive.values[places], archive.price)[0]])
+        return archive.best(places, archive.price)
 
     def _whole_rounds(self, count: int) -> int:
         return count + -count % self._width

@@ -141,12 +141,18 @@ class Subproblem:
 
     def multiplier(self, step: Vector, region: Region) -> float:
         """The sum of the constraints' multipliers at a solution, which a penalty must exceed."""
+        return self._balance(step, region, 1e-5 * self._radius)[0]
+
+    def imbalance(self, region: Region) -> float:
+        """The slope of f at the centre that no constraint or bound nearby can balance."""
+        return self._balance(np.zeros_like(region.lower), region, 1e-6)[1] * self.scale[0]
+
+    def _balance(self, step: Vector, region: Region, reach: float) -> tuple[float, float]:
+        """The sum of the multipliers of the rows within reach, and the gradient that is left."""
         rows = self.rules.rows(self.predict(step)) / self.row_scale
-        active = rows > rows.max(initial=0) - 1e-5 * self._radius
-        if not active.any():
-            return 0.0
+        active = rows > rows.max(initial=0) - reach
         slopes = self.models.tangent(step).slopes / self.scale
-        near = 1e-9 * self._radius
+        near = 1e-4 * reach
         walls = np.eye(len(step))
         normals = np.column_stack(
             [
@@ -158,7 +164,8 @@ class Subproblem:
         # A little ridge picks small multipliers where rows depend on each other.
         ridge = 1e-4 * np.eye(normals.shape[1])
         wanted = np.concatenate([-slopes[:, 0], np.zeros(len(ridge))])
-        return float(_nonnegative_fit(np.concatenate([normals, ridge]), wanted)[: active.sum()].sum())
+        forces = _nonnegative_fit(np.concatenate([normals, ridge]), wanted) if len(ridge) else np.zeros(0)
+        return float(forces[: active.sum()].sum()), float(np.linalg.norm(slopes[:, 0] + normals @ forces))
 
 
 def fence_between(good: Rows, failed: Rows) -> Fence | None:

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypedDict
 
+import jax
 import numpy as np
 
 from problems_jax import Problem
@@ -171,7 +172,8 @@ class Experiment:
             with self.interruptible(), ThreadPoolExecutor(1) as background:
                 for problem, _, algorithm in tasks[index + 1 : index + 2]:
                     path = self.file(problem, ".npz", algorithm)
-                    if not (problem.calling or (path and path.exists())):
+                    # Hosts gather their runs at the end of each solve, so all must solve in one order.
+                    if not (problem.calling or (path and path.exists()) or jax.process_count() > 1):
                         # An error in there is dropped, and comes again in the task's own turn.
                         background.submit(compile_for, problem, self.arguments(problem, algorithm))
                 result = self.solve(*task)

@@ -1,8 +1,8 @@
 """Reading a CSV file as spreadsheets save it: any encoding, separator and decimal mark."""
 
-import codecs
 import csv
 import io
+import json
 import math
 import re
 import unicodedata
@@ -15,14 +15,6 @@ MAX_HEADER_LINE = 100
 MISSING = {"", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null"}
 YES = {"true", "yes", "y", "t", "1", "1.0", "1,0", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"}
 NO = {"false", "no", "n", "f", "0", "0.0", "0,0", "falsch", "faux", "falso", "onwaar"}
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
 DASHES = str.maketrans(dict.fromkeys("−‐‑‒–—﹣－", "-"))
 INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a\x00"))
 
@@ -129,11 +121,10 @@ def _decode(path: Path, encoding: str | None) -> str:
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook or an archive: save the sheet as CSV")
-    encoding = next((name for mark, name in MARKS.items() if data.startswith(mark)), encoding)
-    if encoding is None and data.count(0) > len(data) // 4:
-        encoding = "utf-16-be" if data[::2].count(0) > data[1::2].count(0) else "utf-16-le"
     try:
         # Bytes of an unknown code page matter only in a value that is used, where Field refuses them.
-        return data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+        return data.decode(encoding or json.detect_encoding(data), "surrogateescape")
     except (UnicodeError, LookupError) as error:
-        raise ValueError(f"{path}: cannot read it as {encoding} ({error}): save it as CSV UTF-8") from None
+        raise ValueError(
+            f"{path}: cannot read it as {encoding or 'Unicode'} ({error}): save it as CSV UTF-8"
+        ) from None
