@@ -43,7 +43,7 @@ $(VENV)/base: $(VENV)/pyvenv.cfg pyproject.toml
 	touch $@
 
 $(VENV)/test: $(VENV)/pyvenv.cfg pyproject.toml
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --editable '.[test]' $(if $(JAX),'$(JAX)')
 	touch $@ $(VENV)/base
 
 # An environment that another Python made is made again, and so is one whose pip does not run.

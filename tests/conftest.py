@@ -16,12 +16,10 @@ import pytest
 from umoea_jax import Problem, minimize
 from umoea_jax.execution import threaded
 
-# Tests run little and compile a lot, and unoptimised code compiles in half the time. The notebooks' tests
-# drop this, as does `XLA_FLAGS= pytest`.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1",
-)
+# Tests run little and compile a lot, and unoptimised code compiles in half the time. See `optimised`.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 # Tracing makes millions of short-lived objects, and notes a line of source for each operation.
 gc.set_threshold(50_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -59,6 +57,12 @@ def no_earlier_stepping():
 def looping(monkeypatch):
     """Call it to make every later job count as long."""
     return lambda: monkeypatch.setattr(threaded, "_GENERATIONS_WORTH_A_LOOP", 0)
+
+
+@pytest.fixture
+def trusting(monkeypatch):
+    """A black box's checkpoint is resumed without calls to check it, for tests that count the others."""
+    monkeypatch.setattr("umoea_jax.execution.black_box.gives_stored_values", lambda *_: True)
 
 
 @pytest.fixture
@@ -101,7 +105,16 @@ def start_python(tmp_path):
 
 
 @pytest.fixture
-def assert_same_runs():
+def optimised(monkeypatch):
+    """Compile as for users, here and in subprocesses. Only then do equal bits say anything about theirs."""
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def assert_same_runs(optimised):
     """Compare results bit for bit. `rows` picks the runs of the second that the first must equal."""
 
     def compare(result, other, rows=slice(None)):

@@ -34,7 +34,7 @@ def test_the_examples_run(page, start_python):
 
 def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
         prose = re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8"))
         for name, anchor in re.findall(r"\]\(((?:[\w./-]+\.\w+|notebooks)?)(?:#([\w-]+))?\)", prose):
             target = page.parent / name if name else page

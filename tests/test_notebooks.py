@@ -39,8 +39,7 @@ def test_it_is_stored_with_clean_outputs(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_it_runs(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS")  # optimised code, as a reader gets
+def test_it_runs(path, tmp_path, optimised):
     check_outputs(execute(path, tmp_path))
 
 

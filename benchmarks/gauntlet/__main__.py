@@ -54,7 +54,7 @@ def main() -> int:
             print(f"{name}: {note}", file=sys.stderr)
             if courses is not None:
                 if options.record:
-                    release["references"][name] = float(courses[:, -1].min())
+                    release["references"][name] = TRIALS[index].optimum or float(courses[:, -1].min())
                 figures[name] = measuring.scores(courses, release["references"][name])
     for name in ("ball/united", "ball/paper"):
         if any(part in name for part in options.only) and not settings:

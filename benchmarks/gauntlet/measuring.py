@@ -44,6 +44,8 @@ def measure(index: int, seeds: range, settings: dict[str, object]) -> Measured:
     marks = np.sum(history.evals[:, :, None] <= _STAGES * budget, axis=1) - 1
     feasible_f = np.where(history.violation == 0, history.f, np.inf)
     courses = np.where(marks < 0, np.inf, np.take_along_axis(feasible_f, marks, axis=1))
+    if trial.optimum is not None:
+        courses = trial.optimum + np.abs(courses - trial.optimum)
     return Measured(courses, f"{time.perf_counter() - began:.0f} s")
 
 

@@ -21,6 +21,10 @@ from gpu.tasks import ball
 import problems_jax
 from umoea_jax import Problem
 
+# By SciPy's SLSQP, from the best known points.
+_G05 = 5126.498109595271
+_G13 = 0.05394984777027203
+
 
 class Trial(NamedTuple):
     """`load` raises an OSError if the problem's data are not at hand."""
@@ -31,6 +35,7 @@ class Trial(NamedTuple):
     gradients: str = "auto"
     algorithm: str = "united"
     inside_jax: bool = False  # through `jit(vmap(run))`, in the place of `minimize`
+    optimum: float | None = None  # on h = 0. With no `eq_tol`, a lower f is as far off as a higher one
 
 
 def _suite(name: str, evals: int, dim: int | None = None) -> Trial:
@@ -94,14 +99,19 @@ TRIALS = [
     Trial("users/equilibrium", lambda: real_models.equilibrium().problem, 2000),
     Trial("users/fit without bounds", lambda: real_models.fit(np.inf, None).problem, 2000),
     Trial("users/least deviations", _least_deviations, 4000),
-    Trial("users/g13 without eq_tol", partial(_untoleranced, "cec2006/g13"), 2000),
-    Trial("users/black box", partial(_curved_equality, Problem.black_box), 500),
+    Trial("users/g13 without eq_tol", partial(_untoleranced, "cec2006/g13"), 2000, optimum=_G13),
+    Trial("users/black box", partial(_curved_equality, Problem.black_box), 500, optimum=6),
     Trial("users/ball inside JAX", ball, 1000, inside_jax=True),
     Trial("paper/C07-D10", partial(problems_jax.cec2010, "C07", 10), 20_000, algorithm="paper"),
-    Trial("paper/curved equality", _curved_equality, 20_000, algorithm="paper"),
+    Trial("paper/curved equality", _curved_equality, 20_000, algorithm="paper", optimum=6),
     _few_calls("engineering/welded_beam", 30),
     _few_calls("engineering/pressure_vessel_sixteenths", 30),
     _few_calls("cec2006/g07", 15),
     _few_calls("cec2006/g15", 30),
-    Trial("few calls/g05 without eq_tol", partial(_untoleranced, "cec2006/g05", Problem.black_box), 30),
+    Trial(
+        "few calls/g05 without eq_tol",
+        partial(_untoleranced, "cec2006/g05", Problem.black_box),
+        30,
+        optimum=_G05,
+    ),
 ]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from umoea_jax import Problem, argmin, paper
+from umoea_jax import Problem, argmin, minimize, paper
 from umoea_jax.members import DE
 
 KEY = jax.random.key(0)
@@ -248,3 +248,57 @@ def test_what_cannot_work_is_refused_with_its_cause():
         argmin(Problem.black_box(np.sum, [0], [1]), KEY)
     with pytest.raises(ValueError, match="max_evals is 50"):
         argmin(Problem(jnp.sum, [0], [1]), KEY, max_evals=50)
+
+
+@pytest.mark.slow
+def test_a_model_that_solves_a_linear_system():
+    """The least k with which u = (diag(k, 2k))⁻¹ (load, load) has Σu ≤ 1 is 1.5 × load."""
+
+    def stretch(k, load):
+        return jnp.linalg.solve(jnp.diag(jnp.array([1, 2]) * k[0]), jnp.full(2, load)).sum() - 1
+
+    springs = Problem(lambda k, load: k[0], [0.1], [9], ineq=stretch, args=2.0)
+    assert jax.jacfwd(lambda load: argmin(springs.with_args(load), KEY, **QUICK))(2.0) == pytest.approx(1.5)
+
+
+@pytest.mark.slow
+def test_an_optimum_and_its_jacobian_in_one_jit_and_with_no_constraints():
+    matrix = np.random.default_rng(3).normal(size=(6, 3))
+
+    def fit(a, b):
+        return argmin(
+            Problem(lambda x, d: jnp.sum((d[0] @ x - d[1]) ** 2), [-9] * 3, 9, args=(a, b)), KEY, **QUICK
+        )
+
+    x, slope = jax.jit(lambda a, b: (fit(a, b), jax.jacfwd(fit, 1)(a, b)))(matrix, matrix.sum(1))
+    assert_allclose(x, 1, atol=1e-9)
+    assert_allclose(slope, np.linalg.pinv(matrix), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_vertex_stays_put_and_an_infeasible_instance_can_be_masked():
+    def project(c, total):
+        problem = Problem(
+            lambda x, a: jnp.sum((x - a[0]) ** 2), [0, 0], 1, eq=lambda x, a: x.sum() - a[1], args=(c, total)
+        )
+        return argmin(problem, KEY, **QUICK)
+
+    def loss(c):
+        x = jax.vmap(project, (None, 0))(c, jnp.array([1.0, 3.0]))
+        return jnp.where(jnp.isnan(x), 0, x)[:, 0].sum()
+
+    slope = jax.jit(jax.grad(loss))
+    assert_allclose(slope(jnp.array([0.6, 0.2])), [0.5, -0.5], atol=1e-9)
+    assert_allclose(slope(jnp.array([2.0, -1.0])), 0, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+def test_a_bilevel_problem_raises_no_warning():
+    def follower(price):
+        problem = Problem(lambda y, price: (y[0] - 2 + price) ** 2, [0], [5], args=price)
+        return argmin(problem, KEY, algorithm=QUICK["algorithm"], max_evals=300)[0]
+
+    leader = Problem(lambda x: x[0] * follower(x[0]), [0], [1.9], maximize=True)
+    best = minimize(leader, algorithm=QUICK["algorithm"], seeds=1, max_evals=300).best
+    assert best.f == pytest.approx(1, abs=1e-3)

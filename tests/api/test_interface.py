@@ -112,11 +112,12 @@ def test_it_sits_there_after_a_search_on_the_host():
     np.testing.assert_allclose(minimize(problem, seeds=2, max_evals=3000).f, -0.5, rtol=0, atol=1e-10)
 
 
-def test_an_equality_that_can_only_come_near_zero_is_still_met():
-    problem = Problem(lambda x: (x[1] - 1) ** 2, [-2, -2], 2, eq=lambda x: x[0] ** 2 + 5e-5)
+def test_an_equality_that_only_touches_zero_is_met_and_one_that_stays_above_is_not():
+    problem = Problem(lambda x, _: (x[1] - 1) ** 2, [-2, -2], 2, eq=lambda x, gap: x[0] ** 2 + gap, args=0.0)
     result = minimize(problem, seeds=3, max_evals=6000)
     assert result.feasible.all()
     assert result.f.max() < 1e-8
+    assert not minimize(problem.with_args(5e-5), seeds=3, max_evals=6000).feasible.any()
 
 
 def test_an_equality_holds_exactly_where_it_costs_nothing():

@@ -125,6 +125,23 @@ def test_only_eq_tol_loosens_an_equality(arguments, total):
     assert result.fun == pytest.approx((5.7 - total) ** 2 / 2, abs=1e-9)
 
 
+def test_a_small_tol_is_needed_for_success_and_is_no_band():
+    tiny, options = LinearConstraint([1e-9, 1e-9], 9e-9, 9e-9), {"algorithm": None, "maxfev": 60}
+    assert not solve(constraints=tiny, tol=1e-6, options=options).success
+    beyond_rounding = NonlinearConstraint(lambda x: 1e12 * (x[0] ** 2 - 2), 0, 0)
+    assert solve(constraints=beyond_rounding, options=options).success
+    assert "not met to `tol`" in solve(constraints=beyond_rounding, tol=1e-9, options=options).message
+
+
+def test_scipys_other_habits():
+    class Log(list):  # falsy, while it is empty
+        def __call__(self, xk, state):
+            self.append(distance(xk) - state.fun)
+
+    result = solve(callback=(log := Log()), options={"maxiter": np.inf})
+    assert (result.nfev, log) == (2000, [0] * result.nit)
+
+
 def test_no_feasible_point_is_no_success(capsys):
     result = solve(constraints=LinearConstraint([1, 1], lb=9), options={"disp": True})
     assert (result.success, result.status) == (False, 1)
@@ -182,6 +199,7 @@ def test_what_is_ignored_is_warned_of(arguments, words):
         ({"constraints": NonlinearConstraint(np.sin, 0, [1, 1, 1])}, "2 values"),
         ({"options": {"maxiter": 0}}, "maxiter"),
         ({"tol": -1}, "tol"),
+        ({"constraints": {"type": "ineq", "fun": lambda x: x[0] < 1}}, "True or False"),
         ({"options": {"seed": -1}}, "seed"),
     ],
 )
@@ -197,6 +215,7 @@ def test_importing_the_package_is_light_and_changes_no_setting(start_python):
         from umoea_jax import *
         assert before.items() <= jax.config.values.items()
         assert not {"scipy.optimize", "scipy.stats", "matplotlib", "pandas"} & sys.modules.keys()
+        assert not {"highspy", "pooch", "platformdirs"} & sys.modules.keys()
         assert not jax._src.xla_bridge.backends_are_initialized()  # jax.distributed must come first
     """)
     output = process.communicate()[0]

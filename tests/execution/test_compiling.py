@@ -48,7 +48,9 @@ def test_an_edit_compiles_only_the_problem(corner, quick, compilations, monkeypa
     compilations.clear()
     monkeypatch.setenv("UMOEA_CACHE_DIR", "")
     result = quick(corner(objective=lambda x, p: jnp.sum((x - p / 8.125) ** 2)))
-    assert [entry["fun_name"] for entry in compilations] == ["jit(answer)"]
+    # The user's own function then checks the answer, one operation at a time.
+    ours = [entry["fun_name"] for entry in compilations if not hasattr(jnp, entry["fun_name"][4:-1])]
+    assert ours == ["jit(answer)"]
     np.testing.assert_allclose(result.best.x, 2 / 8.125, atol=0.01)
 
 

@@ -294,3 +294,22 @@ def test_where_nothing_is_feasible_the_least_violation_is_found_in_the_users_uni
     search = Search(model, [0, 0], [5, 5], autodiff=autodiff)
     violations = [np.maximum(model(x)[1], 0).sum() for x in search.asked]
     assert min(violations) == pytest.approx(1e-3, rel=1e-5)
+
+
+def test_the_user_can_still_choose_the_threads_of_highs(start_python):
+    script = """
+        import highspy, numpy as np
+        from scipy import sparse
+        from umoea_jax.local.host.box import Range
+        from umoea_jax.local.host.integer_programme import solve_integer_programme
+
+        one = np.ones(1)
+        box = Range(0 * one, 9 * one)
+        ours = solve_integer_programme(-one, sparse.csr_array([[2.0]]), 5 * one, box, one > 0, one)
+        theirs = highspy.Highs()
+        theirs.silent()
+        theirs.setOptionValue("threads", 2)
+        theirs.addVar(0, 1)
+        print(ours.x, theirs.run().name)
+    """
+    assert start_python(script).communicate()[0] == "[2.] kOk\n"

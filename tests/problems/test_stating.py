@@ -217,3 +217,16 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch, compilations, kind, d
     with pytest.raises(ValueError, match=f"GiB.*reduce {cure}"):
         minimize(kind(jnp.sum, np.zeros(dim), 1), seeds=seeds)
     assert not compilations
+
+
+@pytest.mark.parametrize("lower", [[-1j, 0], np.full(2, -1 + 0j), {"z": -1 - 1j}])
+def test_a_complex_bound_is_refused(lower):
+    with pytest.raises(ValueError, match="complex; make the real and the imaginary part"):
+        Problem(sum, lower, 1)
+
+
+def test_constraints_that_a_loop_has_made_all_alike_are_refused():
+    with pytest.raises(ValueError, match="made in a loop"):
+        Problem(sum, [0, 0], 1, eq=[lambda x: x[i] for i in range(2)])  # noqa: B023
+    bound = Problem(sum, [0, 0], 1, eq=[lambda x, i=i: x[i] for i in range(2)])
+    assert bound.evaluate([0.25, 0.5])[2].tolist() == [0.25, 0.5]

@@ -81,8 +81,8 @@ def test_a_damaged_or_foreign_file_is_named_and_kept(corner, quick, path, damage
 
 def test_a_newer_format_asks_for_an_upgrade(corner, quick, path):
     quick(corner()).save(path)
-    rewrite(path, version=3)
-    with pytest.raises(ValueError, match=r"runs\.npz.*version 3; upgrade"):
+    rewrite(path, version=99)
+    with pytest.raises(ValueError, match=r"runs\.npz.*version 99; upgrade"):
         Result.load(path)
 
 
@@ -145,18 +145,26 @@ def test_data_that_a_black_box_holds_is_part_of_the_problem(corner, quick, path,
         solve(3)
 
 
-def test_a_finished_checkpoint_calls_nothing(corner, quick, path, capsys, assert_same_runs):
+def test_a_finished_checkpoint_calls_only_three_stored_points(corner, quick, path, capsys, assert_same_runs):
     problem = corner(kind=Problem.black_box, objective=lambda x, p: print(end=".") or ((x - p) ** 2).sum())
     first = quick(problem, checkpoint=path)
     assert_same_runs(quick(problem, checkpoint=path), first)
     assert_same_runs(Result.load(path), first)
-    assert len(capsys.readouterr().out) == 2000
+    assert len(capsys.readouterr().out) == 2003
 
 
-def test_code_that_was_only_reworded_keeps_its_checkpoint(corner, quick, path, assert_same_runs):
-    first = quick(corner(), checkpoint=path)
-    reworded = corner(objective=lambda x, p: (x - p) @ (x - p))
+def test_a_black_box_that_was_only_reworded_keeps_its_checkpoint(corner, quick, path, assert_same_runs):
+    first = quick(corner(kind=Problem.black_box), checkpoint=path)
+    reworded = corner(kind=Problem.black_box, objective=lambda x, p: (x - p) @ (x - p))
     assert_same_runs(quick(reworded, checkpoint=path), first)
+
+
+def test_a_trace_from_another_jax_is_judged_by_its_stored_points(corner, quick, path, assert_same_runs):
+    first = quick(corner(), checkpoint=path)
+    rewrite(path, tracer="another", fingerprint="another")
+    with pytest.raises(ValueError, match="different functions"):
+        quick(corner(objective=lambda x, p: abs(x - p).sum()), checkpoint=path)
+    assert_same_runs(quick(corner(), checkpoint=path), first)
 
 
 @pytest.mark.parametrize("kind", [Problem, Problem.black_box])

@@ -51,7 +51,7 @@ class Step(NamedTuple):
 
 
 def start(algorithm, n_ineq=0, n_eq=0):
-    problem = Problem(jnp.sum, [-1, -1000, -1], [3, 1000, 1])
+    problem = Problem(jnp.sum, [-1, -1000, -1], [3, 1000, 1], eq_tol=1e-4)
     request = Request.of(problem, algorithm, BUDGET, "off", None, "float64")
     # The first points have an f near 0, far from the bounds.
     first = np.random.default_rng(0).uniform(-1, 1, (BATCH * len(algorithm.members), 3))

@@ -84,14 +84,14 @@ def test_they_survive_saving_twice(tmp_path):
     jax.tree.map(np.testing.assert_array_equal, loaded.multipliers, result.best.multipliers)
 
 
-def test_a_function_that_changed_after_the_solve_gives_none_and_cannot_spoil_a_save(tmp_path):
+def test_a_function_that_changed_after_the_solve_changes_nothing_and_cannot_spoil_a_save(tmp_path):
     settings = {"centre": 0.25}
     problem = Problem(lambda x: (x[0] - settings["centre"]) ** 2, [-1], [1])
     kept, changed, broken = (minimize(problem, seeds=1, max_evals=6000, algorithm="paper") for _ in range(3))
     assert kept.best.kkt_residual < 1e-3
     assert kept.best.multipliers.lower == kept.best.multipliers.upper == 0
     settings["centre"] = 0.5
-    assert changed.best.kkt_residual is None
+    assert changed.best.kkt_residual == kept.best.kkt_residual
     settings.clear()
     broken.save(tmp_path / "result.npz")
     assert Result.load(tmp_path / "result.npz").best.f == broken.best.f

@@ -41,6 +41,7 @@ STEPS = {
 
 
 @pytest.mark.parametrize(("step", "fits"), STEPS.values(), ids=STEPS)
+@pytest.mark.usefixtures("optimised")
 def test_a_loop_gives_the_same_values_as_one_kernel(step, fits):
     def run(x, constants, count):
         constants = (*constants, jnp.cos(jnp.asarray(X)))

@@ -31,7 +31,7 @@ from umoea_jax.execution.scheduler import Runner, Scheduler
 from umoea_jax.execution.simulators.calls import attach
 from umoea_jax.execution.threaded import ThreadedRunner
 from umoea_jax.execution.traced import TracedRunner, raising_model_explained
-from umoea_jax.execution.verification import doubt_about
+from umoea_jax.execution.verification import check_reach, doubt_about
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
@@ -205,21 +205,20 @@ def _solve(
         raise TimeoutError(
             f"the first call of the black box had not ended when time_limit={time_limit} was over"
         )
-    if isinstance(runner, TracedRunner):
-        _verify(runner, results, present)
+    try:
+        for instance in {0, len(results) - 1}:
+            _verify(runner, instance, results[instance])
+    except (RuntimeError, ValueError) as error:
+        attach(error, "The runs are in this exception's `result`.", result=present(results))
+        raise
     return present(results)
 
 
-def _verify(runner: TracedRunner, results: list[Result], present: Callable[[list[Result]], object]) -> None:
-    """Ask the user's own functions about the answers of the first and the last instance."""
-    for instance in {0, len(results) - 1}:
-        result = results[instance]
-        try:
-            with without_mesh(), runner.precision():
-                result._doubt = doubt_about(runner.model, runner.data(instance), result._best_outcome)
-        except RuntimeError as error:
-            attach(error, "The runs are in this exception's `result`.", result=present(results))
-            raise
+def _verify(runner: Runner, instance: int, result: Result) -> None:
+    check_reach(runner.job.request.problem, result._best_outcome)
+    if isinstance(runner, TracedRunner):
+        with without_mesh(), runner.precision():
+            result._doubt = doubt_about(runner.model, runner.data(instance), result._best_outcome)
         if result._doubt:
             warnings.warn(result._doubt, stacklevel=4)
 

@@ -40,6 +40,7 @@ from umoea_jax.support.checks import is_whole
 MAX_POINTS = 1000
 _MOST_OBJECTIVES = 3
 _EVALS_PER_VARIABLE = 1000
+_NOISY = "pareto_front cannot tell which noisy point dominates; average inside the function, or seed it"
 _RUNS_AT_AN_END = 4  # for each seed: all else is found between the ends, and they have no good start
 _EXPLORING = {2: (0.2, 0.4, 0.6), 3: (0.3, 0.5, 0.6, 0.6)}  # each batch's instances, as a share of the points
 
@@ -83,7 +84,7 @@ def pareto_front(
     if not (callback is None or callable(callback)):
         raise ValueError(f"callback must be a function of the front so far, not {callback!r}")
     if problem.calling and problem.calling.noisy:
-        raise ValueError("pareto_front cannot tell which noisy point dominates; average inside the function")
+        raise ValueError(_NOISY)
     budget = _EVALS_PER_VARIABLE * problem.dim if max_evals is None else request.max_evals
     seeds = as_seeds((1 if problem.calling else 2) if seeds is None else seeds)
     more_seeds = (seeds ^ np.arange(_RUNS_AT_AN_END)[:, None] << 32).ravel()
@@ -202,6 +203,8 @@ class _Search:
             self.status = "time limit"
         for result in results:
             self.evals += int(result.evals.sum())
+            if any(calls.averaged is not None for calls in result._calls):
+                raise ValueError(f"two calls at one point gave different values, and {_NOISY}")
             if "unbounded" in statuses:
                 raise ValueError("an objective improves without end; a bound or a constraint is lacking")
             if result.best.feasible:

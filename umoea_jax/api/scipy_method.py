@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from problems_jax import Problem
-from problems_jax.problem import USUAL_EQ_TOL, Options
+from problems_jax.problem import USUAL_EQ_TOL
 from problems_jax.variables import match_bounds
 from umoea_jax.execution.black_box import evaluate
 from umoea_jax.execution.dialogue import Dialogue
@@ -42,6 +42,7 @@ class _Ending(NamedTuple):
 _SUCCESS = _Ending(0, "Optimization terminated successfully.")
 _INFEASIBLE = _Ending(1, "No feasible point was found; x is the one that violates the constraints least.")
 _INTERRUPTED = _Ending(2, "Interrupted; x is the best point so far.")
+_SHORT_OF_TOL = _Ending(1, "An equality is not met to `tol`; give that as `eq_tol`, or raise `maxfev`.")
 _UNBOUNDED = _Ending(3, "The problem is unbounded; x is a feasible point on the way out.")
 _CALLBACK_RAISED = _Ending(99, "`callback` raised `StopIteration`.")  # SciPy's own status and words
 _CALLBACK_RETURNED = _Ending(99, "`callback` returned True.")
@@ -81,7 +82,7 @@ def scipy_method(
         maxiter: the budget in iterations. One is a generation's worth of evaluations, and ends in `callback`.
         seed, rng: two names for the seed, 0 by default; or a NumPy generator to draw it from.
         eq_tol: how far from zero an equality may be.
-        tol: SciPy's stopping tolerance. One below 1e-4 tightens the equalities, and none loosens them.
+        tol: SciPy's stopping tolerance. It loosens no equality; below 1e-4, `success` needs |h| ≤ tol.
         integrality: a mask of the variables that take whole numbers.
         maximize: whether a larger `fun` is better.
         disp: whether to print the result.
@@ -100,8 +101,9 @@ def scipy_method(
     lower, upper = _box(bounds, len(x0))
     function = _joined(fun, args, [_constraint(given) for given in constraints])
     integer = None if integrality is None else np.asarray(integrality, bool)
-    options = _band(tol, eq_tol) | {"integer": integer, "maximize": maximize}
-    problem = Problem.black_box(function, lower, upper, **options)
+    problem = Problem.black_box(function, lower, upper, eq_tol=eq_tol, integer=integer, maximize=maximize)
+    if tol is not None and not (isinstance(tol, numbers.Real) and tol >= 0):
+        raise ValueError(f"tol must be a number of 0 or more, not {tol!r}")
 
     budget = max_evals if maxfev is None else maxfev
     budget = None if budget == np.inf else budget
@@ -122,16 +124,10 @@ def scipy_method(
     if result.best.status == "unbounded":
         ending = ending or _UNBOUNDED
     ending = ending or (_SUCCESS if result.best.feasible else _INFEASIBLE)
+    # SciPy's users loosen `tol` to stop sooner, and do not expect a constraint to give way for it.
+    if ending == _SUCCESS and eq_tol is None and tol and tol < USUAL_EQ_TOL:
+        ending = _SHORT_OF_TOL if np.any(np.abs(result.best.h) > tol) else ending
     return _summary(result, iterations, success=ending == _SUCCESS, **ending._asdict())
-
-
-def _band(tol: float | None, eq_tol: float | Sequence[float] | None) -> Options:
-    """SciPy's users loosen `tol` to stop sooner, and do not expect a constraint to give way for it."""
-    if tol is not None and not (isinstance(tol, numbers.Real) and tol >= 0):
-        raise ValueError(f"tol must be a number of 0 or more, not {tol!r}")
-    if eq_tol is not None:
-        return {"eq_tol": eq_tol}
-    return {"eq_tol": tol} if tol is not None and 0 < tol < USUAL_EQ_TOL else {}
 
 
 def _iterate(

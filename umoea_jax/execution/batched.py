@@ -83,7 +83,7 @@ class BatchedRunner(TracedRunner):
             recipe(
                 ("pool", self.programs.identity, self.shares_data),
                 advance,
-                (Data(_SHARED, args_spec), _EACH, _SHARED),
+                (Data(_SHARED, args_spec), _EACH, _SHARED),  # type: ignore[arg-type]
                 lambda: [data(), states(), self._shapes(count, _SHARED)],
             ),
             recipe("starts", jax.vmap(steps.start), (_EACH,), lambda: [self._shapes(steps.inputs, _EACH)]),

@@ -64,9 +64,8 @@ class Dialogue:
     ) -> None:
         self._request = request
         self._inputs = inputs
-        self._is_noisy = (
-            request.problem.calling and request.problem.calling.noisy
-        ) or None  # None until the repeated call has shown it
+        # None until the repeated call has shown it.
+        self._is_noisy = True if request.problem.calling and request.problem.calling.noisy else None
         self._clock = clock or Clock()
         self._memo = Memo(Cube(inputs.box, request.problem.variables))
         self._course: Course | None = None

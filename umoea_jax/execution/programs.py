@@ -128,8 +128,8 @@ class Programs:
             case "tell":
                 return partial(steps.tell, move), lambda: [self._state, *self._exchange(move)]
             case "record":
-                prices = jax.ShapeDtypeStruct((self.machine.n_ineq + self.machine.n_eq,), self.machine.dtype)
                 rows = self._rows(self.machine.batch)
+                prices: Any = jax.ShapeDtypeStruct((rows[1].shape[1] - 1,), self.machine.dtype)
                 return steps.record, lambda: [self._state, *rows, _COUNT, Measured(prices, prices)]
             case "head start":
                 return steps.head_start, lambda: [self._state]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from problems_jax import Problem
 from umoea_jax.execution.job import Progress
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
@@ -131,14 +132,27 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
     return ""
 
 
+def check_reach(problem: Problem, best: Outcome) -> None:
+    """Raise a ValueError if f was flat wherever the search went, and the box is too vast for it to cross."""
+    lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
+    most = np.nan_to_num(np.abs([lower, upper]), posinf=0).max(0)
+    first = jax.tree.map(lambda field: field[0], best.history)
+    is_flat = first.violation == 0 and first.f == best.f and best.evals > 10 * first.evals
+    if is_flat and most.max() > (reach := np.finfo(best.x.dtype).max ** 0.5):
+        raise ValueError(
+            f"f did not change where the search could go: {problem.variables.names[most.argmax()]} has a "
+            f"bound beyond {reach:.0e}, which stands for none. State it in larger units"
+        )
+
+
 def _calls_of(run: int, progress: Progress) -> list[StoredCall]:
     outcome, _, calls = progress
     best = StoredCall.best_of(run, outcome)
     if calls.averaged and calls.averaged > 1:
         best = best._replace(deviation=calls.standard_error * calls.averaged**0.5, averaged=calls.averaged)
     history = outcome.history
-    _, rows = np.unique(history.f, return_index=True)
-    rows = [row for row in sorted(rows) if np.isfinite(history.f[row]) and (history.x[row] != best.x).any()]
+    _, firsts = np.unique(history.f, return_index=True)
+    rows = [row for row in sorted(firsts) if np.isfinite(history.f[row]) and (history.x[row] != best.x).any()]
     return [best] + [
         StoredCall(run, history.x[row], history.f[row, None], best.sizes[:1], False, best.deviation)
         for row in rows

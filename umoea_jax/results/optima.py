@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from umoea_jax.ranking.significance import zero_level
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.support.bounds import extent, least_size, own_size
+from umoea_jax.support.bounds import FAR, extent, least_size, own_size
 
 # As shares of a variable's scale. A flat minimum is found to few digits, but its value to all.
 _NEAR = 1e-3
@@ -47,6 +47,7 @@ def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " ru
     is_shown = np.append(np.zeros(counts.sum(), bool), ends.is_stationary[has_ended])
     is_shown |= share_value(f, runs.f[best], zero)
 
+    is_zero = _is_zero(setup, x, x[met > 0])
     left = np.argsort(f, kind="stable")
     heads: list[int] = []
     totals = []
@@ -55,7 +56,9 @@ def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " ru
             break
         head = left[0]
         is_level = share_value(f[left], f[head], zero)
-        is_same = _is_same(setup, x[left], x[head], np.where(is_level, _NEAR_AT_ONE_VALUE, _NEAR)[:, None])
+        near = np.where(is_level, _NEAR_AT_ONE_VALUE, _NEAR)[:, None]
+        near = np.where(is_level[:, None] & is_zero[left] & is_zero[head], np.inf, near)
+        is_same = _is_same(setup, x[left], x[head], near)
         if is_shown[left[is_same]].any() or len(set(run[left[is_same & is_level]])) > 1:
             heads.append(head)
             totals.append(max(1, met[left[is_same]].sum()))
@@ -96,7 +99,26 @@ def gaps(setup: Setup, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, " 
     with np.errstate(all="ignore"):
         decades = np.nan_to_num(np.log10(most / np.maximum(least, noise)))
         continuous = np.maximum(np.nan_to_num(spread / (_NEAR_AT_ONE_VALUE * scale)), decades)
+    continuous = np.where(_is_zero(setup, points, points).all(0), 0, continuous)
     return np.where(setup.variables.discrete, 100 * (spread > 0), continuous)
+
+
+def _is_zero(
+    setup: Setup, points: Float[np.ndarray, "n D"], findings: Float[np.ndarray, "k D"]
+) -> Bool[np.ndarray, "n D"]:
+    """Which entries are zero to 3 digits of their range.
+
+    In a generous box all are that small. So none counts if separate `findings` repeat the variable's digits.
+    """
+    lower = np.array(setup.lower)
+    upper = np.array(setup.upper)
+    has_range = (least_size(lower, upper) == 0) & (np.maximum(-lower, upper) < FAR)
+    small = np.where(has_range, _NEAR * upper - _NEAR * lower, 0)
+    # Rounding leaves residues that repeat, too.
+    is_telling = (np.abs(findings) < small) & (np.abs(findings) > 1e-6 * extent(findings, lower, upper))
+    values = np.sort(np.where(is_telling, findings, np.nan), axis=0)
+    repeats = np.sum(np.diff(values, axis=0) < 1e-5 * np.abs(values[1:]), axis=0)
+    return (np.abs(points) < small) & (3 * repeats <= is_telling.sum(0))
 
 
 def _scale(setup: Setup, x: Float[np.ndarray, "*n D"]) -> Float[np.ndarray, "*n D"]:

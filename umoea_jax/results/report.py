@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import ON_MODELS, Outcome
+from umoea_jax.support.bounds import extent
 from umoea_jax.support.table import shown
 
 _MOST_LISTED = 10
@@ -139,9 +140,10 @@ def _violated(setup: Setup, run: Outcome) -> list[str]:
 
 def _active(setup: Setup, run: Outcome) -> list[str]:
     g, h = _constraint_names(setup, run)
-    near = np.maximum(
-        1e-6 * np.minimum(run.g_sizes, 1), max(1e-10, 10 * np.finfo(run.f.dtype).eps) * run.g_sizes
-    )
+    # The typical |g| is that of the whole box, which says too much at a point that is small beside it.
+    reach = extent(run.x.astype(float), np.array(setup.lower), np.array(setup.upper))
+    share = min(1, np.max(np.abs(run.x) / np.where(reach > 0, reach, np.inf)))
+    near = max(1e-5 * share**2, 1e-10, 10 * np.finfo(run.f.dtype).eps) * run.g_sizes
     found = [g[k] for k in np.flatnonzero((run.g <= 0) & (run.g >= -near))]
     found += [h[k] for k in np.flatnonzero(_equalities_met(run))]
     return found + _active_bounds(setup, run.x)

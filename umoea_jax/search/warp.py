@@ -15,11 +15,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool
 
-from umoea_jax.support.bounds import least_size, library
+from umoea_jax.support.bounds import FAR, least_size, library
 from umoea_jax.support.types import Flag, Numbers, Point
 
 _SPREAD = 3.0  # half of the box lies within 3 units of zero, and nine tenths within 250
-_FAR = 1e20  # a bound from here on is no end of a range of decades
 _STRAIGHT = 1e3  # with a unit or a spread this many times too large, a map is as good as linear
 _TO_SCALE = 1e-4  # a variable at this share of its huge bound shows that the bound is meant
 _TOP_DECADES = 1e-2  # the same for a range of decades
@@ -46,7 +45,7 @@ class Warp(NamedTuple):
         unit = xp.maximum(xp.where(least > 0, least, size), most * np.finfo(lowest.dtype).tiny)
         first, last, usual = (xp.arcsinh(x / unit) for x in (lowest, highest, xp.clip(0, lowest, highest)))
         usual = xp.sign(usual) * xp.arcsinh(xp.maximum(size, least) / unit)
-        decades = (least > 0) & (most < _FAR)
+        decades = (least > 0) & (most < FAR)
         middle = xp.where(decades, (first + last) / 2, usual)
         spread = xp.where(decades, _STRAIGHT * (last - first), xp.maximum(_SPREAD, xp.abs(usual)))
         unit, middle, spread = (xp.where(wide, a, 1).astype(lowest.dtype) for a in (unit, middle, spread))
@@ -79,7 +78,7 @@ class Warp(NamedTuple):
         A tiny near bound may be only a guard against 1/0, so without a feasible point it is taken for one.
         """
         most = jnp.maximum(-self.lowest, self.highest)
-        bounded = self.wide & (most < _FAR)
+        bounded = self.wide & (most < FAR)
         decades = least_size(self.lowest, self.highest) > 0
         is_large = jnp.abs(best) > jnp.where(decades, _TOP_DECADES, _TO_SCALE) * most
         to_scale = 2 * jnp.sum(bounded & is_large) >= jnp.sum(bounded)

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from problems_jax.variables import is_traced
 
 HORIZON = 1e30  # no variable is taken further toward a missing bound
+FAR = 1e20  # a bound from here on stands for none
 _VAST = 1e6
 
 A = TypeVar("A", np.ndarray, jax.Array)

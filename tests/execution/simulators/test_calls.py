@@ -1,8 +1,7 @@
-"""No call is paid for twice: within a run, or across a kill."""
+"""No call is paid for twice, within a run or across a kill, but for those that check for noise or edits."""
 
 import itertools
 import time
-from collections import Counter
 
 import numpy as np
 import pytest
@@ -27,23 +26,23 @@ def watched(function):
 def test_a_small_space_is_called_once_and_the_run_ends(budget):
     function = watched(lambda x: ((x - [1, 4, 2.2, 9]) ** 2).sum())
     result = minimize(Problem.black_box(function, [0] * 4, 5, integer=[True] * 4), max_evals=budget)
-    assert len(set(function.points)) == len(function.points) == result.best.evals == (budget or 6**4)
+    assert len(set(function.points)) + 1 == len(function.points) == result.best.evals == (budget or 6**4 + 1)
     assert result.best.status == ("budget" if budget else "exhausted")
     assert result.best.x.tolist() == [1, 4, 2, 5]
 
 
-@pytest.mark.parametrize(("lower", "upper", "count"), [([0, 0], [2, 3], 12), ([1, 1], [1, 1], 1)])
+@pytest.mark.parametrize(("lower", "upper", "count"), [([0, 0], [2, 3], 13), ([1, 1], [1, 1], 1)])
 def test_few_calls_end_when_no_point_is_left(lower, upper, count):
     function = watched(np.sum)
     result = minimize(Problem.black_box(function, lower, upper, integer=[True, True]), max_evals=100)
-    assert sorted(function.points) == list(itertools.product(*map(range, lower, np.add(upper, 1))))
+    assert sorted(set(function.points)) == list(itertools.product(*map(range, lower, np.add(upper, 1))))
     assert (result.best.status, result.best.evals) == ("exhausted", count)
 
 
 def test_a_search_that_has_converged_calls_nothing_twice(corner, quick):
     function = watched(lambda x, _: x.sum())
     result = quick(corner(kind=Problem.black_box, objective=function, lower=[4 - 1e-13, 4 - 1e-13]))
-    assert len(set(function.points)) == len(function.points) == result.best.evals == 2000
+    assert len(set(function.points)) + 1 == len(function.points) == result.best.evals == 2000
 
 
 def test_the_memory_of_calls_is_bounded(corner, quick, monkeypatch, tmp_path):
@@ -55,6 +54,7 @@ def test_the_memory_of_calls_is_bounded(corner, quick, monkeypatch, tmp_path):
     assert 100 < max(sizes) < 300
 
 
+@pytest.mark.usefixtures("trusting")
 def test_a_journal_stands_in_for_a_checkpoint_that_was_never_written(
     corner, tmp_path, monkeypatch, assert_same_runs
 ):
@@ -75,7 +75,10 @@ def test_another_problems_journal_is_not_believed(corner, tmp_path, monkeypatch)
         patch.setattr(checkpoint.Checkpoint, "save", lambda *_: False)
         minimize(corner(kind=Problem.black_box), max_evals=30, checkpoint=tmp_path / "c")
     other = corner(kind=Problem.black_box, objective=lambda x, _: 7.0)
-    assert minimize(other, max_evals=30, checkpoint=tmp_path / "c").best.f == 7
+    noted = (tmp_path / "c.calls").read_bytes()
+    with pytest.raises(ValueError, match=r"c\.calls holds the calls of another"):
+        minimize(other, max_evals=30, checkpoint=tmp_path / "c")
+    assert (tmp_path / "c.calls").read_bytes() == noted
 
 
 def test_few_calls_resume_where_the_arithmetic_differs(corner, tmp_path, monkeypatch):
@@ -86,7 +89,7 @@ def test_few_calls_resume_where_the_arithmetic_differs(corner, tmp_path, monkeyp
     monkeypatch.setattr("umoea_jax.search.surrogate.frugal._FIRST_RADIUS", 0.2999)
     result = minimize(problem, max_evals=60, checkpoint=tmp_path / "c")
     assert result.best.f == pytest.approx(2, abs=1e-6)
-    assert len(function.points) <= 60 + 2 * 15  # the watcher's list changes, so each resumption tries two
+    assert len(function.points) <= 60 + 3 * 15  # each resumption tries three
 
 
 FAULTY = """
@@ -149,5 +152,5 @@ def test_faults_and_three_kills_lose_no_call_and_repeat_none(start_python, tmp_p
     v = scipy.optimize.brentq(lambda v: 2 * v**3 + v - 2, 0, 2)
     assert result.best.f == pytest.approx((2 - v) ** 2 + v**4, abs=1e-6)
     assert set(result.failures["kind"]) == {"raised", "died", "timed out"}
-    assert len(set(events("began"))) == result.best.evals == 120
-    assert max(Counter(events("ended")).values()) == 1
+    assert len(set(events("began"))) + 1 == result.best.evals == 120
+    assert len(events("ended")) - len(set(events("ended"))) <= 1 + 3 * 3

@@ -3,6 +3,7 @@
 import json
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,7 +63,7 @@ def test_a_study_stops_at_ctrl_c_then_resumes_and_redraws(tmp_path):
     (figure,) = tmp_path.glob("*.png")
     figure.unlink()
     assert track(again, out=tmp_path).tables == expected
-    assert again.calls <= 12  # a checkpoint may try two points, to see that the function is the same
+    assert again.calls == 18  # each checkpoint tries three points, to see that the function is the same
     assert figure.read_bytes().startswith(b"\x89PNG")
 
 
@@ -251,3 +252,15 @@ def test_bad_input_leaves_nothing_behind(tmp_path, call, cause):
     with pytest.raises(ValueError, match=cause):
         call(out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_on_several_hosts_nothing_is_solved_out_of_turn(monkeypatch):
+    """Each solve ends in a gathering of all hosts, which a solve in the background would join."""
+    ahead = []
+    monkeypatch.setattr(experiment, "compile_for", lambda problem, _: ahead.append(problem.name))
+    monkeypatch.setattr(experiment.Experiment, "solve", lambda *_: None)
+    tasks = [(Problem(sum, [0], [1], name=name), None, None) for name in "ab"]
+    for hosts in (2, 1):
+        monkeypatch.setattr(jax, "process_count", lambda hosts=hosts: hosts)
+        list(experiment.Experiment("study", 2).solve_each(tasks))
+    assert ahead == ["b"]

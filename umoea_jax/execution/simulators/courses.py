@@ -72,6 +72,9 @@ def course_for(
         return NoisyCourse(request, inputs, sizes, clock, only_asks)
     if has_few_calls(request):
         return FrugalCourse(request, inputs, sizes)
+    if request.gradients == "off":
+        # The call that looks for noise would cost a whole generation. So the last is begun, and cut short.
+        inputs = inputs._replace(budget=inputs.budget._replace(evals=np.asarray(inputs.budget.evals + 1)))
     return MachineCourse(request, inputs, sizes, clock, only_asks)
 
 

@@ -55,6 +55,7 @@ class Oracle:
         wide, logarithmic: the variables whose bounds do not give their scale, or span many decades.
         relaxable: whether the values between whole numbers may be asked for, and mean something.
         usual_f, usual_c: the sizes of f and the constraints at the surveyed points.
+        central_f: that of f at the one nearest to the origin.
         step: of a difference, as a share of its variable's size.
         work: in steps of a small SQP. It stands in for time, which would not repeat.
     """
@@ -80,7 +81,7 @@ class Oracle:
         self._stepped = np.isin(np.arange(len(self.whole)), [i for i, _ in self._choices])
         if not task.autodiff:
             self._stepped = self.whole.copy()
-        self.usual_f = 0.0
+        self.usual_f = self.central_f = 0.0
         self.usual_c = np.full(len(task.allowance), np.inf)
         self._least_slopes = np.full((len(task.allowance), len(self.whole)), np.nan)  # but for zeros
         self._latest = np.full(len(self.whole), np.nan), self._least_slopes  # a point, and its slopes
@@ -182,6 +183,7 @@ class Oracle:
         self.usual_f = float(np.median([abs(point.f) for point in points]))
         self.usual_c = np.max([np.abs(point.c) for point in points], axis=0)
         first = min(points, key=lambda point: np.abs(point.x).max())  # where rounding is least
+        self.central_f = abs(first.f)
         if self.task.autodiff:
             self.first_slopes = yield from self._autodiff(first)
             yield from self._find_stepped(points[-1])

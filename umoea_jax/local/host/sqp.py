@@ -322,7 +322,7 @@ class _Descent:
         above = (x == self.box.upper) & (task.upper[self.free] == np.inf)
         below = (x == self.box.lower) & (task.lower[self.free] == -np.inf)
         pressure = self.f_size * dot(self.active[: len(x)], above * 1.0 - below)
-        return f < bottomless(task.dtype) or pressure > 1e-3 * max(abs(f), self.oracle.usual_f)
+        return f < bottomless(task.dtype) or pressure > 1e-3 * max(abs(f), self.oracle.central_f)
 
     def _raise_price(self) -> None:
         self.price *= 5 if self.price < PRICE else 100

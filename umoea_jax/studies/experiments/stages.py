@@ -46,14 +46,16 @@ def _stages(problem: Problem, result: Result) -> Iterator[list[object]]:
         order = np.argsort(deb_levels([runs])[0], kind="stable")
         median = order[(len(order) - 1) // 2]
         s = summarize(runs)
-        excess = np.zeros(1) if runs.feasible[median] else _excess(problem, history.x[median, marks[median]])
+        excess = np.zeros(1)
+        if not runs.feasible[median]:
+            excess = _excess(problem, history.x[median, marks[median]], result._outcome.eq_tol[median])
         yield [
             *(percent, f[order[0]], f[median], f[order[-1]], s.mean, s.std, s.feasible_mean),
             *(s.feasible_share, excess.mean(), *(np.sum(excess > level) for level in _LEVELS)),
         ]
 
 
-def _excess(problem: Problem, x: Float[np.ndarray, " D"]) -> Float[np.ndarray, " m"]:
+def _excess(problem: Problem, x: Float[np.ndarray, " D"], eq_tol: np.ndarray) -> Float[np.ndarray, " m"]:
     with jax.enable_x64(True):
         _, g, h = map(np.asarray, jax.jit(problem.evaluate)(x))
-    return np.concatenate([np.maximum(g, 0), np.where(np.abs(h) > problem.eq_tol, np.abs(h), 0)])
+    return np.concatenate([np.maximum(g, 0), np.where(np.abs(h) > eq_tol, np.abs(h), 0)])

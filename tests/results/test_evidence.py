@@ -1,0 +1,94 @@
+"""What a result claims: that runs agree or converged, that optima are distinct, and what ran."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from umoea_jax import Problem, minimize, pareto_front
+
+T = np.linspace(0, 1, 31)
+BASIS, DATA = np.vander(T, 4), np.cos(2 * T) + 0.05 * np.sin(37 * T)
+CONVEX = {
+    "absolute deviations": lambda: Problem(lambda c: jnp.abs(BASIS @ c - DATA).sum(), [-9] * 4, 9),
+    "largest error": lambda: Problem(lambda c: jnp.abs(BASIS @ c - DATA).max(), [-9] * 4, 9),
+    "kink": lambda: Problem(lambda x: jnp.abs(jnp.diff(x)).sum() + jnp.sum((x - T[:4]) ** 2), [-9] * 4, 9),
+    "no bounds": lambda: Problem(lambda c: jnp.sum((BASIS @ c - DATA) ** 2), [None] * 4, None),
+    "dependent equalities": lambda: Problem(
+        lambda x: x @ x, [-9] * 4, 9, eq=lambda x: jnp.array([1, 2]) * (x.sum() - 1)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CONVEX)
+def test_a_convex_problem_has_one_optimum(name):
+    assert len(minimize(CONVEX[name](), seeds=4, max_evals=30_000).optima()["f"]) == 1
+
+
+@pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])
+def test_runs_agree_only_if_their_values_do(corner, quick, size):
+    result = quick(corner(size, objective=lambda x, size: size * (1 + jnp.sum(x**2))), max_evals=300)
+    assert np.sort(result.f)[1] > (1 + 1e-5) * result.f.min()
+    assert "1 of 8 agree" in str(result)
+
+
+def test_runs_agree_on_a_zero_although_it_has_no_digits(corner):
+    result = minimize(corner(0.3), max_evals=3000, gradients="finite")
+    assert result.f.max() < 1e-12
+    assert "8 of 8 agree" in str(result)
+
+
+@pytest.mark.slow
+def test_a_vast_value_is_no_proof_that_there_is_no_floor():
+    def solve(objective, size):
+        return minimize(Problem(objective, [None] * 2, None, args=size), seeds=2, max_evals=4000)
+
+    bounded = solve(lambda x, size: -size / (1 + jnp.sum((x - 1) ** 2)), 1e200)
+    assert set(bounded.status) == {"budget"} and bounded.x == pytest.approx(1, abs=1e-6)
+    for size in (1e-12, 1e12):
+        assert set(solve(lambda x, size: size * (x[0] + x[1] ** 2), size).status) == {"unbounded"}
+
+
+@pytest.mark.slow
+def test_a_stall_short_of_the_constraints_is_not_convergence():
+    problem = Problem(lambda x: x.sum(), np.full(100, -5), 5, ineq=lambda x: jnp.sum((x - 1) ** 2) - 0.01)
+    best = minimize(problem, seeds=1, x0=np.full(100, 1.1), patience=50, max_evals=100_000).best
+    assert (best.status, best.feasible) == ("converged", True)
+
+
+def test_a_search_of_few_calls_names_no_member():
+    result = minimize(Problem.black_box(lambda x: x @ x, [-5, -5], 4), max_evals=30)
+    assert not result.history.probabilities.any() and (result.history.leader == -1).all()
+    assert "search on models" in str(result).splitlines()[0]
+
+
+@pytest.mark.parametrize("budget", [300, 2000])
+def test_noise_that_was_not_declared_is_averaged(budget):
+    rng = np.random.default_rng(4)
+    problem = Problem.black_box(lambda x: 1e-9 * (x @ x + rng.normal(0, 0.2)), [-5, -5], 4)
+    best = minimize(problem, max_evals=budget).best
+    assert abs(best.f - 1e-9 * best.x @ best.x) < 4 * best.standard_error < 2e-10
+
+
+def test_a_model_without_noise_pays_one_call_for_the_look():
+    calls = []
+    result = minimize(Problem.black_box(lambda x: calls.append(tuple(x)) or x @ x, [-5, -5], 4), max_evals=60)
+    assert len(set(calls)) + 1 == len(calls) == result.best.evals
+    assert np.isnan(result.best.standard_error)
+
+
+def test_a_front_refuses_noise_that_was_not_declared():
+    rng = np.random.default_rng(0)
+    problem = Problem.black_box(
+        lambda x: np.array([x[0], 1 - x[0] + x[1]]) + rng.normal(0, 0.1, 2), [0, 0], 1
+    )
+    with pytest.raises(ValueError, match="two calls at one point gave different values"):
+        pareto_front(problem, points=3, max_evals=60)
+
+
+def test_gaps_in_the_data_do_not_stop_the_polish(corner):
+    """The slope of `nansum` is NaN there."""
+    data = np.where(np.arange(31) % 5, 0.25 - 0.5 * T, np.nan)
+    problem = corner(objective=lambda c, _: jnp.nansum(jnp.sqrt(1 + (c[0] + c[1] * T - data) ** 2) - 1))
+    best = minimize(problem, seeds=1, max_evals=3000, target=1e-13).best
+    assert best.status == "target" and best.evals < 800
