@@ -106,7 +106,7 @@ def test_a_crash_names_the_line_and_keeps_the_runs(umoea):
     error = umoea(f"solve model.py:failing {QUICK} --out r.npz", 1).err.splitlines()[-1]
     line = 1 + next(i for i, text in enumerate(MODEL.splitlines()) if "1 / 0" in text)
     assert f"model.py, line {line}: ZeroDivisionError" in error
-    assert Result.load("r.npz").evals[0] >= 180
+    assert Result.load("r.npz").evals[0] == 8 * 20 + 1  # nine calls, of which one looked for noise
 
 
 @pytest.mark.parametrize(
@@ -243,9 +243,9 @@ def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
     )
     first = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
     assert list((folder / "cache" / "umoea-jax" / "programs").iterdir())
-    assert "XLA compilation" in first.stderr
     again = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
-    assert again.stderr.count("XLA compilation") == 1  # of the user's own function, to check the answer
+    for program in ("jit(answer)", "jit(outcome)"):  # the model still checks its answer, outside any program
+        assert program in first.stderr and program not in again.stderr
     assert again.stdout == first.stdout
 
 

@@ -44,13 +44,11 @@ def test_a_new_budget_compiles_nothing(corner, compilations):
 
 
 def test_an_edit_compiles_only_the_problem(corner, quick, compilations, monkeypatch):
-    quick(corner())
-    compilations.clear()
     monkeypatch.setenv("UMOEA_CACHE_DIR", "")
+    quick(corner(objective=lambda x, p: jnp.sum((x - p / 4.125) ** 2)))
+    compilations.clear()
     result = quick(corner(objective=lambda x, p: jnp.sum((x - p / 8.125) ** 2)))
-    # The user's own function then checks the answer, one operation at a time.
-    ours = [entry["fun_name"] for entry in compilations if not hasattr(jnp, entry["fun_name"][4:-1])]
-    assert ours == ["jit(answer)"]
+    assert [entry["fun_name"] for entry in compilations] == ["jit(answer)"]
     np.testing.assert_allclose(result.best.x, 2 / 8.125, atol=0.01)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from itertools import chain, zip_longest
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from problems_jax import Problem
 from umoea_jax.execution.job import Progress
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
+from umoea_jax.support.jax_internals import copied
+from umoea_jax.support.types import Numbers
 
 Row = Float[np.ndarray, " 1+m"]  # f, g and h at one point
 Evaluate = Callable[[int, np.ndarray], Row | None]  # for a run and a flat point; None if the call fails
@@ -96,10 +99,10 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
     if model.description.calls_back or model.description in _confirmed or not np.isfinite(outcome.f):
         return ""
     answer = StoredCall.best_of(0, outcome)
-    x, args = jax.tree.map(jnp.asarray, (outcome.x, data.args))
-    rounding = float(np.finfo(x.dtype).eps) ** 0.5
+    rounding = float(np.finfo(outcome.x.dtype).eps) ** 0.5
 
-    def own() -> Row:
+    def own(as_array: Callable[[Numbers], Numbers] = jnp.asarray) -> Row:
+        x, args = jax.tree.map(as_array, (outcome.x, data.args))
         return np.hstack(model.problem.with_data(args).evaluate_flat(x))
 
     def differ(values: Row, others: Row) -> bool:
@@ -107,8 +110,12 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
             values, rounding=rounding
         )
 
+    values = None
+    # JAX compiles each operation on its own arrays, and most models also take NumPy's.
+    with suppress(Exception), np.errstate(all="ignore"):
+        values = own(copied)
     try:
-        values = own()
+        values = own() if values is None or differ(values, answer.values) else values
     except Exception as error:  # the user's code may raise anything
         return f"called by themselves at this point, the functions raise {error!r}"
     if not differ(values, answer.values):
@@ -122,7 +129,7 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
             f"the functions change from call to call, and now {found}; JAX compiled one draw of them. "
             "Pass random numbers in `args`, or use Problem.black_box"
         )
-    if differ(np.hstack(model.original.replay(model.original.constants, args, x)), values):
+    if differ(np.hstack(model.original.replay(model.original.constants, data.args, outcome.x)), values):
         raise RuntimeError(
             f"called by themselves at the answer, the functions {found}, unlike the code that JAX "
             "traced. If they changed during the solve, solve again; else state them with Problem.black_box"

@@ -74,7 +74,8 @@ def course_for(
         return FrugalCourse(request, inputs, sizes)
     if request.gradients == "off":
         # The call that looks for noise would cost a whole generation. So the last is begun, and cut short.
-        inputs = inputs._replace(budget=inputs.budget._replace(evals=np.asarray(inputs.budget.evals + 1)))
+        budget = request.outline().budget(request.max_evals + 1)
+        inputs = inputs._replace(budget=budget._replace(marks=inputs.budget.marks))
     return MachineCourse(request, inputs, sizes, clock, only_asks)
 
 
