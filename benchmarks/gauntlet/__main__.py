@@ -2,7 +2,8 @@
 
     make gauntlet
     make gauntlet GAUNTLET="--only cec2010 users"
-    make gauntlet GAUNTLET="--set polish.iterations=1"    # to see what it notices
+    make gauntlet GAUNTLET="--set polish.iterations=1"    # to see it notice a crippled polish
+    make gauntlet GAUNTLET="--set members.0.initial_batches=60 members.0.final_size=1400"    # or member
 
 `accuracy` is the share of 33 targets, from 1 to 1e-8 above the release's best value, that a run reaches.
 `pace` is that share averaged over nine stages, from 1% of the budget to all. `rate` is against pygmo's.

@@ -74,7 +74,7 @@ def count(one_run: Callable[[jax.Array], object], device: jax.Device) -> np.ndar
 def _row(algorithm: str, name: str, problem: Problem, device: jax.Device) -> tuple[object, ...]:
     cost = count(lambda key: run(problem, key, algorithm=algorithm), device)
     launches, tests, moved = cost
-    rounded = (int(float(f"{number:.2g}")) for number in (launches, tests))
+    rounded = (f"{float(f'{number:.2g}'):,.0f}" for number in (launches, tests))
     return algorithm, name, *rounded, round(moved / 1e12, 1), round(float(cost @ _SECONDS), 1)
 
 

@@ -22,7 +22,7 @@ CONVEX = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_convex_problem_has_one_optimum(name):
-    assert len(minimize(CONVEX[name](), seeds=4, max_evals=30_000).optima()["f"]) == 1
+    assert len(minimize(CONVEX[name](), seeds=12, max_evals=30_000).optima()["f"]) == 1
 
 
 @pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])

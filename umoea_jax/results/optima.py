@@ -30,7 +30,8 @@ def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " ru
     """From the ends of all episodes, and the runs' best points.
 
     A search also comes to rest at kinks and in flat valleys. So a point is listed only if it has the best
-    value, or its slopes show an optimum, or two runs have ended there with one value.
+    value, or its slopes show an optimum, or several runs agree on it. Kinks on the way to the best point
+    stop several runs too, so that value must be clearly another.
     A best point counts as met only if none of its run's episodes ended there, as when it had only one.
     """
     ends = runs.ends
@@ -59,7 +60,9 @@ def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " ru
         near = np.where(is_level, _NEAR_AT_ONE_VALUE, _NEAR)[:, None]
         near = np.where(is_level[:, None] & is_zero[left] & is_zero[head], np.inf, near)
         is_same = _is_same(setup, x[left], x[head], near)
-        if is_shown[left[is_same]].any() or len(set(run[left[is_same & is_level]])) > 1:
+        witnesses = len(set(run[left[is_same & is_level]]))
+        is_agreed = witnesses >= max(2, len(feasible) / 10) and not np.isclose(f[head], runs.f[best], 0.01, 0)
+        if is_agreed or is_shown[left[is_same]].any():
             heads.append(head)
             totals.append(max(1, met[left[is_same]].sum()))
         left = left[~is_same]

@@ -190,7 +190,7 @@ class Result:
         """The distinct local optima that the runs met, best first: `f`, how often it was `met`, and where.
 
         They are the feasible points at which an episode came to rest, if they have the best value, or their
-        slopes show an optimum, or two runs agree on them. A run keeps its best 16. There may be others.
+        slopes show an optimum, or several runs agree on them. Each run keeps 16. There may be others.
         """
         x, f, met = self._optima
         return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)
