@@ -24,6 +24,7 @@ Constraints = Function | Sequence[Function] | Mapping[str, Function] | None
 Values = tuple[Any, Any, Any]
 
 USUAL_EQ_TOL = 1e-4
+MAX_CONSTRAINTS = 1_000_000
 
 
 class Options(TypedDict, total=False):
@@ -275,6 +276,8 @@ class Problem:
         f = self.signed(f if f.dtype.kind == "f" else f.astype(flat.dtype))
         g = outputs.constraint_values(xp, ineq, batch, "ineq")
         h = outputs.constraint_values(xp, eq, batch, "eq")
+        if (count := g.shape[-1] + h.shape[-1]) > MAX_CONSTRAINTS:
+            raise ValueError(f"{count:,} constraints are over the limit of {MAX_CONSTRAINTS:,}; join some")
         self.constraint_names.note(xp, (ineq, eq), (g.shape[-1], h.shape[-1]), batch)
         if isinstance(self.eq_tol, tuple) and len(self.eq_tol) != h.shape[-1]:
             raise ValueError(f"eq_tol has {len(self.eq_tol)} entries, but there are {h.shape[-1]} equalities")

@@ -25,6 +25,8 @@ Numbers: TypeAlias = jax.Array | np.ndarray  # on a device, or on the host
 # By a variable's name or index; a key's type is invariant.
 Choices: TypeAlias = Mapping[Any, Iterable[float] | Iterable[str]]
 
+MAX_DIM = 10_000
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -107,6 +109,7 @@ def described(
     """The variables of a problem as its user states them, and their two bounds."""
     if not isinstance(choices, Mapping | None):
         raise ValueError("choices must map a variable's name or index to its values, as in {0: [1, 2.5]}")
+    _check_dim(max(map(_least_size, (lower, upper))))
     lists = {key: _listed(key, allowed) for key, allowed in (choices or {}).items()}
     lower, upper = _with_labelled(lower, upper, [key for key in lists if isinstance(lists[key][0], str)])
     written = next((bound for bound in (lower, upper) if naming.key_orders(bound)), None)
@@ -124,6 +127,7 @@ def described(
     )
     if variables.dim == 0:
         raise ValueError("the bounds are empty: a problem needs at least one variable")
+    _check_dim(variables.dim)
     variables = replace(variables, integer=variables._integer_positions(integer))._with_choices(lists)
     if variables.unordered:
         xp: ModuleType = jnp if is_traced((lower, upper)) else np
@@ -133,6 +137,22 @@ def described(
         upper = variables.unflatten(xp.where(last < 0, variables.flatten(upper), last))
     lower, upper = (naming.in_order(bound, variables.key_orders) for bound in (lower, upper))
     return variables, lower, upper
+
+
+def _check_dim(dim: int) -> None:
+    if dim > MAX_DIM:
+        raise ValueError(f"the dimension is {dim:,} or more, over the limit of {MAX_DIM:,}; reduce it")
+
+
+def _least_size(bound: PyTree) -> int:
+    """Without going through a vast one, or making a copy of it."""
+    if not isinstance(bound, dict | list | tuple | range):
+        return math.prod(getattr(bound, "shape", ()))
+    size = 0
+    for item in bound.values() if isinstance(bound, dict) else bound:
+        if (size := size + _least_size(item)) > MAX_DIM:
+            break
+    return size
 
 
 def _listed(key: object, allowed: Iterable[object]) -> tuple[float, ...] | tuple[str, ...]:

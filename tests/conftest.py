@@ -60,6 +60,12 @@ def looping(monkeypatch):
 
 
 @pytest.fixture
+def at_a_prompt(monkeypatch):
+    """As in a notebook, where Ctrl-C returns the runs."""
+    monkeypatch.setattr(sys, "ps1", ">>> ", raising=False)
+
+
+@pytest.fixture
 def trusting(monkeypatch):
     """A black box's checkpoint is resumed without calls to check it, for tests that count the others."""
     monkeypatch.setattr("umoea_jax.execution.black_box.gives_stored_values", lambda *_: True)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, minimize, pareto_front
-from umoea_jax.api import spacing
+from umoea_jax.api.fronts import spacing
 from umoea_jax.support import drawing
 
 

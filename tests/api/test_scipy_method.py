@@ -154,6 +154,7 @@ def test_integrality_with_no_constraints():
     assert solve(args=(2.4,), constraints=None, options=options).x.tolist() == [2, 2]
 
 
+@pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_and_errors_keep_the_progress():
     def failing(error):
         calls = iter(range(999))
@@ -165,7 +166,8 @@ def test_ctrl_c_and_errors_keep_the_progress():
 
         return function
 
-    interrupted = solve(failing(KeyboardInterrupt))
+    with pytest.warns(UserWarning, match="interrupted"):
+        interrupted = solve(failing(KeyboardInterrupt))
     assert (interrupted.status, interrupted.nfev) == (2, 150)
     with pytest.raises(OSError) as caught:
         solve(failing(OSError))

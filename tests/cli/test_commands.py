@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -100,6 +101,18 @@ def test_ctrl_c_prints_and_saves_the_best_so_far(umoea):
     assert (best["status"], best["f"]) == ("interrupted", Result.load("r.npz").best.f)
     printed = umoea(f"study components model.py:interrupted {QUICK}", 130)
     assert "Before the interruption" in printed.out and "resumes" in printed.err
+
+
+@pytest.mark.parametrize(("name", "status"), [("failing", 1), ("interrupted", 130), ("undefined", 0)])
+@pytest.mark.parametrize("out", ["r.npz", "r.csv"])
+def test_a_solve_that_did_not_succeed_spares_the_last_result(umoea, name, status, out):
+    umoea(f"solve model.py {QUICK} --out {out}")
+    good = Path(out).read_bytes()
+    said = umoea(f"solve model.py:{name} {QUICK} --out {out}", status).err
+    assert Path(out).read_bytes() == good
+    aside = out.replace(".", ".unfinished-1.")
+    assert aside in said and Path(aside).exists()
+    assert ("best so far is f = " in said) == bool(status)
 
 
 def test_a_crash_names_the_line_and_keeps_the_runs(umoea):

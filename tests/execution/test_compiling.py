@@ -1,8 +1,10 @@
 """What is compiled when, what is kept, and that no way of running changes a run."""
 
+import gc
 import os
 import stat
 import sys
+import weakref
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -132,6 +134,22 @@ def test_a_folder_that_others_can_write_to_is_not_read(folder, in_a_new_process)
     in_a_new_process()
     folder.chmod(0o777)
     assert in_a_new_process()
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, jax.jit, lambda f: lambda x: jax.lax.map(jax.jit(f), x[None])[0]]
+)
+def test_no_data_of_the_users_reach_the_disk_or_stay_in_memory(folder, corner, quick, wrap):
+    quick(corner(), seeds=1)
+    data = np.random.default_rng(0).normal(size=(40, 2))
+    kept, misfit = weakref.ref(data), wrap(lambda x, data=data: jnp.mean((x - data) ** 2))
+    quick(corner(objective=lambda x, _, misfit=misfit: misfit(x)), seeds=1)
+    for path in folder.iterdir():
+        assert data[0].tobytes() not in path.read_bytes()
+        assert os.name != "posix" or stat.S_IMODE(path.stat().st_mode) == 0o600
+    del data, misfit
+    gc.collect()
+    assert kept() is None
 
 
 def test_a_users_own_member_stays_off_the_disk(folder, in_a_new_process):

@@ -35,10 +35,11 @@ def pressing_ctrl_c(function, nth, after=False):
     return wrapped
 
 
+@pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_in_the_middle_of_a_batch(corner, quick, tmp_path, assert_same_runs):
     points, plain = [], corner(kind=Problem.black_box)
     objective = pressing_ctrl_c(lambda x, p: points.append(x) or plain.objective(x, p), 251)
-    with pytest.warns(UserWarning, match="interrupted.* 1 of 2 runs"):
+    with pytest.warns(UserWarning, match="interrupted.* best so far is f = "):
         result = quick(
             corner(kind=Problem.black_box, objective=objective), seeds=2, checkpoint=tmp_path / "c"
         )
@@ -64,6 +65,7 @@ def test_ctrl_c_before_any_value_is_raised(corner, quick):
         (checkpoint, "write_atomically", 1),
     ],
 )
+@pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_at_an_awkward_moment_loses_no_call(
     corner, quick, tmp_path, monkeypatch, assert_same_runs, owner, name, nth, after
 ):
@@ -76,6 +78,7 @@ def test_ctrl_c_at_an_awkward_moment_loses_no_call(
     assert_same_runs(quick(plain, seeds=2, checkpoint=tmp_path / "c"), quick(plain, seeds=2))
 
 
+@pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_while_compiled_runs_are_under_way(corner, quick, tmp_path, monkeypatch, assert_same_runs):
     monkeypatch.setattr(scheduler, "wait", pressing_ctrl_c(scheduler.wait, 1))
     with pytest.warns(UserWarning, match="interrupted"):

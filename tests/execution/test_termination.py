@@ -93,7 +93,7 @@ with Interrupt():
     pass
 signal.raise_signal(signal.SIGTERM)
 print("noted", flush=True)
-with sigterm_heeded(), Interrupt(saves=False):
+with sigterm_heeded():
     signal.raise_signal(signal.SIGTERM)
     print("swallowed", flush=True)
 """
@@ -123,6 +123,7 @@ def handle():
     signal.signal(signal.SIGTERM, previous)
 
 
+@pytest.mark.usefixtures("at_a_prompt")
 def test_a_programs_own_handler_has_its_turn_after_the_save(handle, corner, quick, tmp_path):
     calls = []
     saved = []

@@ -6,9 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import linear_sum_assignment, linprog
 
 from problems_jax import Problem
+from umoea_jax.local.host import interior_point
 from umoea_jax.local.host.box import LinearRows, Range
 from umoea_jax.local.host.hessian import Full, Limited
 from umoea_jax.local.host.protocol import Evaluated, Task, Values
@@ -313,3 +315,15 @@ def test_the_user_can_still_choose_the_threads_of_highs(start_python):
         print(ours.x, theirs.run().name)
     """
     assert start_python(script).communicate()[0] == "[2.] kOk\n"
+
+
+def test_a_large_programme_has_the_same_answer_from_its_own_process(monkeypatch):
+    """The point nearest (3, 3) with x + y ≤ 2."""
+    rows = sparse.csc_matrix([[1.0, 1.0]])
+    programme = sparse.csc_matrix(np.eye(2)), np.full(2, -3.0), None, None, rows, None, np.array([2.0])
+    here = interior_point.solve(*programme)
+    monkeypatch.setattr(interior_point, "_MOST_ENTRIES", 0)
+    monkeypatch.delattr(interior_point, "_solve")
+    there = interior_point.solve(*programme)
+    assert there.x.tolist() == here.x.tolist() == pytest.approx([1, 1])
+    assert there.of_inequalities == pytest.approx([2])

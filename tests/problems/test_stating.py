@@ -1,5 +1,6 @@
 """The forms in which people write a problem, and what they hear when it is wrong. Little here compiles."""
 
+import sys
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -217,6 +218,35 @@ def test_what_cannot_fit_in_memory_is_refused(monkeypatch, compilations, kind, d
     with pytest.raises(ValueError, match=f"GiB.*reduce {cure}"):
         minimize(kind(jnp.sum, np.zeros(dim), 1), seeds=seeds)
     assert not compilations
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it limits the address space")
+def test_what_is_past_a_limit_is_refused_before_it_is_allocated(start_python):
+    script = """
+        import resource, jax.numpy as jnp, numpy as np, psutil
+        from umoea_jax import Problem, minimize, minimize_batch, paper
+
+        jnp.zeros(1)
+        room = psutil.Process().memory_info().vms + 2**30
+        resource.setrlimit(resource.RLIMIT_AS, (room, room))
+        bowl = Problem(lambda x, a: x @ x, [-1, -1], 1, args=0.0)
+        for call in [
+            lambda: minimize(Problem(jnp.sum, np.zeros(10**7), 1)),
+            lambda: minimize(Problem(jnp.sum, [0], [1], ineq=lambda x: jnp.full(10**8, x[0]))),
+            lambda: minimize(Problem.black_box(np.sum, [0], [1], ineq=lambda x: np.zeros(2 * 10**6))),
+            lambda: minimize(bowl, seeds=range(2**64)),
+            lambda: minimize_batch(bowl, np.zeros(10**7)),
+            lambda: minimize(bowl, algorithm=paper(batch_size=10**9)),
+            lambda: minimize(bowl, seeds=50_000),
+        ]:
+            try:
+                call()
+            except ValueError as error:
+                print(error)
+    """
+    lines = start_python(script).communicate()[0].splitlines()
+    causes = ["dimension", "constraints", "constraints", "runs", "runs", "batch_size", "reduce seeds"]
+    assert len(lines) == len(causes) and all(map(str.__contains__, lines, causes)), lines
 
 
 @pytest.mark.parametrize("lower", [[-1j, 0], np.full(2, -1 + 0j), {"z": -1 - 1j}])

@@ -86,6 +86,32 @@ def test_a_newer_format_asks_for_an_upgrade(corner, quick, path):
         Result.load(path)
 
 
+def test_saving_spares_an_unfinished_checkpoint_and_a_read_only_file(corner, quick, path):
+    result = quick(corner(kind=Problem.black_box), seeds=2, checkpoint=path, callback=lambda _: True)
+    data = path.read_bytes()
+    with pytest.raises(FileExistsError, match="unfinished job"):
+        result.save(path)
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        quick(corner(kind=Problem.black_box), seeds=2, checkpoint=path)
+    assert path.read_bytes() == data
+    for save, name in [(result.save, "kept.npz"), (result.table().save, "kept.csv")]:
+        path.with_name(name).touch(0o444)
+        with pytest.raises(PermissionError, match="read-only"):
+            save(path.with_name(name))
+
+
+def test_a_second_job_is_refused_the_same_checkpoint(corner, quick, path):
+    def start_another(_):
+        with pytest.raises(BlockingIOError, match="another job is using"):
+            quick(corner(), checkpoint=path)
+        return True
+
+    assert "callback" in quick(corner(), checkpoint=path, callback=start_another).status
+    assert set(quick(corner(), checkpoint=path).status) == {"budget"}
+    assert list(path.parent.iterdir()) == [path]
+
+
 def test_a_saved_result_is_no_checkpoint(corner, quick, path):
     quick(corner()).save(path)
     with pytest.raises(ValueError, match=r"runs\.npz.*saved result"):
@@ -177,12 +203,22 @@ def test_each_call_under_a_time_limit_goes_on_from_the_last(corner, quick, path,
 
 @pytest.mark.parametrize("kind", [Problem, Problem.black_box])
 @pytest.mark.parametrize("change", [{"drop": "state.0.1"}, {"engine": "another release"}])
-def test_a_state_that_does_not_fit_restarts_its_run(corner, quick, path, assert_same_runs, kind, change):
+def test_a_run_whose_state_is_of_no_use_goes_on_from_its_best_points(
+    corner, quick, path, assert_same_runs, kind, change
+):
     solve = partial(quick, corner(kind=kind), seeds=1)
-    once, twice = (solve(checkpoint=path, time_limit=1e-9).best.evals for _ in range(2))
+    if kind is not Problem:
+        solve(checkpoint=path, callback=lambda runs: runs.evals[0] >= 200)
+    *_, before = (solve(checkpoint=path, time_limit=1e-9).best for _ in range(3))
     rewrite(path, **change)
-    assert solve(checkpoint=path, time_limit=1e-9).best.evals == once < twice
-    assert_same_runs(solve(checkpoint=path), solve())
+    copy = shutil.copy(path, path.with_name("copy"))
+    whole = solve(checkpoint=path)
+    assert whole.best.f < before.f and 1900 <= whole.best.evals <= 2000
+    kept = whole.best.history.evals <= before.evals - 100
+    assert kept.any() and (whole.best.history.f[kept] == before.history.f[kept]).all()
+    spent = [solve(checkpoint=copy, time_limit=1e-9).best.evals for _ in range(3)]
+    assert (np.diff([before.evals, *spent]) > 0).all()
+    assert_same_runs(solve(checkpoint=copy), whole)
 
 
 def test_a_batch_resumes(corner, path, assert_same_runs):

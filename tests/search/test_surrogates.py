@@ -171,7 +171,7 @@ def test_noise_with_a_constraint_and_a_target_that_only_luck_can_meet(quick):
     np.testing.assert_allclose(best.x, 1, atol=0.1)
 
 
-@pytest.mark.usefixtures("trusting")
+@pytest.mark.usefixtures("trusting", "at_a_prompt")
 def test_a_noisy_run_resumes_in_each_stage_and_warns_of_luck(quick, tmp_path, monkeypatch, assert_same_runs):
     def simulate(x):
         return ((x - 2) ** 2).sum() + 0.1 * np.sin(1e9 * x[0]), x.sum() - 2, None

@@ -53,3 +53,33 @@ def test_a_pipe_is_never_replaced(tmp_path, name):
     with pytest.raises(OSError, match="regular file"):
         write_atomically(tmp_path / name, b"new")
     assert (tmp_path / name).is_fifo()
+
+
+def test_a_disk_that_has_no_permissions(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(1, "Operation not permitted")
+
+    monkeypatch.setattr(os, "chmod", refuse)
+    for contents in (b"first", b"second"):
+        write_atomically(tmp_path / "file", contents)
+    assert (tmp_path / "file").read_bytes() == b"second"
+
+
+@posix
+def test_a_dead_jobs_claim_blocks_nobody_although_its_child_lives(tmp_path, start_python):
+    process = start_python("""
+        import os, pathlib, time
+        from umoea_jax.support.files import claimed
+        with claimed(pathlib.Path("job")):
+            if not os.fork():
+                print(os.getpid(), flush=True)
+            time.sleep(60)
+    """)
+    child = int(process.stdout.readline())
+    with pytest.raises(BlockingIOError), files.claimed(tmp_path / "job"):
+        pass
+    process.kill()
+    process.wait()
+    with files.claimed(tmp_path / "job"):
+        os.kill(child, 9)
+    assert not list(tmp_path.iterdir())

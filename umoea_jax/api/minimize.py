@@ -2,14 +2,8 @@
 
 from __future__ import annotations
 
-import math
-import numbers
-import warnings
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
-from itertools import takewhile
 from operator import itemgetter
 from os import PathLike
 from typing import TypeVar
@@ -20,25 +14,16 @@ from jax.typing import DTypeLike
 from jaxtyping import PyTree
 
 from problems_jax import Problem, naming
-from umoea_jax.execution import hosts
-from umoea_jax.execution.batched import BatchedRunner
-from umoea_jax.execution.black_box import BlackBoxRunner
-from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.interrupt import Interrupt, sigterm_heeded
-from umoea_jax.execution.job import Job, Progress
-from umoea_jax.execution.progress_bar import progress_bar
-from umoea_jax.execution.scheduler import Runner, Scheduler
-from umoea_jax.execution.simulators.calls import attach
-from umoea_jax.execution.threaded import ThreadedRunner
-from umoea_jax.execution.traced import TracedRunner, raising_model_explained
-from umoea_jax.execution.verification import check_reach, doubt_about
+from umoea_jax.api.ending import to_the_end
+from umoea_jax.api.solve import Conduct, Solve
+from umoea_jax.execution.job import Job
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
-from umoea_jax.sensitivity.optimality import optimality
-from umoea_jax.support.jax_internals import is_key, without_mesh
+from umoea_jax.support.jax_internals import is_key
 
 T = TypeVar("T")
+Seeds = int | Sequence[int] | np.ndarray | None
 
 
 def minimize(
@@ -77,13 +62,12 @@ def minimize(
         callback: is given the runs so far as a `Result`, at least once a second of search. If it returns a
             true value or raises StopIteration, the call ends.
 
-    Ctrl-C returns the runs so far, with the status "interrupted". An exception from a black box passes
-    through, with the point as its attribute `x` and the runs so far as `result`.
+    Any exception, Ctrl-C's too, has the runs so far as its attribute `result`, and one from a black box has
+    the point as `x`. In a notebook or at a prompt, Ctrl-C returns the runs, with the status "interrupted".
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
-    job = _job(request, [problem], seeds, x0)
-    with sigterm_heeded():
-        return _solve(job, itemgetter(0), checkpoint, progress, time_limit, execution, callback)
+    conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
+    return _solve(_job(request, [problem], seeds, x0), conduct, itemgetter(0))
 
 
 def minimize_batch(
@@ -107,152 +91,44 @@ def minimize_batch(
     """Solve the problem for many values of its `args` with one compilation; one `Result` for each.
 
     `args` is a list of values, or one pytree whose arrays have the instances along their first axis. The
-    other arguments are `minimize`'s. After Ctrl-C, and for `callback`, the list ends with the last instance
-    that was begun.
+    other arguments are `minimize`'s. An instance that was never begun has `evals` 0 and f NaN. The list
+    that `callback` sees ends with the last that was begun.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
-    job = _job(request, _instances(problem, args), seeds, x0)
-    with sigterm_heeded():
-        return _solve(job, list, checkpoint, progress, time_limit, execution, callback)
+    conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
+    return _solve(batch_job(request, args, seeds, x0), conduct, list)
 
 
-def _job(
-    request: Request, instances: list[Problem], seeds: int | Sequence[int] | np.ndarray | None, x0: PyTree
-) -> Job:
+def batch_job(request: Request, args: PyTree, seeds: Seeds, x0: PyTree) -> Job:
+    count = len(args) if isinstance(args, list) else _columns(args)[0][0].shape[0]
+    as_seeds(_seeds_or_default(request, seeds, x0), count)  # too many are refused before they are made
+    return _job(request, _instances(request.problem, args), seeds, x0)
+
+
+def _solve(job: Job, conduct: Conduct, present: Callable[[list[Result]], T]) -> T:
+    solve = Solve(job, conduct, present)
+    return to_the_end(solve, solve.run)
+
+
+def _seeds_or_default(request: Request, seeds: Seeds, x0: PyTree) -> Seeds:
+    if seeds is None:
+        return x0.seeds if isinstance(x0, Result) else 1 if request.problem.calling else 8
+    return seeds
+
+
+def _job(request: Request, instances: list[Problem], seeds: Seeds, x0: PyTree) -> Job:
     if request.problem.calling and request.problem.calling.vectorized:
         request = _in_wide_batches(request)
-    if seeds is None:
-        seeds = x0.seeds if isinstance(x0, Result) else 1 if request.problem.calling else 8
-    seeds = as_seeds(seeds, len(instances))
+    seeds = as_seeds(_seeds_or_default(request, seeds, x0), len(instances))
     guesses = _continued(request, x0, len(seeds)) if isinstance(x0, Result) else request.starting_points(x0)
     return Job(request, instances, seeds, guesses)
 
 
 def _in_wide_batches(request: Request) -> Request:
     """A generation costs the host the same whatever its size, so a large budget is spent in large ones."""
-    algorithm = request.algorithm
     wide = min(128, request.max_evals // 250)
-    if algorithm.batch_size or wide <= request.batch:
-        return request
-    return replace(request, algorithm=replace(algorithm, batch_size=wide))
-
-
-def _solve(
-    job: Job,
-    present: Callable[[list[Result]], T],
-    checkpoint: str | PathLike[str] | None,
-    progress: bool | None,
-    time_limit: float | None,
-    execution: str | None,
-    callback: Callable[[T], object] | None,
-) -> T:
-    """`present` turns the results of the instances into what the caller gets."""
-    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
-        raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
-    if execution not in (None, "threads", "vmap"):
-        raise ValueError(f"execution must be None, 'threads' or 'vmap', not {execution!r}")
-    if not (callback is None or callable(callback)):
-        raise ValueError(f"callback must be a function of the runs so far, not {callback!r}")
-    clock = Clock()
-    deadline = time_limit or math.inf
-    request = job.request
-    runs = hosts.own_runs(job)
-    black_box = request.problem.calling is not None
-    stopped = "time limit"
-    interrupt = Interrupt(saves=checkpoint is not None)
-
-    callers_mode = jax.enable_x64.value
-
-    def watch(known: dict[int, Progress]) -> bool:
-        results = _results(runner, known, "unfinished")
-        try:
-            with jax.enable_x64(callers_mode):
-                return bool(callback and results and callback(present(results)))
-        except StopIteration:
-            return True
-
-    # A black box's functions run in the caller's own JAX mode.
-    with without_mesh(), nullcontext() if black_box else jax.enable_x64(request.dtype == np.float64):
-        with clock.stopped():
-            runner = _runner(job, execution, len(runs), interrupt, clock, deadline)
-        known, save = ({}, None) if checkpoint is None else runner.resume(checkpoint)
-        try:
-            with (
-                interrupt,
-                runner.setting(),
-                nullcontext() if black_box else raising_model_explained(),
-                progress_bar(request.problem.name or "solving", progress) as report,
-            ):
-                scheduler = Scheduler(
-                    runner, known, clock, deadline, report, save, request.max_evals, interrupt
-                )
-                if scheduler.run(runs, watch if callback else None):
-                    stopped = "callback"
-                interrupt.check()
-        except KeyboardInterrupt:
-            if not known:
-                raise
-            stopped = "interrupted"
-            warnings.warn(f"interrupted: the result holds {len(known)} of {len(job)} runs", stacklevel=3)
-        except Exception as error:
-            if results := _results(runner, known, "error"):
-                attach(error, "The runs so far are in this exception's `result`.", result=present(results))
-            raise
-    everything = hosts.gather(job, known)
-    if save and everything is not known:
-        save(everything)
-    if not (results := _results(runner, everything, stopped)):
-        raise TimeoutError(
-            f"the first call of the black box had not ended when time_limit={time_limit} was over"
-        )
-    try:
-        for instance in {0, len(results) - 1}:
-            _verify(runner, instance, results[instance])
-    except (RuntimeError, ValueError) as error:
-        attach(error, "The runs are in this exception's `result`.", result=present(results))
-        raise
-    return present(results)
-
-
-def _verify(runner: Runner, instance: int, result: Result) -> None:
-    check_reach(runner.job.request.problem, result._best_outcome)
-    if isinstance(runner, TracedRunner):
-        with without_mesh(), runner.precision():
-            result._doubt = doubt_about(runner.model, runner.data(instance), result._best_outcome)
-        if result._doubt:
-            warnings.warn(result._doubt, stacklevel=4)
-
-
-def _runner(
-    job: Job, execution: str | None, local_runs: int, interrupt: Interrupt, clock: Clock, deadline: float
-) -> Runner:
-    if job.request.problem.calling:
-        return BlackBoxRunner(job, interrupt, clock, deadline)
-    if execution == "vmap" or (execution is None and jax.default_backend() != "cpu"):
-        return BatchedRunner(job, local_runs)
-    return ThreadedRunner(job, local_runs)
-
-
-def _results(runner: Runner, known: dict[int, Progress], stopped: str) -> list[Result]:
-    """One for each instance, up to the first that no run has begun."""
-    job = runner.job
-    setup = Setup.of(job.request)
-    count = len(job.seeds)
-    begun = (
-        [run for run in range(start, start + count) if run in known] for start in range(0, len(job), count)
-    )
-    return [
-        Result._of_runs(
-            setup,
-            job.seeds[np.array(runs) % count],
-            [known[run].outcome for run in runs],
-            stopped,
-            partial(optimality, runner.model, runner.data(instance))
-            if isinstance(runner, TracedRunner)
-            else None,
-        )._with_calls([known[run].calls for run in runs])
-        for instance, runs in enumerate(takewhile(len, begun))
-    ]
+    is_settled = request.algorithm.batch_size or wide <= request.batch
+    return request if is_settled else replace(request, batch_size=wide)
 
 
 def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
@@ -264,8 +140,7 @@ def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
             f"but this call has {count} runs with {dim}; x0=result.best.x starts any number from one point"
         )
     setup = Setup.of(request)
-    batch = request.batch
-    points = np.concatenate([earlier._outcome.x[:, None], earlier.population], axis=1)[:, :batch]
+    points = np.concatenate([earlier._outcome.x[:, None], earlier.population], axis=1)
     return np.clip(points, setup.lower, setup.upper)
 
 
@@ -288,6 +163,12 @@ def _instances(problem: Problem, args: PyTree) -> list[Problem]:
 
 def _rows(args: PyTree) -> list[PyTree]:
     """The instances along the first axis of a pytree's arrays."""
+    columns, structure = _columns(args)
+    orders = naming.key_orders(args)
+    return [naming.in_order(jax.tree.unflatten(structure, row), orders) for row in zip(*columns, strict=True)]
+
+
+def _columns(args: PyTree) -> tuple[list[np.ndarray], PyTree]:
     columns, structure = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, list))
     columns = [column if is_key(column) else np.asarray(column) for column in columns]
     sizes = {column.shape[:1] for column in columns}
@@ -295,5 +176,4 @@ def _rows(args: PyTree) -> list[PyTree]:
         raise ValueError(
             "args must be a list of instances, or arrays that share the length of their first axis"
         )
-    orders = naming.key_orders(args)
-    return [naming.in_order(jax.tree.unflatten(structure, row), orders) for row in zip(*columns, strict=True)]
+    return columns, structure

@@ -7,6 +7,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -15,11 +16,12 @@ from numpy.typing import ArrayLike
 from problems_jax import Problem
 from problems_jax.problem import USUAL_EQ_TOL
 from problems_jax.variables import match_bounds
+from umoea_jax.api.ending import to_the_end
 from umoea_jax.execution.black_box import evaluate
 from umoea_jax.execution.dialogue import Dialogue
+from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.memory import check_memory
-from umoea_jax.execution.simulators.calls import attach
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm
@@ -89,8 +91,8 @@ def scipy_method(
 
     Returns:
         x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
-        a feasible x, 1 for none, 2 after Ctrl-C, 3 if f falls without end, and 99 if `callback` returned
-        True or raised StopIteration.
+        a feasible x, 1 for none, 2 after Ctrl-C in a notebook, 3 if f falls without end, and 99 if
+        `callback` returned True or raised StopIteration.
     """
     if unknown := others.keys() - {"jac", "hess", "hessp"}:
         _warn(f"Unknown solver options: {', '.join(sorted(unknown))}")
@@ -118,7 +120,11 @@ def scipy_method(
     seeds = as_seeds([_seed(seed if rng is None else rng)])
     job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))
 
-    result, iterations, ending = _iterate(job, generation, callback)
+    iterating = _Iterating(job, generation, callback)
+    result = to_the_end(iterating, iterating.run)
+    iterations, ending = iterating.iterations, iterating.ending
+    if result.best.status == "interrupted":
+        ending = ending or _INTERRUPTED
     if disp:
         print(result)
     if result.best.status == "unbounded":
@@ -130,37 +136,39 @@ def scipy_method(
     return _summary(result, iterations, success=ending == _SUCCESS, **ending._asdict())
 
 
-def _iterate(
-    job: Job, generation: int, callback: Callable[..., object] | None
-) -> tuple[Result, int, _Ending | None]:
-    """The run, its number of iterations, and its ending if it was stopped early."""
-    dialogue = Dialogue(job.request, job.inputs(0))
-    setup = Setup.of(job.request)
-    iterations = 0
+class _Iterating:
+    unsaved_seconds = 0.0  # SciPy's interface has no way to resume, so no checkpoint is left
 
-    def so_far(stopped: str) -> Result:
-        progress = dialogue.progress()
+    def __init__(self, job: Job, generation: int, callback: Callable[..., object] | None) -> None:
+        self._job = job
+        self._generation = generation
+        self._callback = callback
+        self._dialogue = Dialogue(job.request, job.inputs(0))
+        self.iterations = 0
+        self.ending: _Ending | None = None
+
+    def run(self, interrupt: Interrupt) -> Result:
+        dialogue = self._dialogue
+        while not (dialogue.finished or self.ending):
+            dialogue.answer(*interrupt.during(evaluate, self._job.request.problem, dialogue.points))
+            if dialogue.evals % self._generation == 0 or dialogue.finished:
+                self.iterations += 1
+                if self._callback is not None:
+                    summary = _summary(self._result("unfinished"), self.iterations)
+                    self.ending = _call_back(self._callback, summary)
+        return self._result("interrupted" if self.ending else "unfinished")
+
+    def so_far(self, status: str) -> Result | None:
+        return self._result(status) if self._dialogue.evals else None
+
+    def leave(self, path: Path) -> None:
+        return
+
+    def _result(self, status: str) -> Result:
+        progress = self._dialogue.progress()
         assert progress is not None
-        return Result._of_runs(setup, job.seeds, [progress.outcome], stopped)._with_calls([progress.calls])
-
-    try:
-        while not dialogue.finished:
-            dialogue.answer(*evaluate(job.request.problem, dialogue.points))
-            if dialogue.evals % generation == 0 or dialogue.finished:
-                iterations += 1
-                if callback is None:
-                    continue
-                if ending := _call_back(callback, _summary(so_far("unfinished"), iterations)):
-                    return so_far("interrupted"), iterations, ending
-    except KeyboardInterrupt:
-        if not dialogue.evals:
-            raise
-        return so_far("interrupted"), iterations, _INTERRUPTED
-    except Exception as error:
-        if dialogue.evals:
-            attach(error, "The run so far is in this exception's `result`.", result=so_far("error"))
-        raise
-    return so_far("unfinished"), iterations, None
+        result = Result._of_runs(Setup.of(self._job.request), self._job.seeds, [progress.outcome], status)
+        return result._with_calls([progress.calls])
 
 
 def _summary(result: Result, iterations: int, **ending: object) -> OptimizeResult:

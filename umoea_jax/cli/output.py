@@ -32,19 +32,17 @@ def say(message: str) -> None:
 
 
 @contextmanager
-def warnings_said() -> Iterator[list[str]]:
-    """Say each warning in a line, and collect them."""
-    said: list[str] = []
+def warnings_said() -> Iterator[None]:
+    """Say each warning in a line."""
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        said.append(str(message))
         say(f"warning: {message}")
 
     with warnings.catch_warnings():
         warnings.showwarning = show
         # A cache that cannot be used costs only time.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-        yield said
+        yield
 
 
 def explain(error: Exception) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from enum import StrEnum
+from itertools import chain, count
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,7 +14,7 @@ from typer import Argument, Option
 from umoea_jax.cli import parsing
 from umoea_jax.cli.environment import check_writable, solving
 from umoea_jax.cli.options import AlgorithmName, Budget, Dim, Form, Gradients, Json, Progress, Settings
-from umoea_jax.cli.output import INTERRUPTED, Format, print_tables, say, warnings_said
+from umoea_jax.cli.output import INTERRUPTED, Format, print_tables, say
 
 if TYPE_CHECKING:
     from problems_jax.variables import PyTree
@@ -68,7 +69,8 @@ def solve(
     form = Format.json if as_json else form
     if out:
         _check_out(out, checkpoint)
-    with solving(dtype == Dtype.float64), warnings_said() as said:
+    status = 0
+    with solving(dtype == Dtype.float64):
         loaded = parsing.problem(problem, dim)
         start = _start(x0)
         try:
@@ -87,19 +89,22 @@ def solve(
                 dtype=dtype.value,
                 execution=execution and execution.value,
             )
-        except Exception as error:
-            if out and hasattr(error, "result"):
-                _save(error.result, out)
-                say(f"the runs so far are in {out}")
-            raise
+        except BaseException as error:
+            if (so_far := getattr(error, "result", None)) is None:
+                raise
+            for note in getattr(error, "findings", ()):
+                say(note.replace("call with checkpoint=", "command with --checkpoint "))
+            if out:
+                _save_aside(so_far, out)
+            if not isinstance(error, KeyboardInterrupt):
+                raise
+            result, out, status = so_far, None, INTERRUPTED
     try:
         if out:
-            _save(result, out)
+            (_save if math.isfinite(result.best.f) else _save_aside)(result, out)
     finally:
         _print(result, form)
-    # The status alone misses a Ctrl-C that falls between one run's end and the next one's start.
-    interrupted = "interrupted" in result.status or any(text.startswith("interrupted") for text in said)
-    return INTERRUPTED if interrupted else 0
+    return status
 
 
 def show(
@@ -136,13 +141,13 @@ def _start(text: str | None) -> PyTree | Result:
 
 def _check_out(out: Path, checkpoint: Path | None) -> None:
     from umoea_jax import Result
-    from umoea_jax.support.files import check_replaceable
+    from umoea_jax.results.storage import check_expendable
 
     if out.is_dir():
         raise ValueError(f"--out {out} is a folder; give a file, such as {out / 'result.npz'}")
     if checkpoint and out.resolve() == checkpoint.resolve():
         raise ValueError("--out and --checkpoint must be different files")
-    check_replaceable(out)
+    check_expendable(out)
     check_writable(out.parent)
     if out.exists() and out.suffix.lower() not in (".json", *_TABLE_SUFFIXES):
         try:
@@ -158,6 +163,14 @@ def _save(result: Result, out: Path) -> None:
         write_atomically(out, _json(result).encode())
     else:
         (result.table() if out.suffix.lower() in _TABLE_SUFFIXES else result).save(out)
+
+
+def _save_aside(result: Result, out: Path) -> None:
+    """What a solve that failed or was stopped has found. It takes the place of no file."""
+    others = (out.with_stem(f"{out.stem}.unfinished-{number}") for number in count(1))
+    free = next(path for path in chain([out], others) if not path.exists())
+    _save(result, free)
+    say(f"the runs so far are in {free}")
 
 
 def _print(result: Result, form: Format, runs: bool = False) -> None:

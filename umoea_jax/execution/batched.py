@@ -17,7 +17,7 @@ from jaxtyping import Int
 from umoea_jax.execution import compiler, memory
 from umoea_jax.execution.compiler import Recipe
 from umoea_jax.execution.host_run import HostRun
-from umoea_jax.execution.job import Job, Progress, fits
+from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.traced import TracedRunner
 from umoea_jax.search.lanes import Pool
 from umoea_jax.search.machine import Machine
@@ -124,7 +124,7 @@ class _Batch:
         self._states = runner.start(runner.put(inputs))
 
         shapes = runner.steps.layout.arrays
-        known = {row: p.state for row, p in enumerate(saved) if p and p.state and fits(p.state, shapes)}
+        known = {row: p.state for row, p in enumerate(saved) if p and p.state}
         over = [np.zeros(shape.shape, shape.dtype) for shape in shapes]  # its move is DONE
         over[0][1] = 1  # and it has begun
         self._replace(known | dict.fromkeys(range(len(runs), len(padded)), over))
@@ -153,7 +153,7 @@ class _Batch:
         states = jax.device_get(self._states) if with_state and not self.finished else None
         found = {}
         for row, run in enumerate(self.runs):
-            outcome = jax.tree.map(itemgetter(row), outcomes).trimmed(self._runner.job.request.marks)
+            outcome = jax.tree.map(itemgetter(row), outcomes).trimmed(self._runner.job.request_of(run).marks)
             found[run] = Progress(outcome, None if outcome.finished else states and [a[row] for a in states])
         return found
 
@@ -165,7 +165,8 @@ class _Batch:
         served = {}
         for row in sorted(waiting, key=lambda row: row not in self._consulting):
             if row not in self._consulting:
-                self._consulting[row] = HostRun(runner.programs, runner.job.request, [a[row] for a in states])
+                request = runner.job.request_of(self.runs[row])
+                self._consulting[row] = HostRun(runner.programs, request, [a[row] for a in states])
             run = self._consulting[row]
             runner.consult(run, runner.data_on_host(runner.job.instance(self.runs[row])), stop)
             if run.move != Move.CONSULT:

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
-from os import PathLike
+from pickle import PicklingError
 from queue import Empty, SimpleQueue
 
 import cloudpickle
@@ -19,16 +19,17 @@ import jax
 import numpy as np
 
 from problems_jax import Problem
-from umoea_jax.execution import memory
+from umoea_jax.execution import memory, sequel
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job, Progress, Save
 from umoea_jax.execution.simulators.calls import Call, Finished, Values, call_here, flat_argument, with_point
+from umoea_jax.execution.simulators.inherited import with_calls
 from umoea_jax.execution.simulators.journal import Journal
 from umoea_jax.execution.simulators.pools import Errand, Pool, is_guarded, open_pool
-from umoea_jax.execution.simulators.worker import Model, Returned
+from umoea_jax.execution.simulators.worker import LOST, Model, Returned
 from umoea_jax.execution.verification import Row, gives_stored_values, stored_calls
 
 FIRST_CALLS = 30  # if so many fail before any succeeds, the fault is not the region's
@@ -39,6 +40,10 @@ _RUNS_AT_ONCE = 32
 _POLL_SECONDS = 0.05
 _HANDOVER_SECONDS = 0.003  # for the pool's threads to send their calls, which thinking would hold up
 _ADVICE = 'To record such a call and go on, pass on_error="skip" to Problem.black_box.'
+_OWN_POOL = (
+    "In a worker, multiprocessing cannot find the functions of your script. Move them to a module that it "
+    "imports, or use joblib there, or leave workers, timeout and on_error out of Problem.black_box."
+)
 
 
 class _OutOfTime(BaseException):
@@ -50,6 +55,7 @@ class BlackBoxRunner:
 
     threads = 0
     least_chunk = 1
+    fingerprint = None
 
     def __init__(self, job: Job, interrupt: Interrupt, clock: Clock, deadline: float = math.inf) -> None:
         assert job.request.problem.calling is not None
@@ -67,11 +73,10 @@ class BlackBoxRunner:
         self.group_size = _RUNS_AT_ONCE if self._uses_pool else 1
         memory.check_memory(job.request.outline(), len(job), 1)
 
-    def resume(self, path: str | PathLike[str]) -> tuple[dict[int, Progress], Save]:
+    def resume(self, file: Checkpoint) -> tuple[dict[int, Progress], Save]:
         """From now on each call is noted as it ends."""
-        file = Checkpoint(path, self.job)
         known = file.load()
-        journal = Journal(file.own_path, file.identity)
+        journal = Journal(file.own_path, self.job, file.identity)
         noted = journal.stored_calls()
         stored = stored_calls(known)
         # A journal is left by a kill, after which the call that was under way is made again as well.
@@ -79,9 +84,6 @@ class BlackBoxRunner:
             if not gives_stored_values(self._trial, stored[:1] + noted + stored[1:], _CHECKS - bool(noted)):
                 raise file.refusal("functions") if known else journal.refusal("functions")
         self.journal = journal
-        journal.trim()
-        if any(np.isfinite(progress.outcome.f) for progress in known.values()):
-            self._failed = None
 
         def save(known: dict[int, Progress]) -> None:
             for run, progress in known.items():
@@ -90,10 +92,20 @@ class BlackBoxRunner:
             if file.save(known):
                 journal.trim()
 
+        for run in {finished.call.run for finished in journal.foreign}:
+            if run not in known or not known[run].outcome.finished:
+                calls = [finished for finished in journal.foreign if finished.call.run == run]
+                known[run] = sequel.begin(self.job, run, with_calls(self.job, run, known.get(run), calls))
+        if journal.foreign:
+            save(known)
+        else:
+            journal.trim()
+        if any(np.isfinite(progress.outcome.f) for progress in known.values()):
+            self._failed = None
         return known, save
 
-    def _trial(self, run: int, point: np.ndarray) -> Row | None:
-        """One call outside any run, as safely as those within. None if it fails and may be skipped."""
+    def call(self, run: int, point: np.ndarray) -> Finished:
+        """One call outside any run, as safely as those within."""
         problem = self.job.problem(run)
         call = Call(run, np.zeros(1, int), point[None])
         if self._uses_pool:
@@ -103,9 +115,13 @@ class BlackBoxRunner:
         else:
             returned = call_here(problem, call.points)
         finished = Finished.of(problem, call, returned)
-        if finished.error and self.calling.on_error == "raise":
+        if self.is_fatal(finished):
             raise self.explained(finished)
-        return finished.values and np.hstack([part[0] for part in finished.values])
+        return finished
+
+    def _trial(self, run: int, point: np.ndarray) -> Row | None:
+        values = self.interrupt.during(self.call, run, point).values
+        return values and np.hstack([part[0] for part in values])
 
     @contextmanager
     def setting(self) -> Iterator[None]:
@@ -144,11 +160,15 @@ class BlackBoxRunner:
         return finished
 
     def is_fatal(self, finished: Finished) -> bool:
-        return finished.values is None and self.calling.on_error == "raise"
+        return finished.values is None and (self.calling.on_error == "raise" or finished.kind == LOST)
 
     def explained(self, finished: Finished, advice: str = _ADVICE) -> BaseException:
         problem = self.job.problem(finished.call.run)
         error = finished.error or RuntimeError(finished.message or "the objective returned NaN")
+        if finished.kind == LOST:
+            advice = "The call could not be made, and is not charged. Try again when its workers are back."
+        elif isinstance(error, PicklingError) and self._uses_pool:
+            advice = _OWN_POOL
         with_point(error, problem, finished.call.points).add_note(advice)
         return error
 
@@ -197,7 +217,7 @@ class _Run:
 
     def __init__(self, runner: BlackBoxRunner, run: int, saved: Progress | None) -> None:
         self.number = run
-        self.dialogue = Dialogue(runner.job.request, runner.job.inputs(run), saved, runner.clock)
+        self.dialogue = Dialogue(runner.job.request_of(run), runner.job.inputs(run), saved, runner.clock)
         self.begun = 0  # calls, since it was opened
         self.under_way = 0
         self._runner = runner

@@ -16,13 +16,6 @@ from umoea_jax.support.files import write_atomically
 _MAX_BYTES = 2**29
 _SUFFIX = ".program"
 _HASH_BYTES = 32
-# The code that ends up in a program, from the package's folder.
-_SOURCES = (
-    *(f"{layer}/*.py" for layer in ("support", "operators", "ranking", "members", "local", "search")),
-    "execution/programs.py",
-    "execution/batched.py",
-    "../problems_jax/*.py",
-)
 
 
 def folder() -> Path | None:
@@ -57,7 +50,7 @@ def write(key: str, program: bytes) -> None:
     if (path := _path(key)) is None:
         return
     with suppress(OSError):
-        write_atomically(path, _seal(path, program) + program)
+        write_atomically(path, _seal(path, program) + program, private=True)
         _prune(path.parent)
 
 
@@ -99,7 +92,7 @@ def _prune(where: Path) -> None:
 def source_hash() -> bytes:
     """A version number would miss a change in a checkout."""
     digest = hashlib.sha256()
-    for pattern in _SOURCES:
-        for path in sorted(Path(__file__).parents[1].glob(pattern)):
+    for package in ("umoea_jax", "problems_jax"):
+        for path in sorted((Path(__file__).parents[2] / package).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.digest()

@@ -7,7 +7,6 @@ point is called again, to see whether there is noise.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import Progress
+from umoea_jax.execution.memory import check_memory
 from umoea_jax.execution.simulators.courses import Course, course_for
 from umoea_jax.execution.simulators.memo import Memo, keys_of
 from umoea_jax.execution.simulators.replay import Evaluated, no_calls
@@ -74,7 +74,9 @@ class Dialogue:
         self._failed = 0
         self._is_over = False
         self._is_exhausted = False
-        if not (saved and self._restore(saved)):
+        if saved:
+            self._restore(saved)
+        else:
             self._take(0, self._new_course((0, 0), only_asks=True).question)
 
     @property
@@ -156,6 +158,7 @@ class Dialogue:
     def _check_sizes(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
         sizes = (g.shape[1], h.shape[1])
         if self._sizes is None:
+            check_memory(self._request.outline(*sizes), 1, 1)
             if self._request.dtype == np.float64 and any(map(was_rounded, (f, g, h))):
                 warn_of_float32("this problem's functions return float32")
             self._round = self._round._replace(values=_widened(self._round.values, 1 + sum(sizes)))
@@ -302,18 +305,13 @@ class Dialogue:
         own = [head, now.asked, now.points, now.values.copy(), now.waiting, *self._memo.state]
         return own + (self._course.state if self._course else [])
 
-    def _restore(self, saved: Progress) -> bool:
-        state: Sequence[np.ndarray] = saved.state or ()
-        if len(state) < 7 or state[0].shape != (4,) or state[4].dtype != bool:
-            return False
-        head, asked, points, values, waiting, known, answers, *rest = state
+    def _restore(self, saved: Progress) -> None:
+        head, asked, points, values, waiting, known, answers, *rest = saved.state or []
         start, has_values, is_exhausted, is_noisy = head.tolist()
         sizes = (len(saved.outcome.g), len(saved.outcome.h))
         if start:
-            course = self._new_course(sizes, is_noisy=is_noisy > 0)
-            if not course.restore(rest):
-                return False
-            self._course = course
+            self._course = self._new_course(sizes, is_noisy=is_noisy > 0)
+            self._course.restore(rest)
         dtype = self._request.dtype
         self._memo.restore(
             known.view(dtype).reshape(-1, points.shape[1]), answers.view(dtype).reshape(-1, values.shape[1])
@@ -325,7 +323,6 @@ class Dialogue:
         self._failed = saved.calls.failed
         points = asked if np.array_equal(points, asked) else points
         self._round = _Round(start, asked, points, values.copy(), waiting, int((~waiting).sum()))
-        return True
 
 
 def _shows_noise(values: Answers, first: int, second: int) -> bool:

@@ -21,12 +21,11 @@ class Interrupt:
     """Within `with`, a signal waits for `check` or `during`, which raise KeyboardInterrupt.
 
     A second Ctrl-C is raised wherever it falls. SIGTERM is delivered again on leaving, when the work has been
-    saved. If the work `saves` nothing, a SIGTERM that would simply end the process does so at once.
-    A program's own handler of Ctrl-C, or a thread other than the main one, is left alone.
+    saved. A program's own handler of Ctrl-C, or a thread other than the main one, is left alone.
     """
 
-    def __init__(self, saves: bool = True) -> None:
-        self._saves = saves
+    def __init__(self) -> None:
+        self.is_terminated = False
         self._pending = False
         self._welcome = False
         self._undo = ExitStack()
@@ -34,8 +33,7 @@ class Interrupt:
     def __enter__(self) -> Interrupt:
         if not _in_main_thread():
             return self
-        if self._saves or callable(signal.getsignal(signal.SIGTERM)):
-            self._undo.enter_context(sigterm_postponed(self._stop_soon))
+        self._undo.enter_context(sigterm_postponed(self._handle_sigterm))
         if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._handle_ctrl_c)
             self._undo.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
@@ -59,6 +57,10 @@ class Interrupt:
 
     def _handle_ctrl_c(self, *_: object) -> None:
         self.check()
+        self._stop_soon()
+
+    def _handle_sigterm(self) -> None:
+        self.is_terminated = True
         self._stop_soon()
 
     def _stop_soon(self) -> None:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from problems_jax import Problem
@@ -16,7 +15,6 @@ from umoea_jax.results.calls import Calls
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
-from umoea_jax.support.types import Numbers
 
 
 class Progress(NamedTuple):
@@ -31,13 +29,6 @@ class Progress(NamedTuple):
 Save = Callable[[dict[int, Progress]], object]
 
 
-def fits(
-    state: Sequence[Numbers | jax.ShapeDtypeStruct], blank: Sequence[Numbers | jax.ShapeDtypeStruct]
-) -> bool:
-    """Whether stored arrays have the layout of today's state. If not, their run restarts from its seed."""
-    return [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank]
-
-
 @dataclass(frozen=True)
 class Job:
     """Every seed on every instance. Run r is seed r % len(seeds) of instance r // len(seeds)."""
@@ -46,6 +37,8 @@ class Job:
     instances: list[Problem]  # the request's problem, with each `args`
     seeds: np.ndarray
     guesses: np.ndarray | None  # (points, D), or (seeds, points, D) if each seed has its own
+    # What some runs had come to when their state was lost, as by an upgrade. See `sequel`.
+    earlier: dict[int, Outcome] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.instances) * len(self.seeds)
@@ -56,12 +49,31 @@ class Job:
     def problem(self, run: int) -> Problem:
         return self.instances[self.instance(run)]
 
+    def spent(self, run: int) -> int:
+        """The evaluations that were made before the run's present search began."""
+        return int(self.earlier[run].evals) if run in self.earlier else 0
+
+    def request_of(self, run: int) -> Request:
+        request = self.request
+        if run not in self.earlier:
+            return request
+        return replace(request, max_evals=request.max_evals - self.spent(run), batch_size=request.batch)
+
     def inputs(self, run: int) -> Inputs:
         position = run % len(self.seeds)
         key = fast_key_of_seed(int(self.seeds[position]))
-        if self.guesses is not None and self.guesses.ndim == 3:
-            return self.request.inputs(key, self.guesses[position])
-        return self._shared_inputs._replace(key=key)
+        batch = self.request.batch
+        is_shared = self.guesses is None or self.guesses.ndim == 2
+        if earlier := self.earlier.get(run):
+            points = np.concatenate([earlier.x[None], earlier.population])
+            _, firsts = np.unique(points, axis=0, return_index=True)
+            room = len(self._shared_inputs.guesses) if is_shared else batch
+            # With its own key it would draw the same points again.
+            key = key ^ np.uint32(self.spent(run))
+            return self.request_of(run).inputs(key, points[np.sort(firsts)][:batch], room)
+        if is_shared:
+            return self._shared_inputs._replace(key=key)
+        return self.request.inputs(key, np.asarray(self.guesses)[position, :batch])
 
     @cached_property
     def _shared_inputs(self) -> Inputs:

@@ -1,18 +1,29 @@
 """Refuse quickly what would not fit in memory, and size batches to what does."""
 
+import sys
 from pathlib import Path
 
 import psutil
 
 from umoea_jax.execution import cgroups
 from umoea_jax.search.budget import MOST_MARKS
+from umoea_jax.search.ends import KEPT
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.state import Move
 
+_OBJECT_BYTES = 40_000  # of Python's and XLA's own, around a run's arrays
+
 
 def available_bytes() -> int:
-    """Free memory on this host, or what a container or a batch job has left if that is less."""
-    return min([psutil.virtual_memory().available, *cgroups.memory_left()])
+    """Free memory on this host, or what a container, a batch job or `ulimit` has left if that is less."""
+    left = [psutil.virtual_memory().available, *cgroups.memory_left()]
+    if sys.platform == "linux":
+        process = psutil.Process()
+        used = process.memory_info()
+        for kind, size in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                left.append(max(0, limit - size))
+    return min(left)
 
 
 def share_of_mappings() -> float:
@@ -35,11 +46,11 @@ def working_bytes(machine: Machine) -> int:
 
 
 def result_bytes(machine: Machine) -> int:
-    """What one run adds to the result, counting the copy made in assembling it."""
+    """What one run adds to the result, counting the copies made in assembling and saving it."""
     dim = machine.variables.dim
     constraints = machine.n_ineq + machine.n_eq
-    numbers = MOST_MARKS * (dim + 8) + machine.batch * dim + 2 * constraints
-    return 2 * machine.dtype.itemsize * numbers + 4096
+    numbers = MOST_MARKS * (dim + 12) + (machine.batch + KEPT) * dim + 2 * constraints
+    return 4 * machine.dtype.itemsize * numbers + _OBJECT_BYTES
 
 
 def check_memory(machine: Machine, runs: int, at_once: int) -> None:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
-from os import PathLike
 from typing import Protocol
 
 import numpy as np
 
+from umoea_jax.execution import sequel
+from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job, Progress, Save
@@ -20,6 +21,8 @@ _CHUNK_SECONDS = 0.3
 _FIRST_WATCHED_CHUNK_SECONDS = 1e-3  # they then double, so that even a short solve can be stopped
 _WATCH_SECONDS = 0.5  # at most, between two looks; with a chunk, less than a second
 _WORK_PER_WATCH = 10  # seconds of work for each that a look takes
+_POLL_SECONDS = 0.1
+_GRACE_SECONDS = 1.0  # for a chunk to end once it should. A long step then goes on alone, and is dropped
 _SAVE_SECONDS = 1.0
 _WORK_PER_SAVE = 20  # seconds of work for each that saving takes, up to a minute
 
@@ -48,7 +51,11 @@ class Runner(Protocol):
     group_size: int
     least_chunk: int
 
-    def resume(self, path: str | PathLike[str]) -> tuple[dict[int, Progress], Save]:
+    @property
+    def fingerprint(self) -> str | None:
+        """Of the problem's trace, if it has one."""
+
+    def resume(self, file: Checkpoint) -> tuple[dict[int, Progress], Save]:
         """What the checkpoint holds, and the way to write it. Raises a ValueError if it is another job's."""
 
     def setting(self) -> AbstractContextManager[None]:
@@ -69,7 +76,6 @@ class Scheduler:
         deadline: float,
         report: Callable[[float], None],
         save: Save | None,
-        max_evals: int,
         interrupt: Interrupt,
     ) -> None:
         self._interrupt = interrupt
@@ -79,7 +85,7 @@ class Scheduler:
         self._deadline = deadline
         self._report = report
         self._save = save
-        self._max_evals = max_evals
+        self._max_evals = runner.job.request.max_evals
         self._open: dict[Group, float] = {}  # with the time by which each must make way
         self._rate = 0.0  # evaluations a second, of one run
         self._next_save = 0.0
@@ -96,23 +102,26 @@ class Scheduler:
         waiting = deque(todo[start : start + size] for start in range(0, len(todo), size))
         lanes = max(1, runner.threads)
         closed = len(runs) - len(todo)
-        if waiting:
-            with self._clock.stopped():
-                self._interrupt.during(runner.prepare)
-        pool = ThreadPoolExecutor(lanes)
+        if not waiting:
+            return False
+        with self._clock.stopped():
+            self._interrupt.during(runner.prepare)
+        pool = ThreadPoolExecutor(len(waiting))  # it starts a thread only when none is free
         busy = dict[Future[None], Group]()
         try:
             while waiting or self._open:
                 self._interrupt.check()
                 while waiting and len(self._open) < lanes:
                     # Under a time limit, the runs still to come each get an equal share of what is left.
-                    share = (self._deadline - self._clock.now()) / math.ceil(len(waiting) / lanes)
+                    share = max(0, self._deadline - self._clock.now()) / math.ceil(len(waiting) / lanes)
                     members = waiting.popleft()
-                    group = runner.open(members, [self.known.get(run) for run in members])
+                    group = runner.open(
+                        members, [sequel.own_part(runner.job, run, self.known.get(run)) for run in members]
+                    )
                     self._open[group] = self._clock.now() + share
                 for group in self._advance(pool, busy):
                     if group.finished or self._clock.now() >= self._open[group]:
-                        self.known.update(group.progress(self._save is not None))
+                        self._note([group], self._save is not None)
                         closed += len(group.runs)
                         del self._open[group]
                 self._report((closed + sum(g.evals.sum() for g in self._open) / self._max_evals) / len(runs))
@@ -123,14 +132,19 @@ class Scheduler:
                     return not is_over
                 self._chunk_seconds = min(2 * self._chunk_seconds, _CHUNK_SECONDS)
         finally:
-            pool.shutdown(cancel_futures=True)
+            pool.shutdown(wait=False)
+            wait(busy, _GRACE_SECONDS)
             self._collect()
         return False
 
+    def _note(self, groups: Iterable[Group], with_state: bool) -> None:
+        for group in groups:
+            for run, own in group.progress(with_state).items():
+                self.known[run] = sequel.whole(self._runner.job, run, self.known.get(run), own)
+
     def _look(self, watch: Watch) -> bool:
         start = self._clock.now()
-        for group in self._open:
-            self.known.update(group.progress(self._save is not None))
+        self._note(self._open, self._save is not None)
         stops = watch(self.known)
         end = self._clock.now()
         self._next_watch = end + min(_WATCH_SECONDS, _WORK_PER_WATCH * (end - start))
@@ -143,9 +157,15 @@ class Scheduler:
             return list(self._open)
         for group in self._open.keys() - busy.values():
             busy[pool.submit(self._chunk, group)] = group
-        ended = wait(busy, return_when=FIRST_COMPLETED).done
+        ended = wait(busy, _POLL_SECONDS, FIRST_COMPLETED).done
         for future in ended:
             future.result()
+        late = self._clock.now() - _GRACE_SECONDS
+        ended |= {
+            future
+            for future, g in busy.items()
+            if late > max(self._deadline, self._open[g]) and g.evals.all()
+        }
         return [busy.pop(future) for future in ended]
 
     def _chunk(self, group: Group) -> None:
@@ -158,8 +178,7 @@ class Scheduler:
         self._rate = float(np.max(group.evals - before)) / max(self._clock.now() - start, 1e-6)
 
     def _collect(self) -> None:
-        for group in self._open:
-            self.known.update(group.progress(self._save is not None))
+        self._note(self._open, with_state=True)
         start = self._clock.now()
         if self._save and self.known:
             self._save(self.known)

@@ -17,7 +17,7 @@ import numpy as np
 
 from umoea_jax.execution import memory
 from umoea_jax.execution.host_run import HostRun
-from umoea_jax.execution.job import Job, Progress, fits
+from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.programs import LOOP, OUTCOME, START
 from umoea_jax.execution.traced import TracedRunner
 from umoea_jax.search.state import Move
@@ -62,10 +62,11 @@ class _Run:
         self._runner = runner
         self._data = runner.data_on_host(runner.job.instance(runs[0]))
         self._has_moved = False
-        request = runner.job.request
-        self._run = HostRun.start(runner.programs, request, runner.job.inputs(runs[0]))
-        if saved and saved.state and fits(saved.state, self._run.state):
+        request = runner.job.request_of(runs[0])
+        if saved and saved.state:
             self._run = HostRun(runner.programs, request, saved.state)  # type: ignore[arg-type]
+        else:
+            self._run = HostRun.start(runner.programs, request, runner.job.inputs(runs[0]))
 
     @property
     def evals(self) -> np.ndarray:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import lru_cache
-from os import PathLike
 
 import jax
 import jax.numpy as jnp
 import joblib
 import numpy as np
 
+from umoea_jax.execution import memory
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.devices import check_precision
 from umoea_jax.execution.host_run import HostRun, Question
@@ -21,7 +21,7 @@ from umoea_jax.execution.verification import gives_stored_values, stored_calls
 from umoea_jax.local.host.protocol import Slopes
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.state import Move
-from umoea_jax.support.precision import warn_of_float32
+from umoea_jax.support.precision import float64_in_all_threads, warn_of_float32
 from umoea_jax.support.types import Numbers
 
 _STORED_POINTS = 30  # of a checkpoint that the trace cannot vouch for
@@ -57,6 +57,7 @@ class TracedRunner:
         check_precision(jax.local_devices()[0], request.dtype)
         self.job = job
         self.model = Model.of(job.instances[0], request.dtype)
+        memory.check_memory(request.outline(self.model.n_ineq, self.model.n_eq), len(job), 1)
         if self.model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
         self.mode = self.model.gradient_mode(request.gradients)
@@ -68,8 +69,11 @@ class TracedRunner:
         self.least_chunk = max(self.machine.costs.values())
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
 
-    def resume(self, path: str | PathLike[str]) -> tuple[dict[int, Progress], Save]:
-        file = Checkpoint(path, self.job, self.model.fingerprint)
+    @property
+    def fingerprint(self) -> str | None:
+        return self.model.fingerprint
+
+    def resume(self, file: Checkpoint) -> tuple[dict[int, Progress], Save]:
         known = file.load()
         if not file.is_recognised or self.model.description.calls_back:
             with self.setting():
@@ -80,15 +84,9 @@ class TracedRunner:
     @contextmanager
     def setting(self) -> Iterator[None]:
         """Callbacks to Python run on XLA's threads, which see only the global precision and would round."""
-        would_round = self.machine.dtype == np.float64 and not jax.enable_x64.get_global()
-        switch = would_round and self.model.description.calls_back
-        if switch:
-            jax.config.update("jax_enable_x64", True)
-        try:
+        calls_back = self.machine.dtype == np.float64 and self.model.description.calls_back
+        with float64_in_all_threads() if calls_back else nullcontext():
             yield
-        finally:
-            if switch:
-                jax.config.update("jax_enable_x64", False)
 
     @contextmanager
     def precision(self) -> Iterator[None]:

@@ -26,6 +26,7 @@ class Front:
         evals: the evaluations of the whole call.
         status: "budget", or what cut the call short: "time limit", "callback", "interrupted" or "error".
             It is "unfinished" for a callback.
+        failures: a black box's calls that failed, as in a `Result`.
     """
 
     def __init__(
@@ -35,6 +36,7 @@ class Front:
         f: Float[np.ndarray, "points objectives"],
         evals: int,
         status: str,
+        failures: Table,
     ) -> None:
         order = np.lexsort(f.T[::-1])
         self._variables = problem.variables
@@ -43,6 +45,7 @@ class Front:
         self.f = f[order]
         self.evals = evals
         self.status = status
+        self.failures = failures
         self.name = problem.name
 
     def __len__(self) -> int:

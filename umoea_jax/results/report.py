@@ -38,6 +38,8 @@ def summary(
     run = jax.tree.map(lambda a: a[best], runs)
     count = len(status)
     f = 0 - run.f if setup.maximize else run.f
+    if not runs.evals.any():
+        return f"{shown(setup.name or 'problem')}: no run was begun ({status[best]})"
     lines = {}
     if (status == "unbounded").any():
         side, went, goes = ("above", "risen", "rises") if setup.maximize else ("below", "fallen", "falls")

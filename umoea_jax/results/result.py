@@ -146,6 +146,18 @@ class Result:
         status = np.select(list(reasons.values()), list(reasons), stopped)
         return cls(setup, seeds, outcome, status, optimality_at)
 
+    def _unbegun(self, seeds: ArrayLike, stopped: str) -> Result:
+        """Another instance's, of which no run has evaluated anything."""
+
+        def blank(field: np.ndarray) -> np.ndarray:
+            shape = (np.size(seeds), *field.shape[1:])
+            return np.full(shape, np.nan if field.dtype.kind == "f" else 0, field.dtype)
+
+        outcome = jax.tree.map(blank, self._outcome)
+        variables = self._setup.variables
+        x = np.where(variables.discrete, self._outcome.x[0], outcome.x)  # a label cannot be NaN
+        return Result(self._setup, seeds, outcome._replace(x=x), [stopped] * np.size(seeds))
+
     def _with_calls(self, calls: Sequence[Calls]) -> Result:
         self._calls = calls
         self.standard_error = np.array([run.standard_error for run in calls])
@@ -196,7 +208,8 @@ class Result:
         return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one versioned file, atomically and with no pickle."""
+        """Write one versioned file, atomically and with no pickle; never over an unfinished checkpoint."""
+        storage.check_expendable(path)
         arrays = storage.outcome_arrays(self._outcome, self.maximize)
         arrays |= {"seeds": self.seeds, "status": self.status} | calls_arrays(self._calls)
         if kept := self._kept_optimality():

@@ -7,7 +7,7 @@ import json
 import zipfile
 from collections import OrderedDict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,6 +19,7 @@ from problems_jax import naming
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import History, Outcome
+from umoea_jax.support.files import check_replaceable
 
 FORMAT = "umoea-jax"
 VERSION = 3
@@ -88,6 +89,17 @@ def reading(path: str | PathLike[str]) -> Iterator[tuple[Json, Arrays]]:
             raise
         except Exception as error:  # a damaged archive fails in a dozen ways
             raise ValueError(f"cannot read {path}: it is damaged, or not a umoea-jax file") from error
+
+
+def check_expendable(path: str | PathLike[str]) -> None:
+    """Raise an OSError if writing there would cost a job that has not ended."""
+    check_replaceable(path)
+    is_needed = Path(f"{path}.calls").exists()
+    with suppress(OSError, ValueError), reading(path) as (header, arrays):
+        if header["kind"] == "checkpoint":
+            is_needed |= arrays["finished"].sum() < header.get("runs", len(arrays["finished"]))
+    if is_needed:
+        raise FileExistsError(f"{path} is the checkpoint of an unfinished job: choose another path")
 
 
 def outcome_arrays(outcome: Outcome, maximize: bool) -> Arrays:

@@ -12,6 +12,8 @@ from umoea_jax.search.cycle import Cycle
 from umoea_jax.search.episodes import Episode, Restarts
 from umoea_jax.support.checks import freeze, is_count, require
 
+MAX_BATCH = 1_000_000
+
 
 @dataclass(frozen=True)
 class Algorithm:
@@ -42,9 +44,8 @@ class Algorithm:
         freeze(self, "members", "episodes")
         require(self, "a list of one or more Member objects", partial(_all_of, Member), "members")
         require(self, "a list of one or more Episode objects", partial(_all_of, Episode), "episodes")
-        require(
-            self, "None, or a whole number from 4 up", lambda n: n is None or is_count(n, 4), "batch_size"
-        )
+        sizes = f"None, or a whole number from 4 up to the limit of {MAX_BATCH:,}"
+        require(self, sizes, lambda n: n is None or (is_count(n, 4) and n <= MAX_BATCH), "batch_size")
         require(self, "a Cycle", lambda value: isinstance(value, Cycle), "cycle")
         require(self, "None or Restarts", lambda value: isinstance(value, Restarts | None), "restarts")
         require(self, "None or a Polish", lambda value: isinstance(value, Polish | None), "polish")

@@ -26,7 +26,6 @@ from umoea_jax.support.bounds import least_size
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
 
-MAX_DIM = 10_000
 MAX_RUNS = 1_000_000
 MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
@@ -49,6 +48,7 @@ class Request:
     target: float  # for the f that is minimised
     dtype: np.dtype
     patience: int | None = None
+    batch_size: int | None = None  # in the place of the one that the algorithm would choose
     _algorithms: dict[tuple[int, int], Algorithm] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -64,8 +64,6 @@ class Request:
     ) -> Request:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a Problem(objective, lower, upper, ...), not {type(problem).__name__}")
-        if problem.dim > MAX_DIM:
-            raise ValueError(f"the dimension is {problem.dim:,}, over the limit of {MAX_DIM:,}; reduce it")
         problem.check_bounds()
         if gradients not in ("auto", "finite", "off"):
             raise ValueError(f"gradients must be 'auto', 'finite' or 'off', not {gradients!r}")
@@ -86,6 +84,8 @@ class Request:
 
     @cached_property
     def batch(self) -> int:
+        if self.batch_size:
+            return self.batch_size
         batch = self.algorithm.batch_for(self.problem.dim, self.max_evals)
         if self.problem.calling and not self.algorithm.batch_size and batch > WIDTH:
             return batch - batch % WIDTH  # two or four workers then end a generation together
@@ -149,11 +149,13 @@ class Request:
             exact=exact,
         )
 
-    def inputs(self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None) -> Inputs:
-        """`guesses` come from `starting_points`."""
+    def inputs(
+        self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None, room: int = 1
+    ) -> Inputs:
+        """`guesses` come from `starting_points`. There are rows for at least `room` of them."""
         box = Box.of(self.problem, self.dtype, guesses)
         given = 0 if guesses is None else len(guesses)
-        rows = self.batch * max(1, math.ceil(given / self.batch))
+        rows = self.batch * math.ceil(max(given, room) / self.batch)
         padded = np.full((rows, self.problem.dim), np.nan, self.dtype)
         if guesses is not None:
             padded[:given] = guesses
@@ -207,10 +209,12 @@ class Request:
 
 def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
     """A count n, which means 0 … n−1, or a sequence of seeds."""
-    seeds = _plain(seeds)
-    counted = is_whole(seeds)
-    listed = isinstance(seeds, Sequence) and not isinstance(seeds, str | bytes)
-    count = int(seeds) if counted else len(seeds) if listed else 0
+    counted = is_whole(seeds := seeds if getattr(seeds, "ndim", 0) else _plain(seeds))
+    listed = isinstance(seeds, Sequence | np.ndarray | jax.Array) and not isinstance(seeds, str | bytes)
+    if isinstance(seeds, range):  # `len` fails on a vast one
+        count = -((seeds.start - seeds.stop) // seeds.step)
+    else:
+        count = int(seeds) if counted else len(seeds) if listed else 0
     if count < 1:
         raise ValueError(f"seeds must be a count of 1 or more, or a sequence of seeds, not {seeds!r}")
     if count * instances > MAX_RUNS:
@@ -219,7 +223,7 @@ def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
         )
     if counted:
         return np.arange(count, dtype=np.int64)
-    values = [_plain(seed) for seed in seeds]
+    values = [_plain(seed) for seed in _plain(seeds)]
     for seed in values:
         if not (is_whole(seed) and 0 <= seed < 2**63):
             raise ValueError(f"seeds must be whole numbers from 0 to 2**63 - 1, not {seed!r}")

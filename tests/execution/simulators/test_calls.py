@@ -1,6 +1,8 @@
 """No call is paid for twice, within a run or across a kill, but for those that check for noise or edits."""
 
+import base64
 import itertools
+import json
 import time
 
 import numpy as np
@@ -68,6 +70,20 @@ def test_a_journal_stands_in_for_a_checkpoint_that_was_never_written(
     monkeypatch.setattr("umoea_jax.execution.black_box.call_here", pytest.fail)
     assert_same_runs(minimize(problem, max_evals=30, checkpoint=tmp_path / "c"), first)
     assert [file.name for file in tmp_path.iterdir()] == ["c"]
+
+
+def test_a_damaged_line_of_the_journal_is_called_again(corner, tmp_path, monkeypatch, assert_same_runs):
+    function = watched(lambda x, p: ((x - p) ** 2).sum())
+    problem, journal = corner(kind=Problem.black_box, objective=function), tmp_path / "c.calls"
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "save", lambda *_: False)
+        first = minimize(problem, max_evals=30, checkpoint=tmp_path / "c")
+    lines = journal.read_text().splitlines()
+    fields = json.loads(lines[12])
+    fields[3][2][2] = base64.b64encode(np.float64(-1).tobytes()).decode()
+    journal.write_text("\n".join([*lines[:12], json.dumps(fields), *lines[13:]]))
+    assert_same_runs(minimize(problem, max_evals=30, checkpoint=tmp_path / "c"), first)
+    assert function.points[32:] == [function.points[11]]  # after two that check the function
 
 
 def test_another_problems_journal_is_not_believed(corner, tmp_path, monkeypatch):

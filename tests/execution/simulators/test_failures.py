@@ -156,6 +156,7 @@ def test_a_first_call_that_outlasts_the_time_limit_is_an_error(monkeypatch):
         minimize(box(fragile("timed out")), max_evals=50, x0=[2, 2], time_limit=0.01)
 
 
+@pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_holds_during_a_hang(tmp_path):
     def press(_):
         if any(tmp_path.iterdir()):

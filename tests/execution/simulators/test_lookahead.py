@@ -52,7 +52,7 @@ def test_four_workers_would_be_busy_and_every_call_is_counted(monkeypatch):
     assert busy_workers(rounds) > max(3, 1.05 * busy_workers(solve(seeds=3)[1]))
 
 
-@pytest.mark.usefixtures("trusting")
+@pytest.mark.usefixtures("trusting", "at_a_prompt")
 def test_a_run_stopped_around_such_a_probe_resumes_to_the_same_bits(tmp_path, monkeypatch, assert_same_runs):
     problem = Problem.black_box(valley, [-4] * 6, 4)
     unbroken, rounds = solve()

@@ -6,7 +6,6 @@ import threading
 import time
 
 import jax
-import joblib
 import numpy as np
 import pytest
 
@@ -52,6 +51,7 @@ def test_a_search_of_few_calls_thinks_during_them_and_no_bit_changes(
     assert together.optima() == alone.optima()
 
 
+@pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_while_the_search_thinks_ahead_changes_no_bit(tmp_path, monkeypatch, assert_same_runs):
     def interrupted(self, fit=Descent.fit):
         if self._archive.meanwhile and not pressed:
@@ -129,25 +129,18 @@ def test_an_exception_that_holds_a_lock_arrives_as_itself():
     assert (str(caught.value), caught.value.step) == ("diverged at step 3", 3)
 
 
-def test_a_dask_cluster_makes_the_calls(tmp_path, assert_same_runs):
-    distributed = pytest.importorskip("distributed")
+def test_a_model_with_a_pool_of_its_own_is_told_what_to_change(start_python):
+    script = """
+        import multiprocessing
+        from umoea_jax import Problem, minimize
 
-    def simulate(x):
-        (tmp_path / str(os.getpid())).touch()
-        if x[0] == 4:
-            os._exit(1)
-        return ((x - 2) ** 2).sum()
+        def square(value):
+            return value**2
 
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "n_workers": 2, "threads_per_worker": 1}
-    with (
-        distributed.LocalCluster(
-            **settings, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        ) as cluster,
-        distributed.Client(cluster) as client,
-        joblib.parallel_config(backend="dask"),
-    ):
-        plain = minimize(box(simulate, workers=-1), max_evals=5, seeds=2)
-        assert {int(file.name) for file in tmp_path.iterdir()} <= set(client.run(os.getpid).values())
-        guarded = minimize(box(simulate, workers=-1, on_error="skip"), max_evals=2, x0=[[4, 0], [1, 1]])
-    assert_same_runs(plain, minimize(box(simulate, on_error="skip"), max_evals=5, seeds=2))
-    assert (guarded.failures["kind"], guarded.best.f) == (["died"], 2)
+        def simulate(x):
+            with multiprocessing.get_context("fork").Pool(1) as pool:
+                return sum(pool.map(square, x))
+
+        minimize(Problem.black_box(simulate, [-4, -4], 4, workers=2), max_evals=2)
+    """
+    assert "Move them to a module" in start_python(script).communicate()[0]

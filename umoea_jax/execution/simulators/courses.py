@@ -10,7 +10,6 @@ import jax
 import numpy as np
 
 from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.job import fits
 from umoea_jax.execution.programs import HEAD_START, RECORD, START, TAKE_OVER, Programs
 from umoea_jax.execution.simulators.lookahead import RunAhead
 from umoea_jax.execution.simulators.overlap import OverlappedRun, may_overlap
@@ -43,9 +42,7 @@ class Course(Protocol):
 
     @property
     def state(self) -> list[np.ndarray]: ...
-    def restore(self, state: list[np.ndarray]) -> bool:
-        """Whether the state fits."""
-
+    def restore(self, state: list[np.ndarray]) -> None: ...
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
         """The calls are other points where those asked for were known already, and there may be more."""
 
@@ -112,9 +109,7 @@ class MachineCourse(Course):
         answers = np.concatenate([self._none.values, *self._run.answers])
         return [*map(np.array, self._run.state), answers, *self._unentered]
 
-    def restore(self, state: list[np.ndarray]) -> bool:
-        if not fits(state[:-3], self._run.state):
-            return False
+    def restore(self, state: list[np.ndarray]) -> None:
         answers = state[-3]
         self._unentered = Evaluated(*state[-2:])
         with self._precision():
@@ -122,7 +117,6 @@ class MachineCourse(Course):
             while len(answers) and (question := self._run.question):
                 self._run.answer(answers[: len(question[0])])
                 answers = answers[len(question[0]) :]
-        return True
 
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
         run = self._run
@@ -184,12 +178,9 @@ class FrugalCourse(Course):
     def state(self) -> list[np.ndarray]:
         return [*self._search.asked, *self._called]
 
-    def restore(self, state: list[np.ndarray]) -> bool:
-        if len(state) != 4:
-            return False
+    def restore(self, state: list[np.ndarray]) -> None:
         self._search.asked = Evaluated(*state[:2])
         self._called = Evaluated(*state[2:])
-        return True
 
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
         self._called = self._called.then(called)
@@ -246,9 +237,9 @@ class NoisyCourse(Course):
     def state(self) -> list[np.ndarray]:
         return [*self._machine.state, *self._settling.asked]
 
-    def restore(self, state: list[np.ndarray]) -> bool:
+    def restore(self, state: list[np.ndarray]) -> None:
         self._settling.asked = Evaluated(*state[-2:])
-        return self._machine.restore(state[:-2])
+        self._machine.restore(state[:-2])
 
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
         if self._machine.question is None:

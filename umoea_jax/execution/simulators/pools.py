@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from queue import SimpleQueue
 from typing import NamedTuple, Protocol
 
@@ -16,8 +16,9 @@ import joblib
 from joblib.parallel import LokyBackend, ParallelBackendBase, get_active_backend
 
 from problems_jax.problem import BlackBox
+from umoea_jax.execution.simulators.dask import DaskWorker
 from umoea_jax.execution.simulators.processes import Guardian
-from umoea_jax.execution.simulators.worker import Returned, Worker, call_anywhere, read_reply
+from umoea_jax.execution.simulators.worker import LOST, Returned, Worker, call_anywhere, read_reply
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
@@ -45,23 +46,31 @@ def is_guarded(calling: BlackBox) -> bool:
 def open_pool(calling: BlackBox) -> Pool:
     backend, _ = get_active_backend()
     if calling.workers == 1 or isinstance(backend, LokyBackend) or backend.nesting_level:
-        return LocalPool(joblib.cpu_count() if calling.workers == -1 else calling.workers, calling.timeout)
+        count = joblib.cpu_count() if calling.workers == -1 else calling.workers
+        # The workers share the cores, unless the user has said how.
+        share = str(max(1, joblib.cpu_count() // count))
+        environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS if count > 1}
+        guardian = Guardian()
+        return WorkerPool([Worker(guardian, environment) for _ in range(count)], calling.timeout, guardian)
+    # joblib's way to Dask has no limit on the calls at once, and never hears of one that killed a worker.
+    if client := getattr(backend, "client", None) if type(backend).__module__ == "joblib._dask" else None:
+        count = max(1, sum(client.nthreads().values())) if calling.workers == -1 else calling.workers
+        return WorkerPool([DaskWorker(client, is_guarded(calling)) for _ in range(count)], calling.timeout)
     return ClusterPool(backend, calling)
 
 
-class LocalPool:
+class WorkerPool:
     """A death or a timeout costs one worker, and names its call; an executor would lose all its calls."""
 
-    def __init__(self, workers: int, timeout: float | None) -> None:
-        self.workers = self.capacity = workers
+    def __init__(
+        self, workers: Sequence[Worker | DaskWorker], timeout: float | None, guardian: Guardian | None = None
+    ) -> None:
+        self.workers = self.capacity = len(workers)
         self._timeout = timeout
         self._errands: SimpleQueue[Errand | None] = SimpleQueue()
-        self._guardian = Guardian()
-        # The workers share the cores, unless the user has said how.
-        share = str(max(1, joblib.cpu_count() // workers))
-        environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS if workers > 1}
-        self._workers = [Worker(self._guardian, environment) for _ in range(workers)]
-        self._threads = [threading.Thread(target=self._serve, args=[w], daemon=True) for w in self._workers]
+        self._guardian = guardian
+        self._workers = workers
+        self._threads = [threading.Thread(target=self._serve, args=[w], daemon=True) for w in workers]
         for thread in self._threads:
             thread.start()
 
@@ -75,21 +84,22 @@ class LocalPool:
             self._errands.put(None)
         for thread in self._threads:
             thread.join()
-        self._guardian.close()
+        if self._guardian:
+            self._guardian.close()
 
-    def _serve(self, worker: Worker) -> None:
+    def _serve(self, worker: Worker | DaskWorker) -> None:
         while (errand := self._errands.get()) and not worker.is_dismissed:
             try:
                 returned = worker.call(errand.model, errand.arguments, self._timeout)
             except Exception as error:  # as when no process can be started
-                returned = Returned(None, "raised", error)
+                returned = Returned(None, LOST, error)
             if not (worker.is_dismissed and returned.outputs is None):
                 errand.report(returned)
         worker.close()
 
 
 class ClusterPool:
-    """joblib takes a list at a time, so errands go out in waves: all that have gathered since the last."""
+    """For joblib's other backends. It takes a list at a time, so errands go out in waves."""
 
     def __init__(self, backend: ParallelBackendBase, calling: BlackBox) -> None:
         self.workers = joblib.effective_n_jobs(calling.workers)
@@ -116,7 +126,7 @@ class ClusterPool:
                 self._run(waiting)
             except Exception as error:  # the cluster's own
                 for errand in waiting.values():
-                    errand.report(Returned(None, "died", error))
+                    errand.report(Returned(None, LOST, error))
 
     def _run(self, waiting: dict[int, Errand]) -> None:
         calling = self._calling

@@ -23,6 +23,7 @@ from joblib.externals.loky.backend import get_context
 
 from umoea_jax.execution.simulators.processes import Guardian, end_with_descendants
 
+LOST = "lost"  # the kind of a call that could not be made, through no fault of the function's
 _POLL_SECONDS = 0.05
 _EXIT_SECONDS = 1.0  # for an idle worker to close its files
 _X64 = "JAX_ENABLE_X64"

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import daqp
 import numpy as np
-import piqp
 from scipy import sparse
 
+from umoea_jax.local.host import interior_point
 from umoea_jax.local.host.arrays import Matrix, Vector, largest, times
 from umoea_jax.local.host.box import Range
 from umoea_jax.local.host.hessian import LowRank
@@ -132,12 +132,9 @@ class Subproblem(NamedTuple):
         equalities = entries.take(equal)
         equalities = equalities.plus(coupling.row + equal.sum(), coupling.column, coupling.value)
 
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs = 1e-9
-        solver.settings.eps_duality_gap_abs = 1e-10
-        solver.settings.max_iter = 60
         unbounded = np.full(lifted - n, np.inf)
-        solver.setup(
+        # An unfinished answer is still a step, which the line search will judge.
+        result = interior_point.solve(
             curvature.matrix(size, size),
             np.concatenate([self.gradient, np.zeros(lifted - n), self.price[slack_rows]]),
             equalities.matrix(equal.sum() + coupling.size, size),
@@ -148,14 +145,12 @@ class Subproblem(NamedTuple):
             np.concatenate([_far_as_infinite(self.box.lower), -unbounded, np.zeros(len(slack_rows))]),
             np.concatenate([_far_as_infinite(self.box.upper), unbounded, np.full(len(slack_rows), np.inf)]),
         )
-        solver.solve()  # An unfinished answer is still a step, which the line search will judge.
-        result = solver.result
         if not np.isfinite(result.x).all():
             return None
         of_rows = np.zeros(len(low))
-        of_rows[equal] = result.y[: equal.sum()]
-        of_rows[~equal] = result.z_u - result.z_l
-        of_bounds = (result.z_bu - result.z_bl)[:n]
+        of_rows[equal] = result.of_equalities[: equal.sum()]
+        of_rows[~equal] = result.of_inequalities
+        of_bounds = result.of_bounds[:n]
 
         # The iterates stay inside, so what is active shows only in a multiplier that outweighs its slack.
         d = self.box.clip(result.x[:n])
@@ -166,7 +161,7 @@ class Subproblem(NamedTuple):
         d = np.where((of_bounds != 0) & (np.abs(gap) < 1e-9), d + gap, d)
         of_rows = np.clip(of_rows, -self.price, self.price)
         broken = bool((np.abs(of_rows) > 0.99 * self.price).any())
-        work = 2.5 + result.info.iter * (len(entries.value) + len(curvature.value) + 4 * size) / 8e3
+        work = 2.5 + result.iterations * (len(entries.value) + len(curvature.value) + 4 * size) / 8e3
         return Step(d, np.concatenate([of_bounds, of_rows]), broken, work)
 
 

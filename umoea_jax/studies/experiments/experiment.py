@@ -150,13 +150,12 @@ class Experiment:
         if self._progress is False:  # a bar that was asked for would stay between the rows
             arguments["progress"] = False
         with self.interruptible():
-            result = self._solved.get(key) or minimize(problem, x0=x0, checkpoint=path, **arguments)
-            if self.out and not self._rows:
-                write_atomically(self._settings_file, json.dumps(self.settings, indent=2).encode())
-            runs = Runs.of(result)
-            scores = runs.sign * runs.scores
-            feasible = f"{result.feasible.sum()}/{len(result)}"
-            self._rows.append((*cell, label, feasible, scores[0], np.median(scores)))
+            try:
+                result = self._solved.get(key) or minimize(problem, x0=x0, checkpoint=path, **arguments)
+            except KeyboardInterrupt as stop:
+                self._note(cell, label, getattr(stop, "result", None))
+                raise
+            self._note(cell, label, result)
             if len(result) < len(self.seeds) or "interrupted" in result.status:
                 raise KeyboardInterrupt
         if not (path and _holds(path, result)):
@@ -194,6 +193,16 @@ class Experiment:
         except KeyboardInterrupt:
             columns = ["problem", "dim", "algorithm", "feasible", "best", "median"]
             raise Interrupted(Table(columns, self._rows, "Before the interruption")) from None
+
+    def _note(self, cell: Cell, label: str, result: Result | None) -> None:
+        if result is None:
+            return
+        if self.out and not self._rows:
+            write_atomically(self._settings_file, json.dumps(self.settings, indent=2).encode())
+        runs = Runs.of(result)
+        scores = runs.sign * runs.scores
+        feasible = f"{result.feasible.sum()}/{len(result)}"
+        self._rows.append((*cell, label, feasible, scores[0], np.median(scores)))
 
     def _announce(self, problem: Problem) -> None:
         if self._progress or (self._progress is None and sys.stderr.isatty()):
