@@ -279,7 +279,8 @@ def test_a_real_ctrl_c_with_a_cache_that_cannot_be_written(folder):
         out, err = process.communicate()
     assert process.returncode == 130
     assert strict(out)["best"]["status"] == "interrupted"
-    assert [line for line in err.splitlines() if line != "loading" and "interrupted" not in line] == []
+    (said,) = (line for line in err.splitlines() if line != "loading")
+    assert said.startswith("umoea: The best so far is f = ")
 
 
 def test_a_maximised_model_with_labels_stops_on_patience_and_shows_its_optima(tmp_path, capsys):

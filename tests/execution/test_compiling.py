@@ -8,6 +8,7 @@ import weakref
 from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -136,17 +137,33 @@ def test_a_folder_that_others_can_write_to_is_not_read(folder, in_a_new_process)
     assert in_a_new_process()
 
 
-@pytest.mark.parametrize(
-    "wrap", [lambda f: f, jax.jit, lambda f: lambda x: jax.lax.map(jax.jit(f), x[None])[0]]
-)
-def test_no_data_of_the_users_reach_the_disk_or_stay_in_memory(folder, corner, quick, wrap):
-    quick(corner(), seeds=1)
+def with_own_rule(misfit):
+    """Only its derivative has the data."""
+    wrapped = jax.custom_jvp(lambda x: jnp.sum(x**2))
+    wrapped.defjvp(lambda x, change: (wrapped(*x), jax.jvp(misfit, x, change)[1]))
+    return wrapped
+
+
+def in_a_loop(misfit):
+    return lambda x: jax.lax.map(jax.jit(misfit), x[None])[0]
+
+
+@pytest.mark.parametrize("wrap", [partial, jax.jit, in_a_loop, with_own_rule])
+@pytest.mark.parametrize("size", [2, 800])
+def test_no_data_of_the_users_reach_the_disk(folder, corner, wrap, size):
+    data = np.random.default_rng(0).normal(size=(size, 2))
+    misfit = wrap(lambda x: jnp.mean(jnp.sin(x - data)))
+    minimize(corner(objective=lambda x, _: misfit(x)), seeds=1, max_evals=3000, callback=lambda _: True)
+    for path in folder.glob("*"):
+        assert not any(number.tobytes() in path.read_bytes() for number in data[:2].ravel())
+        assert os.name != "posix" or stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize("wrap", [partial, jax.jit])
+def test_no_data_of_the_users_stay_in_memory(corner, quick, wrap):
     data = np.random.default_rng(0).normal(size=(40, 2))
     kept, misfit = weakref.ref(data), wrap(lambda x, data=data: jnp.mean((x - data) ** 2))
     quick(corner(objective=lambda x, _, misfit=misfit: misfit(x)), seeds=1)
-    for path in folder.iterdir():
-        assert data[0].tobytes() not in path.read_bytes()
-        assert os.name != "posix" or stat.S_IMODE(path.stat().st_mode) == 0o600
     del data, misfit
     gc.collect()
     assert kept() is None

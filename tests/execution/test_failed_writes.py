@@ -20,11 +20,11 @@ def full_disk(monkeypatch):
     def fail(numbers, write=checkpoint.write_atomically):
         writes = []
 
-        def flaky(path, data):
+        def flaky(path, data, private):
             writes.append(data)
             if len(writes) in numbers:
                 raise OSError(errno.ENOSPC, "No space left on device")
-            write(path, data)
+            write(path, data, private)
 
         monkeypatch.setattr(checkpoint, "write_atomically", flaky)
         return writes

@@ -85,21 +85,21 @@ class BlackBoxRunner:
                 raise file.refusal("functions") if known else journal.refusal("functions")
         self.journal = journal
 
-        def save(known: dict[int, Progress]) -> None:
+        def trim(known: dict[int, Progress]) -> None:
             for run, progress in known.items():
                 for finished in journal.recall(run) if progress.outcome.finished else ():
                     journal.entered(finished.call)
+            journal.trim()
+
+        def save(known: dict[int, Progress]) -> None:
             if file.save(known):
-                journal.trim()
+                trim(known)
 
         for run in {finished.call.run for finished in journal.foreign}:
             if run not in known or not known[run].outcome.finished:
                 calls = [finished for finished in journal.foreign if finished.call.run == run]
                 known[run] = sequel.begin(self.job, run, with_calls(self.job, run, known.get(run), calls))
-        if journal.foreign:
-            save(known)
-        else:
-            journal.trim()
+        (save if journal.foreign else trim)(known)
         if any(np.isfinite(progress.outcome.f) for progress in known.values()):
             self._failed = None
         return known, save

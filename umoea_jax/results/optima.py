@@ -98,11 +98,12 @@ def gaps(setup: Setup, points: Float[np.ndarray, "n D"]) -> Float[np.ndarray, " 
     scale = _scale(setup, most)
     spread = np.ptp(points, axis=0)
     # On its way to an optimum at zero, a variable passes decades that mean nothing.
-    noise = scale * np.select([least_size(lower, upper) > 0, (lower == 0) | (upper == 0)], [0, 1e-7], 1e-4)
+    shares = np.select([least_size(lower, upper) > 0, (lower == 0) | (upper == 0)], [0, 1e-7], 1e-4)
+    noise = shares * np.maximum(scale, 100 * _small(setup))
+    spread = np.where(_is_zero(setup, points, points).all(0) & ~setup.variables.discrete, 0, spread)
     with np.errstate(all="ignore"):
         decades = np.nan_to_num(np.log10(most / np.maximum(least, noise)))
         continuous = np.maximum(np.nan_to_num(spread / (_NEAR_AT_ONE_VALUE * scale)), decades)
-    continuous = np.where(_is_zero(setup, points, points).all(0), 0, continuous)
     return np.where(setup.variables.discrete, 100 * (spread > 0), continuous)
 
 
@@ -115,13 +116,20 @@ def _is_zero(
     """
     lower = np.array(setup.lower)
     upper = np.array(setup.upper)
-    has_range = (least_size(lower, upper) == 0) & (np.maximum(-lower, upper) < FAR)
-    small = np.where(has_range, _NEAR * upper - _NEAR * lower, 0)
+    small = _small(setup)
     # Rounding leaves residues that repeat, too.
     is_telling = (np.abs(findings) < small) & (np.abs(findings) > 1e-6 * extent(findings, lower, upper))
     values = np.sort(np.where(is_telling, findings, np.nan), axis=0)
     repeats = np.sum(np.diff(values, axis=0) < 1e-5 * np.abs(values[1:]), axis=0)
     return (np.abs(points) < small) & (3 * repeats <= is_telling.sum(0))
+
+
+def _small(setup: Setup) -> Float[np.ndarray, " D"]:
+    """A thousandth of each variable's range around zero, if its bounds give one."""
+    below, above = -np.array(setup.lower), np.array(setup.upper)
+    nearer, further = np.minimum(below, above), np.maximum(below, above)
+    reach = np.where(nearer == 0, further / 2, nearer)
+    return 2 * _NEAR * np.where((reach > 0) & (reach < FAR), reach, 0)
 
 
 def _scale(setup: Setup, x: Float[np.ndarray, "*n D"]) -> Float[np.ndarray, "*n D"]:

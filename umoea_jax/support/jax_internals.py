@@ -40,6 +40,7 @@ T = TypeVar("T")
 # The name of the `jit` around a `run`. It draws random numbers in float32, which costs an answer no digit.
 OWN_SEARCH = "umoea_search"
 
+_PRIVATE = object()
 _ONE_CLASS = issubclass(ClosedJaxpr, Jaxpr)  # from JAX 0.11 on, a jaxpr holds its constants
 
 # Traces
@@ -51,7 +52,8 @@ class Description(NamedTuple):
     Attributes:
         digest: of the code and of any numbers within it. It is the same in every process.
         outside: what the code refers to and does not hold, by identity: Python callbacks, and large arrays
-            inside a nested `jit`. With any, the description holds in this process alone.
+            inside a nested `jit`. With any, the description holds in this process alone. So it does if the
+            code has an array within it, which must not reach the disk.
         calls_back: whether it calls Python, so that the digest does not say what it computes.
     """
 
@@ -111,7 +113,9 @@ class Trace:
         if calls_back and (self._has_opaque_steps or not all(map(_is_hashable, callbacks))):
             callbacks = [_Same(self)]
         digest = digest_of(text, *referred, *(self.constants if with_constants else ()))
-        return Description(digest, (*callbacks, *map(_Same, referred)), calls_back)
+        within = [part for part in self._users_parts if isinstance(part, np.ndarray)]
+        has_arrays = any(np.size(part) > 1 for part in within + self.constants * with_constants)
+        return Description(digest, (*callbacks, *map(_Same, referred), *[_PRIVATE] * has_arrays), calls_back)
 
     def numbers(self) -> list[np.ndarray]:
         """The constants and literals, at any depth, but for those of our own search."""

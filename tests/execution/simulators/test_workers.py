@@ -80,7 +80,7 @@ def test_the_calls_of_several_seeds_are_under_way_at_once(tmp_path):
 
 def test_a_target_leaves_no_call_uncounted(tmp_path):
     def simulate(x):
-        (tmp_path / x.tobytes().hex()).touch()
+        (tmp_path / os.urandom(8).hex()).touch()
         return x.sum()
 
     result = minimize(box(simulate, workers=2), max_evals=200, target=-7)
