@@ -66,9 +66,8 @@ def _best_of(found: Any) -> str:
     if isinstance(found, Front):
         return f"The front so far: {found!r}"
     results: list[Result] = found if isinstance(found, list) else [found]
-    begun = [(index, result) for index, result in enumerate(results) if result.evals.any()]
-    index, result = begun[-1]
-    best = result.best
+    index = max((index for index, result in enumerate(results) if result.evals.any()), default=0)
+    best = results[index].best
     which = f" for instance {index}, the last begun," if len(results) > 1 else ""
     caveat = "" if best.feasible else f" (infeasible, by {best.violation:.6g})"
     x = jax.tree.map(lambda part: np.asarray(part).tolist() if np.size(part) <= 1000 else part, best.x)

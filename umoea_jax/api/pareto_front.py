@@ -101,7 +101,7 @@ class _Batches:
         self._notes = Notes(self._folder)
         self._solves: dict[str, Solve[list[Result]]] = {}  # by the name of the checkpoint
         self._results: list[Result] = []
-        self._evals = 0
+        self._read: set[bytes] = set()  # the points whose objectives have been read
         self._status = "budget"
 
     @property
@@ -167,11 +167,10 @@ class _Batches:
         if self._status == "budget" and "time limit" in statuses:
             self._status = "time limit"
         self._results += results
-        self._evals += sum(int(result.evals.sum()) for result in results)
         with reading_objectives(self._search.problem, self._single, interrupt) as read:
             for x in (result._best_outcome.x for result in results if result.best.feasible):
                 f = self._notes.recall(f"objectives at {digest(x)}", partial(interrupt.during, read, x))
-                self._evals += 1
+                self._read.add(x.tobytes())
                 self._search.add(x, f)
         self._search.keep_undominated()
 
@@ -181,4 +180,5 @@ class _Batches:
         calls = [run for result in self._results for run in result._calls]
         seeds = np.array([seed for result in self._results for seed in result.seeds])
         failures = failures_table(calls, seeds, search.problem.variables)
-        return Front(search.problem, x, search.problem.signed(f), self._evals, status, failures)
+        evals = sum(int(result.evals.sum()) for result in self._results) + len(self._read)
+        return Front(search.problem, x, search.problem.signed(f), evals, status, failures)

@@ -148,9 +148,10 @@ class _Batch:
     def progress(self, with_state: bool) -> dict[int, Progress]:
         if not self._has_moved:
             return {}
+        now = self._states  # a chunk may end meanwhile, in another thread
         with self._runner.precision():
-            outcomes: Outcome = jax.device_get(self._runner.outcome(self._states))
-        states = jax.device_get(self._states) if with_state and not self.finished else None
+            outcomes: Outcome = jax.device_get(self._runner.outcome(now))
+        states = jax.device_get(now) if with_state and not outcomes.finished.all() else None
         found = {}
         for row, run in enumerate(self.runs):
             outcome = jax.tree.map(itemgetter(row), outcomes).trimmed(self._runner.job.request_of(run).marks)

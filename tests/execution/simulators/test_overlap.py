@@ -101,7 +101,7 @@ def test_no_budget_is_passed_wherever_it_ends():
         assert result.status.tolist() == ["budget"]
 
 
-@pytest.mark.usefixtures("at_a_prompt")
+@pytest.mark.usefixtures("trusting", "at_a_prompt")
 def test_a_run_stopped_at_any_call_of_a_polish_resumes_to_the_same_bits(
     tmp_path, monkeypatch, assert_same_runs
 ):
