@@ -6,7 +6,6 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
@@ -29,18 +28,19 @@ class Work(Protocol[Found]):
     def unsaved_seconds(self) -> float:
         """Of search that no checkpoint holds."""
 
+    def run(self, interrupt: Interrupt) -> Found: ...
     def so_far(self, status: str) -> Found | None: ...
     def leave(self, path: Path) -> None:
         """Write a checkpoint, which only its owner can read."""
 
 
-def to_the_end(work: Work[T], do: Callable[[Interrupt], T]) -> T:
+def to_the_end(work: Work[T]) -> T:
     """Any exception has the work so far as `result`. At a prompt or in a notebook, Ctrl-C returns it."""
     found, notes = None, []
     try:
         with Interrupt() as interrupt:
             try:
-                return do(interrupt)
+                return work.run(interrupt)
             except BaseException as error:
                 status = "error" if isinstance(error, Exception | SystemExit) else "interrupted"
                 if (found := work.so_far(status)) is None:

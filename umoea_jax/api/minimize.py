@@ -106,8 +106,7 @@ def batch_job(request: Request, args: PyTree, seeds: Seeds, x0: PyTree) -> Job:
 
 
 def _solve(job: Job, conduct: Conduct, present: Callable[[list[Result]], T]) -> T:
-    solve = Solve(job, conduct, present)
-    return to_the_end(solve, solve.run)
+    return to_the_end(Solve(job, conduct, present))
 
 
 def _seeds_or_default(request: Request, seeds: Seeds, x0: PyTree) -> Seeds:

@@ -11,7 +11,7 @@ from problems_jax.variables import Choices, PyTree
 from umoea_jax.execution.dialogue import Dialogue
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.memory import check_memory
-from umoea_jax.results.result import Result, Setup
+from umoea_jax.results.result import Result
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
 
@@ -82,9 +82,7 @@ class Optimizer:
 
     def result(self) -> Result:
         """The run so far."""
-        progress = self._dialogue.progress()
-        if progress is None:
+        result = self._dialogue.result(self._job.seeds, "unfinished")
+        if result is None:
             raise RuntimeError("there is no result before the first tell")
-        setup = Setup.of(self._job.request)
-        result = Result._of_runs(setup, self._job.seeds, [progress.outcome], "unfinished")
-        return result._with_calls([progress.calls])
+        return result

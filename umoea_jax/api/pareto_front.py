@@ -83,7 +83,7 @@ def pareto_front(
     seeds = as_seeds((1 if problem.calling else 2) if seeds is None else seeds)
     single = Request.of(single_objective(problem), algorithm, budget - 1, gradients, None, dtype, patience)
     batches = _Batches(FrontSearch(problem, int(points), request.dtype), single, seeds, x0, conduct)
-    return to_the_end(batches, batches.run)
+    return to_the_end(batches)
 
 
 class _Batches:

@@ -23,7 +23,6 @@ from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job
 from umoea_jax.execution.memory import check_memory
 from umoea_jax.results.result import Result
-from umoea_jax.results.setup import Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
@@ -121,7 +120,7 @@ def scipy_method(
     job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))
 
     iterating = _Iterating(job, generation, callback)
-    result = to_the_end(iterating, iterating.run)
+    result = to_the_end(iterating)
     iterations, ending = iterating.iterations, iterating.ending
     if result.best.status == "interrupted":
         ending = ending or _INTERRUPTED
@@ -159,16 +158,15 @@ class _Iterating:
         return self._result("interrupted" if self.ending else "unfinished")
 
     def so_far(self, status: str) -> Result | None:
-        return self._result(status) if self._dialogue.evals else None
+        return self._dialogue.result(self._job.seeds, status)
 
     def leave(self, path: Path) -> None:
         return
 
     def _result(self, status: str) -> Result:
-        progress = self._dialogue.progress()
-        assert progress is not None
-        result = Result._of_runs(Setup.of(self._job.request), self._job.seeds, [progress.outcome], status)
-        return result._with_calls([progress.calls])
+        result = self.so_far(status)
+        assert result is not None
+        return result
 
 
 def _summary(result: Result, iterations: int, **ending: object) -> OptimizeResult:

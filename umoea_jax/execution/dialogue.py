@@ -20,6 +20,8 @@ from umoea_jax.execution.simulators.memo import Memo, keys_of
 from umoea_jax.execution.simulators.replay import Evaluated, no_calls
 from umoea_jax.execution.simulators.tally import Tally
 from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
+from umoea_jax.results.result import Result
+from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
@@ -153,6 +155,13 @@ class Dialogue:
         )
         return Progress(outcome, self._state() if with_state and not finished else None, calls)
 
+    def result(self, seeds: np.ndarray, stopped: str) -> Result | None:
+        """For a caller that drives this one run itself. None until the first answer."""
+        if (progress := self.progress()) is None:
+            return None
+        result = Result._of_runs(Setup.of(self._request), seeds, [progress.outcome], stopped)
+        return result._with_calls([progress.calls])
+
     # Answers
 
     def _check_sizes(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
@@ -195,8 +204,7 @@ class Dialogue:
         called = Evaluated(now.points[~now.waiting], now.values[~now.waiting])
         if self._course is not None:
             return self._course.report(called)
-        eq_tol = self._request.problem.eq_tol
-        sizes = self._sizes or (0, len(eq_tol) if isinstance(eq_tol, tuple) else 0)
+        sizes = self._sizes or self._request.stated_sizes
         tally = Tally(
             self._request, self._inputs.box, sizes[0], called.points, _widened(called.values, 1 + sum(sizes))
         )

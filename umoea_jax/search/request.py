@@ -96,6 +96,12 @@ class Request:
         """How many the history has."""
         return len(history_marks(self.max_evals, self.batch))
 
+    @property
+    def stated_sizes(self) -> tuple[int, int]:
+        """The numbers of inequalities and equalities, as far as they are known before any call."""
+        eq_tol = self.problem.eq_tol
+        return 0, len(eq_tol) if isinstance(eq_tol, tuple) else 0
+
     def eq_tol(self, n_eq: int) -> float | tuple[float, ...]:
         """Without one of the user's, it is 0 until a point's own bands are measured."""
         return self.problem.eq_tol if n_eq and not self.problem.exact else 0.0

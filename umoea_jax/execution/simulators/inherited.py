@@ -17,8 +17,7 @@ def with_calls(job: Job, run: int, stored: Progress | None, calls: list[Finished
     if stored and max(finished.call.numbers[-1] for finished in calls) < spent:
         return stored
     usable = [values for _, values, *_ in calls if values and np.isfinite(values[0]).any()]
-    eq_tol = request.problem.eq_tol
-    n_ineq, n_eq = 0, len(eq_tol) if isinstance(eq_tol, tuple) else 0
+    n_ineq, n_eq = request.stated_sizes
     if usable:
         n_ineq, n_eq = (part.shape[1] for part in usable[0][1:])
     points = np.concatenate([finished.call.points for finished in calls])
