@@ -23,7 +23,7 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree
 from umoea_jax.api.ending import to_the_end
 from umoea_jax.api.fronts.notes import Notes
-from umoea_jax.api.fronts.objectives import Goal, reading_objectives, single_objective
+from umoea_jax.api.fronts.objectives import Goal, Reader, single_objective
 from umoea_jax.api.fronts.search import FrontSearch
 from umoea_jax.api.minimize import batch_job
 from umoea_jax.api.solve import Conduct, Solve
@@ -98,6 +98,7 @@ class _Batches:
         self._x0 = x0
         self._conduct = conduct
         self._folder = None if conduct.checkpoint is None else Path(conduct.checkpoint)
+        self._reader = Reader(search.problem, single)
         self._notes = Notes(self._folder)
         self._solves: dict[str, Solve[list[Result]]] = {}  # by the name of the checkpoint
         self._results: list[Result] = []
@@ -167,7 +168,7 @@ class _Batches:
         if self._status == "budget" and "time limit" in statuses:
             self._status = "time limit"
         self._results += results
-        with reading_objectives(self._search.problem, self._single, interrupt) as read:
+        with self._reader.reading(interrupt) as read:
             for x in (result._best_outcome.x for result in results if result.best.feasible):
                 f = self._notes.recall(f"objectives at {digest(x)}", partial(interrupt.during, read, x))
                 self._read.add(x.tobytes())

@@ -73,31 +73,35 @@ def _objectives(problem: Problem, returned: Any) -> Float[Numbers, "... objectiv
     return problem.signed(f * 1.0)
 
 
-@contextmanager
-def reading_objectives(
-    problem: Problem, request: Request, interrupt: Interrupt
-) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-    """A function from a flat point to the objectives to be minimised. It gives none if a call has failed."""
+class Reader:
+    """Of the objectives to be minimised. A traced problem's are compiled once for the whole front."""
 
-    def as_constraints(x: PyTree, *_: object) -> tuple[Numbers, Numbers, None]:
-        f = _objectives(problem, outputs.split(_call(problem, problem.objective, x))[0])
-        return f[..., 0], f, None
+    def __init__(self, problem: Problem, request: Request) -> None:
+        def as_constraints(x: PyTree, *_: object) -> tuple[Numbers, Numbers, None]:
+            f = _objectives(problem, outputs.split(_call(problem, problem.objective, x))[0])
+            return f[..., 0], f, None
 
-    reader = problem.with_functions(as_constraints, None, None)
-    reader.eq_tol = 0.0
-    if not problem.calling:
-        compiled = jax.jit(lambda x: reader.evaluate_flat(x)[1])
-        with jax.enable_x64(request.dtype == np.float64):
-            yield lambda x: np.asarray(compiled(x), np.float64)
-        return
-    # A runner gives the call its worker, its timeout and its `on_error`.
-    runner = BlackBoxRunner(Job(request, [reader], np.zeros(1, int), None), interrupt, Clock())
+        self._request = request
+        self._problem = problem.with_functions(as_constraints, None, None)
+        self._problem.eq_tol = 0.0
+        self._compiled = jax.jit(lambda x: self._problem.evaluate_flat(x)[1])
 
-    def read(x: np.ndarray) -> np.ndarray:
-        values = runner.call(0, x).values
-        return (
-            np.asarray(values[1][0], np.float64) if values and np.isfinite(values[1]).all() else np.empty(0)
-        )
+    @contextmanager
+    def reading(self, interrupt: Interrupt) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+        """A function from a flat point to its objectives. It gives none if a call has failed."""
+        if not self._problem.calling:
+            with jax.enable_x64(self._request.dtype == np.float64):
+                yield lambda x: np.asarray(self._compiled(x), np.float64)
+            return
+        # A runner gives the call its worker, its timeout and its `on_error`.
+        job = Job(self._request, [self._problem], np.zeros(1, int), None)
+        runner = BlackBoxRunner(job, interrupt, Clock())
 
-    with runner.setting():
-        yield read
+        def read(x: np.ndarray) -> np.ndarray:
+            values = runner.call(0, x).values
+            if values and np.isfinite(values[1]).all():
+                return np.asarray(values[1][0], np.float64)
+            return np.empty(0)
+
+        with runner.setting():
+            yield read
