@@ -14,10 +14,14 @@ demo: $(VENV)/base
 test: $(VENV)/test
 	$(BIN)/pytest -n auto --dist worksteal $(TESTS)
 
-lint: $(VENV)/test
+lint: $(VENV)/test .stubs/numpy
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# mypy takes over an hour on NumPy 2.6's annotations, and a minute on 2.5's. The code still runs on the newest.
+.stubs/numpy: | $(VENV)/pyvenv.cfg
+	$(BIN)/pip install --quiet --no-compile --target .stubs 'numpy<2.6'
 
 gauntlet: $(VENV)/test
 	PYTHONPATH=benchmarks UMOEA_DATA="$(UMOEA_DATA)" $(BIN)/python -m gauntlet $(GAUNTLET)

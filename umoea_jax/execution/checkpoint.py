@@ -27,13 +27,13 @@ from umoea_jax.support.jax_internals import settings
 
 
 def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) -> bytes:
-    runs = np.array(sorted(known), np.int64)
+    runs = sorted(known)
     setup = Setup.of(job.request)
     result = Result._of_runs(
-        setup, job.seeds[runs % len(job.seeds)], [known[run].outcome for run in runs], "unfinished"
+        setup, job.seeds.take(runs, mode="wrap"), [known[run].outcome for run in runs], "unfinished"
     )
     arrays = storage.outcome_arrays(result._outcome, setup.maximize) | {
-        "runs": runs,
+        "runs": np.array(runs, np.int64),
         "seeds": result.seeds,
         "status": result.status,
     }

@@ -30,6 +30,6 @@ class Budget(NamedTuple):
 def history_marks(max_evals: int, batch: int) -> Int[np.ndarray, " marks"]:
     """Every 1% of the budget, and closer at the start."""
     every_percent = np.arange(1, 101, dtype=np.int64) * max_evals // 100
-    early = np.geomspace(batch, max(batch, every_percent[0]), MOST_MARKS - 100, endpoint=False)
+    early = np.geomspace(batch, max(batch, max_evals // 100), MOST_MARKS - 100, endpoint=False)
     marks = np.concatenate([np.round(early), every_percent])
     return np.unique(np.maximum(marks, batch)).astype(np.int32)

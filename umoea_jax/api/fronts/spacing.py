@@ -17,7 +17,7 @@ TRADE = 1e-4  # a gain in one objective is worth no more than 1/TRADE times as m
 _SAME = 1e-6
 _SAMPLES_PER_POINT = 100
 _EVENNESS = 0.2  # the weight of plain distance, beside what a point gives up against a place
-_ACROSS = np.array([[1, -1, 0] / np.sqrt(2), [1, 1, -2] / np.sqrt(6)])  # a front has no folds, seen this way
+_ACROSS = np.array([[1, -1, 0], [1, 1, -2]]) / np.sqrt([[2], [6]])  # a front has no folds, seen this way
 
 
 class Targets(NamedTuple):

@@ -61,6 +61,11 @@ def has_few_calls(request: Request) -> bool:
     return is_short and request.algorithm == united() and request.gradients != "off"
 
 
+def given_points(inputs: Inputs) -> Points:
+    guesses = np.asarray(inputs.guesses)
+    return guesses[~np.isnan(guesses).any(1)]
+
+
 def course_for(
     request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, is_noisy: bool, only_asks: bool
 ) -> Course:
@@ -153,7 +158,7 @@ class FrugalCourse(Course):
         self._box = inputs.box
         self._n_ineq = sizes[0]
         self._called = no_calls(request, sizes)
-        guesses = np.asarray(inputs.guesses)[~np.isnan(inputs.guesses).any(1)]
+        guesses = given_points(inputs)
 
         def search(archive: Archive) -> Asking[None]:
             rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])

@@ -80,7 +80,7 @@ class Incumbent:
             # Where the linear rows cannot be met, a few steps give a place for tangents.
             goal = Goal(oracle.exact, 1e-8, self._iterations if narrowed else 3, self.cutoff, price)
         # A tiny lower bound may be the start of many decades that matter, or only a guard against 1/0.
-        goal = goal._replace(relative=oracle.logarithmic.any() and oracle.rng.random() < 0.5)
+        goal = goal._replace(relative=bool(oracle.logarithmic.any()) and oracle.rng.random() < 0.5)
         start = yield from oracle.point(box.clip(x))
         found = yield from descend(oracle, start, box, goal, learned)
         if found.diverged:

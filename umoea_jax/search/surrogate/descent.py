@@ -112,9 +112,9 @@ class Descent:
     def region(self, radius: float) -> Region:
         reach = np.where(self._held, 0, np.maximum(radius, self._cube.cell))
         edge = self._cube.cell / 2
-        lower = np.minimum(np.maximum(-reach, (edge - self.point) * self._share_toward(0)), 0)
-        upper = np.maximum(np.minimum(reach, (1 - edge - self.point) * self._share_toward(1)), 0)
-        return Region(lower, upper)
+        below = (edge - self.point) * self._share_toward(0)
+        above = (1 - edge - self.point) * self._share_toward(1)
+        return Region(below.clip(-reach, 0), above.clip(0, reach))
 
     def _share_toward(self, bound: int) -> Vector:
         """Of the way to each bound. Steps stop short of one where every call has failed, as on log 0."""
