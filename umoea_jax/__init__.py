@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from umoea_jax.local.polish import Polish
     from umoea_jax.ranking.constraints import Relaxation
     from umoea_jax.results.result import Result
-    from umoea_jax.search.algorithm import Algorithm, paper, united
+    from umoea_jax.search.algorithm import Algorithm, local_search, paper, united
     from umoea_jax.search.cycle import Cycle
     from umoea_jax.search.episodes import Episode, Restarts
     from umoea_jax.support.precision import PrecisionWarning
@@ -37,6 +37,7 @@ __all__ = [
     "Result",
     "Table",
     "argmin",
+    "local_search",
     "members",
     "minimize",
     "minimize_batch",
@@ -62,6 +63,7 @@ _MODULES = {
     "Result": "umoea_jax.results.result",
     "Table": "umoea_jax.support.table",
     "argmin": "umoea_jax.api.argmin",
+    "local_search": "umoea_jax.search.algorithm",
     "minimize": "umoea_jax.api.minimize",
     "minimize_batch": "umoea_jax.api.minimize",
     "paper": "umoea_jax.search.algorithm",

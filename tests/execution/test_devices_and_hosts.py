@@ -21,7 +21,7 @@ PRELUDE = """
 """
 
 DEVICES = """
-    from umoea_jax.execution import batched
+    from umoea_jax.execution import memory
 
     jax.config.update("jax_num_cpu_devices", 3)
     compiled = []
@@ -36,7 +36,7 @@ DEVICES = """
     compiled.clear()
     for name, seconds in [("begun", 1e-9), ("further", 1e-9), ("resumed", None)]:
         results[name] = solve(seeds=5, checkpoint="c", time_limit=seconds)
-    batched._MAX_RUNS_PER_DEVICE = 2  # as if memory were short
+    memory._MAX_RUNS_PER_DEVICE = 2  # as if memory were short
     results["eleven"] = solve(seeds=11)
     assert not compiled
     for k, result in enumerate(minimize_batch(problem, np.array([0.5, 3, 2]), seeds=5, **options)):

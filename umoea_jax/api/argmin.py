@@ -13,54 +13,105 @@ import jax.numpy as jnp
 import numpy as np
 from chex import PRNGKey
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables, is_traced
-from umoea_jax.api.run import run
+from umoea_jax.api.run import key_data, run
+from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import select
-from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.algorithm import Algorithm, LocalSearch
+from umoea_jax.search.descent import Descent, has_come_down
 from umoea_jax.search.model import Model, joined, traced_derivative
 from umoea_jax.search.request import Request
+from umoea_jax.search.space import Box
 from umoea_jax.sensitivity import kkt
-from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
+from umoea_jax.sensitivity.implicit import Found, Optimum, Setting, follow
+from umoea_jax.sensitivity.kkt import Conditions
+from umoea_jax.sensitivity.optimality import Multipliers
 from umoea_jax.support.bounds import within_horizon
 from umoea_jax.support.jax_internals import Trace, compiler_options, outside_transformations
-from umoea_jax.support.precision import dot
-from umoea_jax.support.types import Flag, Point
+from umoea_jax.support.types import Flag, Point, Points, Scalar
 
-Leaves = dict[int, Array]  # some leaves of `Data`, or their changes, by position
+_TOL = {"float64": 1e-9, "float32": 1e-5}  # the active set must be told from a nearly active one
+
+
+class Info(NamedTuple):
+    """What `argmin` says of its x with `full_output=True`.
+
+    Attributes:
+        f: the objective there. It has a derivative wherever the descent converged.
+        feasible: if not, x and all the numbers here are NaN, and their derivatives 0.
+        differentiable: whether x has a derivative in what is being differentiated, or else in `args`. If
+            not, the one that is given is that of one side, or 0.
+        multipliers: as in `result.best`; NaN if the descent did not converge.
+    """
+
+    f: Scalar
+    feasible: Flag
+    differentiable: Flag
+    multipliers: Multipliers
 
 
 def argmin(
     problem: Problem,
-    key: PRNGKey,
+    key: PRNGKey | None = None,
     *,
     max_evals: int | None = None,
     algorithm: Algorithm | str | None = None,
     gradients: str = "auto",
-) -> PyTree:
-    """The best x of one `run`, polished onto the exact constraints, in JAX's current precision.
+    x0: PyTree = None,
+    full_output: bool = False,
+) -> PyTree | tuple[PyTree, Info]:
+    """The best x of one `run` and a descent onto the exact constraints, in JAX's current precision.
 
     It is differentiable, forward and reverse and twice, in `args`, the bounds, and values that the
-    functions close over. Where the optimum has no derivative or was not found, the derivative is NaN; with
-    no feasible point, so is x. `max_evals` covers the polish, and `gradients` applies to the search.
+    functions close over. Where the two sides differ, the derivative is that of one of them. Where there is
+    none at all it is 0, and so it is with no feasible point, when x is NaN.
+
+    Args:
+        key: by default a fixed one.
+        max_evals: covers the descent too.
+        algorithm: with "local" there is only the descent, which is far quicker to compile and to run.
+        gradients: for the search.
+        x0: as for `run`. No derivative flows through it.
+        full_output: whether to return `(x, info)`; see `Info`.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, None, jnp.result_type(float))
     program, data = _separate(problem, request.dtype)
-    reserve = kkt.cost(problem.dim)
-    if request.max_evals <= reserve:
+    least = 40 * (problem.dim + 1)
+    if request.max_evals <= least:
         raise ValueError(
-            f"max_evals is {request.max_evals:,}, but argmin's polish alone takes {reserve:,}; raise it"
+            f"max_evals is {request.max_evals:,}, but argmin's descent alone takes {least:,}; raise it"
         )
     _, g, h = program.trace.outputs
-    settings = (request.max_evals - reserve, request.algorithm_for(g.size, h.size), gradients)
-    stopped = lax.stop_gradient(data)
-    nested = is_traced((stopped, key))
+    reserve = request.max_evals if request.is_local else max(least, min(request.max_evals // 4, 8 * least))
+    plan = Plan(request.algorithm_for(g.size, h.size), gradients, request.max_evals - reserve, reserve)
+    given = lax.stop_gradient((data, request.points_of_one_run(x0)))
+    key = jax.random.key(0) if key is None else key
+    nested = is_traced((given, key))
     # Plain arrays step out of `grad` or `jacfwd`, each of which would compile the search anew.
     with nullcontext() if nested else outside_transformations():
-        solution = _jitted_find(nested)(program, *settings, stopped, key)
-    return problem.variables.unflatten(_follow(program, data, solution))
+        found = _jitted_find(nested)(program, plan, *given, key)
+    if full_output or request.dtype == np.float64:
+        found = found._replace(is_unknown=None)
+    optimum, differentiable = _follow(program, full_output, data, found)
+    x = problem.variables.unflatten(optimum.point.x)
+    return (x, _info(problem, g.size, found, optimum, differentiable)) if full_output else x
+
+
+def _info(problem: Problem, n_ineq: int, found: Found, optimum: Optimum, differentiable: Flag) -> Info:
+    on_bounds = jnp.where(found.solution.active.on, jnp.stack([optimum.pressure, -optimum.pressure]), 0)
+    parts = *jnp.split(optimum.point.c, [n_ineq]), *on_bounds
+    ineq, eq, *bounds = (jnp.where(found.has_converged, problem.signed(part), jnp.nan) for part in parts)
+    multipliers = Multipliers(ineq, eq, *map(problem.variables.unflatten, bounds))
+    return Info(problem.signed(optimum.f), ~jnp.isnan(optimum.f), differentiable, multipliers)
+
+
+class Plan(NamedTuple):
+    algorithm: Algorithm
+    gradients: str
+    for_search: int  # evaluations
+    for_descent: int
 
 
 class Data(NamedTuple):
@@ -102,14 +153,12 @@ class Program:
         )
 
     def conditions(self, data: Data) -> Conditions:
-        _, g, h = (output.size for output in self.trace.outputs)
-
         def values(x: Point) -> Array:
             return joined(self.evaluate(x, data.inputs))
 
-        is_equality = np.arange(g + h) >= g
-        lower, upper = within_horizon(data.lower, data.upper)
-        return Conditions(values, self.differentiate, lower, upper, self.variables.discrete, is_equality)
+        return Conditions(
+            values, self.differentiate, *within_horizon(data.lower, data.upper), self.variables.discrete
+        )
 
 
 def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
@@ -143,130 +192,61 @@ def _twice_differentiable(program: Program, data: Data) -> tuple[Program, Trace]
 
 
 @cache
-def _jitted_find(nested: bool) -> Callable[..., Solution]:
+def _jitted_find(nested: bool) -> Callable[..., Found]:
     """Only an outermost `jit` may choose the compiler's options."""
-    return jax.jit(_find, static_argnums=range(4), compiler_options=None if nested else compiler_options())
+    return jax.jit(_find, static_argnums=range(2), compiler_options=None if nested else compiler_options())
 
 
-def _find(
-    program: Program, max_evals: int, algorithm: Algorithm, gradients: str, data: Data, key: PRNGKey
-) -> Solution:
+def _find(program: Program, plan: Plan, data: Data, x0: Points | None, key: PRNGKey) -> Found:
     conditions = _twice_differentiable(program, data)[0].conditions(data)
-    found = run(program.problem(data), key, max_evals=max_evals, algorithm=algorithm, gradients=gradients)
-    start = found.x.astype(data.lower.dtype)
-    solution = conditions.solve(start)
-    x = jnp.where(solution.accepted, solution.point.x, jnp.where(found.feasible, start, jnp.nan))
-    # Traced bounds are unchecked so far.
-    valid = jnp.all((data.lower <= x) & (x <= data.upper))
-    return solution._replace(
-        point=Pair(jnp.where(valid, x, jnp.nan), solution.point.c), regular=solution.regular & valid
-    )
-
-
-@partial(jax.jit, static_argnums=0)
-def _follow(program: Program, data: Data, solution: Solution) -> Point:
-    return _solution_of(_twice_differentiable(program, data)[0], data, solution).x
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution_of(program: Program, data: Data, solution: Solution) -> Pair:
-    """The solution's point and multipliers, with the derivative that they have as functions of the data."""
-    return solution.point
-
-
-@partial(_solution_of.defjvp, symbolic_zeros=True)
-def _solution_jvp(
-    program: Program, primals: tuple[Data, Solution], tangents: tuple[Data, Solution]
-) -> tuple[Pair, Pair]:
-    data, solution = primals
-    leaves, structure = jax.tree.flatten(data)
-    changes = {
-        index: change
-        for index, change in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
-    moving = {index: leaves[index] for index in changes}
-
-    def conditions(moving: Leaves) -> Conditions:
-        return program.conditions(
-            jax.tree.unflatten(structure, [moving.get(i, a) for i, a in enumerate(leaves)])
+    problem = program.problem(data)
+    dtype = data.lower.dtype
+    _, g, h = (output.size for output in program.trace.outputs)
+    x, f = jnp.full_like(data.lower, jnp.nan), jnp.full((), jnp.nan, dtype)
+    lower, upper = conditions.lower, conditions.upper
+    settings = plan.algorithm
+    if not isinstance(settings, LocalSearch):
+        found = run(
+            problem, key, max_evals=plan.for_search, algorithm=settings, gradients=plan.gradients, x0=x0
         )
+        x0 = found.x.astype(dtype)[None]
+        x, f = select(found.feasible, (x0[0], found.f), (x, f))
+        lower, upper = (jnp.where(program.variables.discrete, x0[0], bound) for bound in (lower, upper))
+        settings = LocalSearch()
 
-    point = _solution_of(program, data, solution)
-    respond = partial(_response, conditions, solution, point)
-    exists = solution.regular & _stays_tight(conditions, solution, moving, partial(respond, moving))
-    # Where there is no derivative, the response is cut off on both sides, and so is any NaN within it.
-    held, gated = select(exists, (moving, changes), (lax.stop_gradient(moving), _zeros(changes)))
-    response = select(exists, respond(held, gated), _zeros(point))
-    # Every change has a part in the NaN, so that reverse mode hands it to each input as well.
-    marks = (_undefined(jnp.real(change).astype(point.x.dtype), exists) for change in changes.values())
-    mark = sum(map(jnp.sum, marks), np.zeros((), point.x.dtype))
-    return point, jax.tree.map(lambda a: a + _undefined(jnp.broadcast_to(mark, a.shape), exists), response)
-
-
-def _undefined(change: Array, exists: Flag) -> Array:
-    """Zero if the derivative exists, and else NaN for any change but zero, forward and in reverse.
-
-    A product with NaN would also spoil the gradient of a batch whose loss masks this instance out.
-    """
-
-    def spoiled(_: object, change: Array) -> Array:
-        return jnp.where(exists | (change == 0), jnp.zeros_like(change), jnp.nan)
-
-    return lax.custom_linear_solve(lambda change: change, change, spoiled, symmetric=True)
-
-
-def _zeros(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), tree)
-
-
-def _response(
-    conditions: Callable[[Leaves], Conditions],
-    solution: Solution,
-    point: Pair,
-    moving: Leaves,
-    changes: Leaves,
-) -> Pair:
-    """The implicit function theorem: how the solution moves so that its equations keep holding."""
-    active = solution.active
-    _, forcing = jax.jvp(lambda data: conditions(data).residual(point, active), (moving,), (changes,))
-    # The solve is differentiated through the matrix's product, which makes higher derivatives right.
-    step = lax.custom_linear_solve(
-        lambda v: jax.jvp(lambda point: conditions(moving).residual(point, active), (point,), (v,))[1],
-        jax.tree.map(jnp.negative, forcing),
-        lambda _, residual: solution.inverse.times(residual),
-        symmetric=True,
+    descent = Descent(
+        g, h, None, settings.tol or _TOL[dtype.name], "exact", settings.hessian == "auto", dtype
     )
-    _, x = jax.jvp(lambda x, data: conditions(data).place(x, active), (point.x, moving), (step.x, changes))
-    return Pair(x, step.c)
+    request = Request(problem, settings, plan.for_descent - kkt.cost(problem.dim), "auto", -np.inf, dtype)
+    inputs = request.inputs(key_data(key), x0)._replace(box=Box(lower, upper, None))
+    end, last, values = descent.bare(conditions.oracle, inputs)
+    solution = conditions.analyse(descent.task(inputs.box), end)
+
+    # The search may have used an equality's band, which is worth so much.
+    allowed = jnp.asarray(Limits.exact(g, h, program.eq_tol or 0.0, dtype).allowance)
+    has_converged = has_come_down(end._replace(band=jnp.maximum(end.band, allowed)), f, jnp.isnan(f))
+    is_met = jnp.all(jnp.abs(values[1 + g :]) <= allowed[g:]) | (program.eq_tol is None)
+    x, f = select(
+        is_met & (has_converged | ~(f <= values[0])) & ~jnp.isnan(values[0]), (last, values[0]), (x, f)
+    )
+    # Traced bounds are unchecked so far.
+    x, f = select(jnp.all((data.lower <= x) & (x <= data.upper)), (x, f), (x * jnp.nan, f * jnp.nan))
+    has_converged &= is_met & ~jnp.isnan(f)
+    responds = has_converged & solution.responds
+    solution = solution._replace(responds=responds, is_regular=responds & solution.is_regular)
+    optimum = Optimum(solution.point._replace(x=x), f, conditions.pressure(solution.point, solution.active))
+    return Found(optimum, solution, has_converged, ~jnp.isnan(f) & ~responds & solution.is_ill_conditioned)
 
 
-def _stays_tight(
-    conditions: Callable[[Leaves], Conditions],
-    solution: Solution,
-    moving: Leaves,
-    respond: Callable[[Leaves], Pair],
-) -> Flag:
-    """Whether redundant constraints move together. If some change parts them, the optimum has a corner."""
-    x = solution.point.x
-
-    def sides(data: Leaves) -> Array:
-        at = conditions(data)
-        return jnp.concatenate([at.values(lax.stop_gradient(at.inside(x)))[1:], -at.lower, -at.upper])
-
-    def holds(relative: Flag) -> Flag:
-        changes = {
-            index: kkt.scatter(a.shape, a.dtype, index) * jnp.where(relative, jnp.abs(a), 1).astype(a.dtype)
-            for index, a in moving.items()
-        }
-        step = respond(changes).x
-        (_, shift) = jax.jvp(sides, (moving,), (changes,))
-        gap = shift + jnp.concatenate([dot(solution.rows, step), step, step])
-        eps = float(jnp.finfo(x.dtype).eps)
-        # Rounding in the largest entries of the step reaches the others.
-        unit = conditions(moving).unit(x)
-        reach = jnp.abs(step) + eps**0.5 * unit * jnp.max(jnp.where(unit > 0, jnp.abs(step) / unit, 0))
-        size = jnp.abs(shift) + jnp.concatenate([dot(jnp.abs(solution.rows), reach), reach, reach])
-        return jnp.all(~solution.tight | (jnp.abs(gap) <= eps**0.4 * size))
-
-    return jax.vmap(holds)(jnp.array([False, True])).all()
+@partial(jax.jit, static_argnums=(0, 1))
+def _follow(program: Program, is_full: bool, data: Data, found: Found) -> tuple[Optimum, Flag]:
+    """What is not returned is not compiled."""
+    program = _twice_differentiable(program, data)[0]
+    leaves = [data.lower, data.upper, *data.inputs]
+    arguments = range(2 + len(program.trace.constants), len(leaves))
+    floats = tuple(index for index in arguments if jnp.issubdtype(leaves[index].dtype, jnp.inexact))
+    setting = Setting(lambda leaves: program.conditions(Data(*leaves[:2], leaves[2:])), floats)
+    optimum, differentiable = follow(setting, leaves, found)
+    if is_full:
+        return optimum, differentiable
+    return found.optimum._replace(point=found.optimum.point._replace(x=optimum.point.x)), found.has_converged

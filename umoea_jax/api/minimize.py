@@ -46,9 +46,10 @@ def minimize(
     """Solve a problem in independent runs, one for each seed.
 
     Args:
-        seeds: a count n (seeds 0 … n−1) or a sequence; by default 8, or 1 for a black box.
+        seeds: a count n (seeds 0 … n−1) or a sequence; by default 8, or 1 for a black box, or for
+            "local" one for each point of `x0`.
         max_evals: a hard cap on each run's evaluations; by default 20,000 for each variable.
-        algorithm: "united" (the default), "paper", or an `Algorithm`.
+        algorithm: "united" (the default), "paper", "local" (one descent in each run), or an `Algorithm`.
         x0: a point or several, to evaluate first; or an earlier `Result`, whose runs then each continue
             from their own best point and population, as when `args` have changed.
         target: a run stops once it holds a feasible point with f ≤ target (≥ if it is maximised).
@@ -91,7 +92,8 @@ def minimize_batch(
     """Solve the problem for many values of its `args` with one compilation; one `Result` for each.
 
     `args` is a list of values, or one pytree whose arrays have the instances along their first axis. The
-    other arguments are `minimize`'s. An instance that was never begun has `evals` 0 and f NaN. The list
+    other arguments are `minimize`'s, and `x0` may also be a list with a `Result` for each instance, such as
+    this function returned last time. An instance that was never begun has `evals` 0 and f NaN. The list
     that `callback` sees ends with the last that was begun.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
@@ -110,17 +112,50 @@ def _solve(job: Job, conduct: Conduct, present: Callable[[list[Result]], T]) -> 
 
 
 def _seeds_or_default(request: Request, seeds: Seeds, x0: PyTree) -> Seeds:
-    if seeds is None:
-        return x0.seeds if isinstance(x0, Result) else 1 if request.problem.calling else 8
-    return seeds
+    if seeds is not None:
+        return seeds
+    if earlier := _results_in(x0):
+        return earlier[0].seeds
+    if request.is_local and (points := request.starting_points(x0)) is not None:
+        return len(points)
+    return 1 if request.problem.calling else 8
+
+
+def _results_in(x0: PyTree) -> list[Result]:
+    items = list(x0) if isinstance(x0, list | tuple) else [x0]
+    return items if all(isinstance(item, Result) for item in items) else []
 
 
 def _job(request: Request, instances: list[Problem], seeds: Seeds, x0: PyTree) -> Job:
     if request.problem.calling and request.problem.calling.vectorized:
         request = _in_wide_batches(request)
     seeds = as_seeds(_seeds_or_default(request, seeds, x0), len(instances))
-    guesses = _continued(request, x0, len(seeds)) if isinstance(x0, Result) else request.starting_points(x0)
-    return Job(request, instances, seeds, guesses)
+    return Job(request, instances, seeds, _guesses(request, x0, len(instances), len(seeds)))
+
+
+def _guesses(request: Request, x0: PyTree, instances: int, seeds: int) -> np.ndarray | None:
+    """As `Job` holds them."""
+    if isinstance(x0, Result):
+        if len(x0) != seeds:
+            raise ValueError(
+                f"x0 is a result of {len(x0)} runs, but this call has {seeds}; "
+                "x0=result.best.x starts any number from one point"
+            )
+        return _continued(request, [x0], seeds)
+    if earlier := _results_in(x0):
+        if len(earlier) != instances:
+            raise ValueError(
+                f"x0 has {len(earlier)} results, but there must be one for each of {instances} instances"
+            )
+        return _continued(request, earlier, seeds)
+    points = request.starting_points(x0)
+    if points is None or not request.is_local or len(points) == 1:
+        return points
+    if len(points) > seeds:
+        raise ValueError(
+            f"x0 has {len(points)} points, and each descent starts from one; raise seeds from {seeds}"
+        )
+    return points[np.arange(seeds) % len(points), None]
 
 
 def _in_wide_batches(request: Request) -> Request:
@@ -130,17 +165,20 @@ def _in_wide_batches(request: Request) -> Request:
     return request if is_settled else replace(request, batch_size=wide)
 
 
-def _continued(request: Request, earlier: Result, count: int) -> np.ndarray:
-    """For each run, the best point and the population of the run in the same row of an earlier result."""
+def _continued(request: Request, earlier: list[Result], seeds: int) -> np.ndarray:
+    """For each run, the best point and the population of the run in its row, or else of the best run."""
     dim = request.problem.dim
-    if earlier.population.shape[::2] != (count, dim):
-        raise ValueError(
-            f"x0 is a result of {len(earlier)} runs with {earlier.population.shape[2]} variables, "
-            f"but this call has {count} runs with {dim}; x0=result.best.x starts any number from one point"
-        )
+    rows = []
+    for result in earlier:
+        if result.population.shape[2] != dim:
+            raise ValueError(
+                f"x0 is a result with {result.population.shape[2]} variables, but this call has {dim}"
+            )
+        points = np.concatenate([result._outcome.x[:, None], result.population], axis=1)
+        rows.append(points if len(result) == seeds else points[[result._best_index] * seeds])
     setup = Setup.of(request)
-    points = np.concatenate([earlier._outcome.x[:, None], earlier.population], axis=1)
-    return np.clip(points, setup.lower, setup.upper)
+    width = min(points.shape[1] for points in rows)
+    return np.clip(np.concatenate([points[:, :width] for points in rows]), setup.lower, setup.upper)
 
 
 def _instances(problem: Problem, args: PyTree) -> list[Problem]:

@@ -49,7 +49,7 @@ class Optimizer:
         self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)
         request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64", patience)
         check_memory(request.outline(), 1, 1)
-        self._job = Job(request, [self._problem], as_seeds([seed]), request.starting_points(x0))
+        self._job = Job(request, [self._problem], as_seeds([seed]), request.points_of_one_run(x0))
         self._dialogue = Dialogue(request, self._job.inputs(0))
         self._asked = False
 

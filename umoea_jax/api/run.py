@@ -13,6 +13,7 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree, is_traced
 from umoea_jax.operators.draws import fast_key_data
 from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.descent import Descent
 from umoea_jax.search.lanes import Pool
 from umoea_jax.search.loops import advance
 from umoea_jax.search.model import Data, Model
@@ -23,6 +24,8 @@ from umoea_jax.search.steps import Steps
 from umoea_jax.support.jax_internals import OWN_SEARCH, is_key
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.types import Count
+
+Search = Callable[[Data, Inputs], Outcome]
 
 
 class Run(NamedTuple):
@@ -46,26 +49,46 @@ def run(
     algorithm: Algorithm | str | None = None,
     target: float | None = None,
     gradients: str = "auto",
+    x0: PyTree = None,
+    patience: int | None = None,
 ) -> Run:
-    """One run, in JAX's current precision. The options are `minimize`'s, and must be static.
+    """One run, in JAX's current precision. The options are `minimize`'s, and all but `x0` must be static.
 
+    A traced `x0` is clipped to the bounds, and one with a NaN counts as none.
     The search has no derivative, and asking for one is a TypeError; `argmin` gives that of the optimum.
     """
-    request = Request.of(problem, algorithm, max_evals, gradients, target, jnp.result_type(float))
+    request = Request.of(problem, algorithm, max_evals, gradients, target, jnp.result_type(float), patience)
     model = Model.of(problem, request.dtype)
-    end = _whole_run(request, model, key)
+    guesses = request.points_of_one_run(x0)
+    for value in filter(is_traced, jax.tree.leaves((problem, model.data, guesses))):
+        _refuse_derivative(value)
+    inputs = request.inputs(key_data(key), guesses)
+    mode = model.gradient_mode(request.gradients)
+    search = (_descent if request.is_local else _evolution)(request, model, mode, inputs)
+
+    def whole(data: Data, inputs: Inputs) -> Outcome:
+        return search(data, inputs).trimmed(request.marks)
+
+    whole.__name__ = OWN_SEARCH
+    end = jax.jit(whole)(model.data, inputs)
     end = end.negated() if problem.maximize else end
     x = problem.variables.present(end.x)
     feasible = (end.violation == 0) & jnp.isfinite(end.f)
     return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 
 
-def _whole_run(request: Request, model: Model, key: Array) -> Outcome:
+def _descent(request: Request, model: Model, mode: str, _: Inputs) -> Search:
+    descent = Descent.of_model(request, model, mode)
+
+    def search(data: Data, inputs: Inputs) -> Outcome:
+        return descent.outcome(inputs, descent.whole(descent.oracle(model, data), inputs))
+
+    return search
+
+
+def _evolution(request: Request, model: Model, mode: str, inputs: Inputs) -> Search:
     """A scan over the marks of the budget. Under `vmap` the runs form a pool, and none waits at a mark."""
-    for value in filter(is_traced, jax.tree.leaves((request.problem, model.data))):
-        _refuse_derivative(value)
-    mode = model.gradient_mode(request.gradients)
-    steps = Steps(request.machine(model.n_ineq, model.n_eq, mode, has_host=False))
+    steps = Steps(request.machine(model.n_ineq, model.n_eq, mode, inputs.guesses, has_host=False))
 
     @custom_vmap
     def alone(data: Data, inputs: Inputs) -> Outcome:
@@ -80,11 +103,7 @@ def _whole_run(request: Request, model: Model, key: Array) -> Outcome:
         outcomes = jax.vmap(steps.outcome)(_mark_by_mark(pool.advance, states, inputs))
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
-    def search(data: Data, inputs: Inputs) -> Outcome:
-        return alone(data, inputs).trimmed(request.marks)
-
-    search.__name__ = OWN_SEARCH
-    return jax.jit(search)(model.data, request.inputs(_key_data(key)))
+    return alone
 
 
 def _mark_by_mark(to_mark: Callable[[Packed, Count], Packed], state: Packed, inputs: Inputs) -> Packed:
@@ -93,7 +112,7 @@ def _mark_by_mark(to_mark: Callable[[Packed, Count], Packed], state: Packed, inp
     )[0]
 
 
-def _key_data(key: Array) -> Array:
+def key_data(key: Array) -> Array:
     is_legacy = getattr(key, "dtype", None) == jnp.uint32 and key.ndim == 1
     if not (is_legacy or (is_key(key) and key.ndim == 0)):
         raise TypeError(f"key must be one key, such as jax.random.key(0), not {key!r}; jax.vmap runs many")

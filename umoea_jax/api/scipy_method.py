@@ -45,6 +45,7 @@ _INFEASIBLE = _Ending(1, "No feasible point was found; x is the one that violate
 _INTERRUPTED = _Ending(2, "Interrupted; x is the best point so far.")
 _SHORT_OF_TOL = _Ending(1, "An equality is not met to `tol`; give that as `eq_tol`, or raise `maxfev`.")
 _UNBOUNDED = _Ending(3, "The problem is unbounded; x is a feasible point on the way out.")
+_UNCONVERGED = _Ending(4, "The descent stalled or spent its budget; x is feasible, but may be no optimum.")
 _CALLBACK_RAISED = _Ending(99, "`callback` raised `StopIteration`.")  # SciPy's own status and words
 _CALLBACK_RETURNED = _Ending(99, "`callback` returned True.")
 
@@ -80,7 +81,8 @@ def scipy_method(
 
     Args:
         maxfev, max_evals: two names for the budget.
-        maxiter: the budget in iterations. One is a generation's worth of evaluations, and ends in `callback`.
+        maxiter: the budget in iterations. One is a generation's worth of evaluations (D + 1 for a local
+            search), and ends in `callback`.
         seed, rng: two names for the seed, 0 by default; or a NumPy generator to draw it from.
         eq_tol: how far from zero an equality may be.
         tol: SciPy's stopping tolerance. It loosens no equality; below 1e-4, `success` needs |h| ≤ tol.
@@ -90,7 +92,8 @@ def scipy_method(
 
     Returns:
         x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
-        a feasible x, 1 for none, 2 after Ctrl-C in a notebook, 3 if f falls without end, and 99 if
+        a feasible x, 1 for none, 2 after Ctrl-C in a notebook, 3 if f falls without end, 4 if a
+        local search did not converge, and 99 if
         `callback` returned True or raised StopIteration.
     """
     if unknown := others.keys() - {"jac", "hess", "hessp"}:
@@ -109,7 +112,7 @@ def scipy_method(
     budget = max_evals if maxfev is None else maxfev
     budget = None if budget == np.inf else budget
     request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
-    generation = request.batch
+    generation = len(x0) + 1 if request.is_local else request.batch
     if maxiter not in (None, np.inf):
         if not is_whole(maxiter) or maxiter < 1:
             raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")
@@ -128,6 +131,8 @@ def scipy_method(
         print(result)
     if result.best.status == "unbounded":
         ending = ending or _UNBOUNDED
+    if request.is_local and result.best.feasible and result.best.status in ("budget", "stalled"):
+        ending = ending or _UNCONVERGED
     ending = ending or (_SUCCESS if result.best.feasible else _INFEASIBLE)
     # SciPy's users loosen `tol` to stop sooner, and do not expect a constraint to give way for it.
     if ending == _SUCCESS and eq_tol is None and tol and tol < USUAL_EQ_TOL:

@@ -21,6 +21,7 @@ from umoea_jax.execution.batched import BatchedRunner
 from umoea_jax.execution.black_box import BlackBoxRunner
 from umoea_jax.execution.checkpoint import Checkpoint
 from umoea_jax.execution.clock import Clock
+from umoea_jax.execution.descents import DescentRunner
 from umoea_jax.execution.interrupt import Interrupt
 from umoea_jax.execution.job import Job, Progress, Save
 from umoea_jax.execution.progress_bar import progress_bar
@@ -125,7 +126,10 @@ class Solve(Generic[T]):
         execution = self._conduct.execution
         if self._job.request.problem.calling:
             return BlackBoxRunner(self._job, interrupt, self._clock, deadline)
-        if execution == "vmap" or (execution is None and jax.default_backend() != "cpu"):
+        is_mapped = execution == "vmap" or (execution is None and jax.default_backend() != "cpu")
+        if self._job.request.is_local:
+            return DescentRunner(self._job, local_runs, is_mapped)
+        if is_mapped:
             return BatchedRunner(self._job, local_runs)
         return ThreadedRunner(self._job, local_runs)
 

@@ -22,19 +22,20 @@ def list_(
     from umoea_jax.support.table import Table
 
     wanted = (what or "").lower()
-    if what and (wanted in ("paper", "united") or user_files.is_file(what)):
+    if what and (wanted in ("united", "paper", "local") or user_files.is_file(what)):
         from umoea_jax.studies.experiments.parameters import parameters
 
         algorithm = parsing.algorithm(what)
         rows = [(path, repr(value)) for path, value in parameters(algorithm)]
         members = ", ".join(f"{index} is {member.name}" for index, member in enumerate(algorithm.members))
-        table = Table(["path", "value"], rows, note=f"Of the members, {members}. Use --set path=value.")
+        note = f"Of the members, {members}. " * bool(members) + "Use --set path=value."
+        table = Table(["path", "value"], rows, note=note)
     elif entries := [entry for entry in catalogue() if entry.name.lower().startswith(wanted)]:
         described = [(e.name, _dims(e.dims), e.best_known, e.description) for e in entries]
         table = Table(["name", "dims", "best_known", "description"], described)
     else:
         suites = ", ".join(dict.fromkeys(entry.name.partition("/")[0] for entry in catalogue()))
-        raise ValueError(f"cannot list {what!r}; choose from {suites}, united, paper")
+        raise ValueError(f"cannot list {what!r}; choose from {suites}, united, paper, local")
     print_tables([table], Format.json if as_json else form)
 
 

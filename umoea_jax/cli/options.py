@@ -16,7 +16,7 @@ class Gradients(StrEnum):
 
 
 AlgorithmName = Annotated[
-    str, Option("--algorithm", "-a", metavar="NAME", help="united, paper or file.py:name.")
+    str, Option("--algorithm", "-a", metavar="NAME", help="united, paper, local or file.py:name.")
 ]
 Settings = Annotated[
     list[str] | None,

@@ -92,14 +92,14 @@ def problems(specs: Sequence[str] | None, sizes: list[int] | None) -> list[str |
 def algorithm(spec: str, settings: Sequence[str] | None = None) -> Algorithm:
     """A built-in algorithm or one from a file, after each `path=value` of --set."""
     from umoea_jax import Algorithm
-    from umoea_jax.search.algorithm import as_algorithm
+    from umoea_jax.search.algorithm import READY_MADE
 
     if user_files.is_file(spec):
         chosen = user_files.build(user_files.find(spec, "algorithm"), Algorithm, spec)
-    elif spec.lower() in ("paper", "united"):
-        chosen = as_algorithm(spec.lower())
+    elif spec.lower() in READY_MADE:
+        chosen = READY_MADE[spec.lower()]()
     else:
-        raise ValueError(f"unknown algorithm {spec!r}; use united, paper or file.py:name")
+        raise ValueError(f"unknown algorithm {spec!r}; use united, paper, local or file.py:name")
     for setting in settings or ():
         from umoea_jax.studies import with_setting  # only now, as the studies bring SciPy's statistics
 

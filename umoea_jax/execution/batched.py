@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import TypeVar
@@ -20,7 +19,6 @@ from umoea_jax.execution.host_run import HostRun
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.traced import TracedRunner
 from umoea_jax.search.lanes import Pool
-from umoea_jax.search.machine import Machine
 from umoea_jax.search.model import Data
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.state import Inputs, Move
@@ -31,7 +29,6 @@ from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
 
-_MAX_RUNS_PER_DEVICE = 16_384
 _EACH = PartitionSpec("runs")
 _SHARED = PartitionSpec()
 
@@ -44,7 +41,7 @@ class BatchedRunner(TracedRunner):
         self.mesh = Mesh(np.array(devices or jax.local_devices()), ("runs",))
         self.steps = Steps(self.machine)
         self.shares_data = len(job.instances) == 1
-        self.group_size = _group_size(self.machine, local_runs)
+        self.group_size = memory.group_size(self.machine, local_runs)
         memory.check_memory(self.machine, len(job), self.threads)
 
     def prepare(self) -> None:
@@ -117,9 +114,9 @@ class _Batch:
         if runner.shares_data:
             self._data = runner.put(runner.data(0), _SHARED)
         else:
-            columns = zip(*(runner.data(job.instance(run)).args for run in padded), strict=True)
+            args = stacked_args([runner.data(job.instance(run)) for run in padded])
             shared = runner.put(runner.data(0).closed_over, _SHARED)
-            self._data = Data(shared, runner.put(list(map(_stack, columns))))
+            self._data = Data(shared, runner.put(args))
         inputs: Inputs = jax.tree.map(lambda *rows: np.stack(rows), *map(job.inputs, padded))
         self._states = runner.start(runner.put(inputs))
 
@@ -189,15 +186,6 @@ class _Batch:
         return head(self._states)[: len(self.runs)]
 
 
-def _group_size(machine: Machine, runs: int) -> int:
-    """Equal batches that fill at most half of the devices' memory, a whole number of runs on each."""
-    devices = jax.local_devices()
-    shared = memory.available_bytes() // len(devices)
-    room = min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices) // 2
-    per_device = int(np.clip(room // memory.working_bytes(machine), 1, _MAX_RUNS_PER_DEVICE))
-    groups = math.ceil(max(1, runs) / (per_device * len(devices)))
-    return math.ceil(max(1, runs) / (groups * len(devices))) * len(devices)
-
-
-def _stack(arrays: Sequence[Numbers]) -> Numbers:
-    return jnp.stack(arrays) if is_key(arrays[0]) else np.stack(arrays)
+def stacked_args(instances: Sequence[Data]) -> list[Numbers]:
+    columns = zip(*(data.args for data in instances), strict=True)
+    return [jnp.stack(column) if is_key(column[0]) else np.stack(column) for column in columns]

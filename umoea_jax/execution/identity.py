@@ -17,7 +17,7 @@ from umoea_jax.execution import cache
 from umoea_jax.execution.job import Job
 from umoea_jax.results.setup import Setup
 from umoea_jax.results.storage import Json
-from umoea_jax.search.algorithm import Algorithm, paper, united
+from umoea_jax.search.algorithm import READY_MADE, Algorithm
 from umoea_jax.support.jax_internals import is_key
 
 Settings = dict[str, str]  # by path, such as "members.0.eta"
@@ -34,7 +34,7 @@ class Identity:
         self._job = job
         request = job.request
         self._call = _call(job)
-        self._defaults = {algorithm.name: _text(algorithm) for algorithm in (paper(), united())}
+        self._defaults = _defaults()
         engine = digest(cache.source_hash().hex(), jax.__version__, request.batch, _text(request.algorithm))
         self.header: Json = {"identity": self._call, "defaults": self._defaults, "engine": engine}
 
@@ -92,7 +92,7 @@ def digest(*values: PyTree) -> str:
 def _call(job: Job) -> dict[str, str]:
     request = job.request
     setup = Setup.of(request)
-    is_ready_made = request.algorithm in (paper(), united())
+    is_ready_made = _text(request.algorithm) in _defaults().values()
     return {
         "bounds": digest(setup.lower, setup.upper),
         "variables": repr((setup.variables.labels, setup.variables.integer, setup.variables.choices)),
@@ -111,6 +111,10 @@ def _call(job: Job) -> dict[str, str]:
         "target": repr(request.target),
         "dtype": request.dtype.name,
     }
+
+
+def _defaults() -> dict[str, str]:
+    return {name: _text(make()) for name, make in READY_MADE.items()}
 
 
 def _text(algorithm: Algorithm) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ class Job:
     request: Request
     instances: list[Problem]  # the request's problem, with each `args`
     seeds: np.ndarray
-    guesses: np.ndarray | None  # (points, D), or (seeds, points, D) if each seed has its own
+    guesses: np.ndarray | None  # (points, D), or with an axis in front if each seed or each run has its own
     # What some runs had come to when their state was lost, as by an upgrade. See `sequel`.
     earlier: dict[int, Outcome] = field(default_factory=dict)
 
@@ -60,8 +60,7 @@ class Job:
         return replace(request, max_evals=request.max_evals - self.spent(run), batch_size=request.batch)
 
     def inputs(self, run: int) -> Inputs:
-        position = run % len(self.seeds)
-        key = fast_key_of_seed(int(self.seeds[position]))
+        key = self._key_of(int(self.seeds[run % len(self.seeds)]))
         batch = self.request.batch
         is_shared = self.guesses is None or self.guesses.ndim == 2
         if earlier := self.earlier.get(run):
@@ -73,8 +72,19 @@ class Job:
             return self.request_of(run).inputs(key, points[np.sort(firsts)][:batch], room)
         if is_shared:
             return self._shared_inputs._replace(key=key)
-        return self.request.inputs(key, np.asarray(self.guesses)[position, :batch])
+        guesses = np.asarray(self.guesses)
+        own = guesses[run % len(guesses), :batch]
+        if self.request.is_local:  # which takes nothing else from them, and may have thousands of runs
+            return self._shared_inputs._replace(key=key, guesses=own.astype(self.request.dtype))
+        return self.request.inputs(key, own)
+
+    @cached_property
+    def _key_of(self) -> Callable[[int], np.ndarray]:
+        return cache(fast_key_of_seed)
 
     @cached_property
     def _shared_inputs(self) -> Inputs:
-        return self.request.inputs(fast_key_of_seed(0), self.guesses)
+        guesses = self.guesses
+        return self.request.inputs(
+            fast_key_of_seed(0), guesses[0] if guesses is not None and guesses.ndim == 3 else guesses
+        )

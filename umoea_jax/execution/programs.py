@@ -116,7 +116,7 @@ class Programs:
         else:
             identity = self.machine
             function, shapes = self._without_problem(*name)
-        return Recipe((name, identity), function, lambda: jax.tree.map(_placed, shapes()), (inline_device(),))
+        return Recipe((name, identity), function, lambda: jax.tree.map(placed, shapes()), (inline_device(),))
 
     def _without_problem(self, step: str, move: Any) -> tuple[Callable[..., object], Callable[[], Shapes]]:
         steps = self.steps
@@ -173,5 +173,5 @@ class Programs:
         return [Asked(points, points), answer]  # type: ignore[arg-type]
 
 
-def _placed(shape: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+def placed(shape: jax.ShapeDtypeStruct | np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=on_host())

@@ -21,6 +21,9 @@ _REASONS = {
     "unbounded": "found no floor",
     "callback": "stopped by the callback",
     "time limit": "hit the time limit",
+    "stalled": "stalled short of an optimum",
+    "infeasible": "stalled short of the constraints",
+    "undefined": "had no finite values at the start",
     "error": "stopped by an error",
 }
 
@@ -41,6 +44,7 @@ def summary(
     if not runs.evals.any():
         return f"{shown(setup.name or 'problem')}: no run was begun ({status[best]})"
     lines = {}
+    is_local = not setup.members
     if (status == "unbounded").any():
         side, went, goes = ("above", "risen", "rises") if setup.maximize else ("below", "fallen", "falls")
         lines["best f"] = f"none: the problem is unbounded {side} (f had {went} to {f:.6g})"
@@ -50,14 +54,17 @@ def summary(
         zero = zero_of(setup, runs, best)
         agreeing = feasible & share_value(runs.f, run.f, zero)
         trust = f"{agreeing.sum()} of {count} agree on the best value to 6 digits"
-        if count == 1:
+        if is_local and (runs.history.x[:, 0] == run.history.x[0]).all():
+            trust = "a descent from one start, which says nothing of other basins"
+        elif count == 1:
             trust = "more seeds would show whether others agree"
         lines["runs"] = f"{feasible.sum()} of {count} feasible; {trust}"
         lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[agreeing], runs))
         lines["optima"] = _optima(optima, run, zero)
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
-        lines["runs"] = f"0 of {count} feasible; check the constraints below, or raise max_evals"
+        cure = "try other starts or algorithm='united'" if status[best] == "infeasible" else "raise max_evals"
+        lines["runs"] = f"0 of {count} feasible; check the constraints below, or {cure}"
     else:
         lines["best"] = (
             "no feasible point found: f or a constraint was NaN or infinite at every point evaluated"

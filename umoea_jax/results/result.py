@@ -82,9 +82,10 @@ class Result:
         violation: Σ max(g, 0) + Σ max(|h| − band, 0). The band is `eq_tol`, or else the point's own.
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
-        status: why it stopped: "budget", "target", "converged" (its patience ran out), "unbounded" (f
-            improves without end), "callback", "time limit", "interrupted", "error", "unfinished", or
-            "exhausted" (a black box has no new point left).
+        status: why it stopped: "budget", "target", "converged" (its patience ran out, or its descent came
+            to an optimum), "unbounded" (f improves without end), "callback", "time limit", "interrupted",
+            "error", "unfinished", or "exhausted" (a black box has no new point left). A descent may also be
+            "stalled", "infeasible" (stalled short of the constraints) or "undefined" (NaN at its start).
         standard_error: of f, for a noisy black box; else NaN.
         history: its course; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
@@ -141,6 +142,9 @@ class Result:
             "target": outcome.reached_target,
             "unbounded": outcome.unbounded,
             "converged": outcome.converged,
+            "undefined": outcome.stalled & ~np.isfinite(outcome.f + outcome.violation),
+            "infeasible": outcome.stalled & (outcome.violation > 0),
+            "stalled": outcome.stalled,
             "budget": outcome.finished,
         }
         status = np.select(list(reasons.values()), list(reasons), stopped)

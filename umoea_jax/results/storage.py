@@ -69,10 +69,15 @@ def _from_version_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
 
 
 def _from_version_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Every equality was judged by the call's `eq_tol`, and every end was listed as an optimum."""
+    """Every equality was judged by the call's `eq_tol`, every end was listed as an optimum, and none stalled."""
     h = arrays["h"]
     eq_tol = np.zeros_like(h) + np.asarray(header["setup"]["eq_tol"] if h.size else 0, h.dtype)
-    return header, arrays | {"eq_tol": eq_tol, "ends.is_stationary": arrays["ends.met"] > 0}
+    added = {
+        "eq_tol": eq_tol,
+        "ends.is_stationary": arrays["ends.met"] > 0,
+        "stalled": np.zeros(len(h), bool),
+    }
+    return header, arrays | added
 
 
 @contextmanager

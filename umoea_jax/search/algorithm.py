@@ -1,8 +1,10 @@
-"""An algorithm is a list of settings. `paper` and `united` are the two that come ready."""
+"""An algorithm is a list of settings. `united`, `paper` and `local_search` come ready."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from operator import eq
 from typing import Any
 
 from umoea_jax.local.polish import Polish
@@ -55,6 +57,41 @@ class Algorithm:
         return min(self.batch_size or chosen, max_evals)
 
 
+@dataclass(frozen=True)
+class LocalSearch(Algorithm):
+    """The local solver alone, with no member and no episode. Make one with `local_search(...)`."""
+
+    members: tuple[Member, ...] = field(default=(), repr=False)
+    batch_size: int | None = field(default=1, repr=False)
+    cycle: Cycle = field(default=Cycle(), repr=False)
+    episodes: tuple[Episode, ...] = field(default=(), repr=False)
+    restarts: Restarts | None = field(default=None, repr=False)
+    polish: Polish | None = field(default=None, repr=False)
+    scale_constraints: bool = field(default=False, repr=False)
+    name: str = "local"
+    tol: float | None = None
+    hessian: str = "auto"
+
+    def __post_init__(self) -> None:
+        require(self, "None or a number between 0 and 1", lambda tol: tol is None or 0 < tol < 1, "tol")
+        require(self, "'auto' or 'bfgs'", ("auto", "bfgs").__contains__, "hessian")
+        for unused in (setting for setting in fields(self) if not setting.repr):
+            require(self, "left out", partial(eq, unused.default), unused.name)
+
+
+def local_search(*, tol: float | None = None, hessian: str = "auto", name: str = "local") -> Algorithm:
+    """One descent in each run, from `x0` or else from a random point. It is `algorithm="local"`.
+
+    Args:
+        tol: on the conditions of optimality, each as a share of its own terms. By default 1e-7, or 1e-6 by
+            differences; in float32, 1e-5 and 1e-3. The last step about squares what is left.
+        hessian: "auto" uses exact second derivatives where JAX has them and they meet no kink. "bfgs" never
+            does, which suits a model whose Hessian is dear.
+        name: a label for printouts.
+    """
+    return LocalSearch(tol=tol, hessian=hessian, name=name)
+
+
 def paper(*, relaxation: Relaxation = Relaxation(), **changes: Any) -> Algorithm:
     """UMOEAs as published, plus a relaxation of the constraints. `changes` are `Algorithm`'s fields."""
     return replace(
@@ -95,12 +132,17 @@ def united(**changes: Any) -> Algorithm:
     return replace(algorithm, **changes)
 
 
+READY_MADE: dict[str, Callable[[], Algorithm]] = {"united": united, "paper": paper, "local": local_search}
+
+
 def as_algorithm(algorithm: Algorithm | str | None) -> Algorithm:
     if isinstance(algorithm, Algorithm):
         return algorithm
-    if algorithm not in (None, "united", "paper"):
-        raise ValueError(f"unknown algorithm {algorithm!r}; use 'united', 'paper' or an Algorithm object")
-    return paper() if algorithm == "paper" else united()
+    if algorithm not in (None, *READY_MADE):
+        raise ValueError(
+            f"unknown algorithm {algorithm!r}; use 'united', 'paper', 'local' or an Algorithm object"
+        )
+    return READY_MADE[algorithm or "united"]()
 
 
 def _all_of(kind: type, items: Any) -> bool:

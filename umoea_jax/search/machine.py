@@ -272,6 +272,7 @@ class Machine:
             finished=(state.move == Move.DONE) | reached_target,
             reached_target=reached_target,
             converged=(state.move == Move.DONE) & self._has_converged(state),
+            stalled=jnp.array(False),
             last_progress=ledger.milestone.evals,
             unbounded=ledger.diverged | self._has_run_off(state),
             g_sizes=state.episode.first_sizes[: self.n_ineq],

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,7 @@ class Model:
     trace: Trace
     original: Trace
     _jacobians: dict[str, Trace | None] = field(default_factory=dict)
+    _hessians: dict[str, Trace | None] = field(default_factory=dict)
 
     @classmethod
     def of(cls, problem: Problem, dtype: np.dtype) -> Model:
@@ -84,6 +85,24 @@ class Model:
             return traced.replay(traced.constants, data, x)
         return self._differentiate(mode, data, x)
 
+    def hessian(self, mode: str, data: Data, x: Point, weights: Float[Array, " 1+m"]) -> Float[Array, "D D"]:
+        """Of the values' sum with these weights. `has_hessian` says whether there is one."""
+        if traced := self._hessians.get(mode):
+            return traced.replay(traced.constants, data, x, weights)
+        return self._differentiate_twice(jax.grad, data, x, weights)
+
+    def has_hessian(self, mode: str) -> bool:
+        if mode == "finite" or not self.trace.may_have_own_rules:
+            return mode != "finite"
+        if mode not in self._hessians:
+            weights = jax.ShapeDtypeStruct((1 + self.n_ineq + self.n_eq,), self.point.dtype)
+            ways = (partial(self._differentiate_twice, first) for first in (jax.grad, jax.jacfwd))
+            traced = next(
+                filter(None, (traced_derivative(way, self.data, self.point, weights) for way in ways)), None
+            )
+            self._hessians[mode] = traced and traced.detached()
+        return self._hessians[mode] is not None
+
     def gradient_mode(self, requested: str) -> str:
         """For "auto", the cheaper autodiff mode that the functions have rules for, or else "finite"."""
         if requested != "auto":
@@ -98,8 +117,8 @@ class Model:
 
     def identity(self, mode: str) -> Hashable:
         """Equal for problems whose values and slopes compile to the same, whatever their data."""
-        traced = self._jacobians.get(mode)
-        return self.description, mode, traced and traced.describe(with_constants=True)
+        derivatives = filter(None, (self._jacobians.get(mode), self._hessians.get(mode)))
+        return self.description, mode, *(traced.describe(with_constants=True) for traced in derivatives)
 
     @property
     def fingerprint(self) -> str:
@@ -125,6 +144,9 @@ class Model:
     def _differentiate(self, mode: str, data: Data, x: Point) -> Jacobian:
         differentiate = jax.jacfwd if mode == "forward" else jax.jacrev
         return differentiate(partial(self.values, data))(x)
+
+    def _differentiate_twice(self, first: Callable[..., Any], data: Data, x: Point, weights: Array) -> Array:
+        return jax.jacfwd(first(lambda x: jnp.sum(weights * self.values(data, x))))(x)
 
 
 def joined(values: Sequence[Array]) -> Float[Array, " 1+m"]:

@@ -60,7 +60,8 @@ class Outcome(NamedTuple):
     finished: Field
     reached_target: Field
     unbounded: Field  # whether f falls without end
-    converged: Field  # whether its patience ran out
+    converged: Field  # whether its patience ran out, or its descent has come to an optimum
+    stalled: Field  # whether its descent could go no further, short of one
     last_progress: Field  # in evaluations
     g_sizes: Field  # the typical |g| in the box
     eq_tol: Field  # the band that each equality was judged by at x

@@ -16,13 +16,14 @@ from jax.typing import DTypeLike
 from jaxtyping import Float, PyTree, UInt
 
 from problems_jax import Problem
+from problems_jax.variables import is_traced
 from umoea_jax.members.tracing import Shape, traced
-from umoea_jax.search.algorithm import Algorithm, as_algorithm
+from umoea_jax.search.algorithm import Algorithm, LocalSearch, as_algorithm
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.space import Box, needs_warp, wide_variables
 from umoea_jax.search.state import ENDLESS, Inputs
-from umoea_jax.support.bounds import least_size
+from umoea_jax.support.bounds import least_size, library
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
 
@@ -30,6 +31,8 @@ MAX_RUNS = 1_000_000
 MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
 WIDTH = 4  # a black box's rounds suit so many workers, however many it has
+USE_UNITED = "use algorithm='united', which takes x0 too"
+NOISY_DESCENT = f"the local search takes differences, which a noisy black box spoils; {USE_UNITED}"
 
 _MANY_CONSTRAINTS = 10
 _MANY_VARIABLES = 25
@@ -68,9 +71,11 @@ class Request:
         if gradients not in ("auto", "finite", "off"):
             raise ValueError(f"gradients must be 'auto', 'finite' or 'off', not {gradients!r}")
         algorithm = as_algorithm(algorithm)
-        if algorithm.polish is None:
+        if isinstance(algorithm, LocalSearch):
+            _check_smooth(problem, gradients)
+        elif algorithm.polish is None:
             gradients = "off"
-        elif problem.calling and gradients == "auto":
+        if problem.calling and gradients == "auto":
             gradients = "finite"
         return cls(
             problem,
@@ -81,6 +86,10 @@ class Request:
             _dtype(dtype),
             _patience(patience),
         )
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.algorithm, LocalSearch)
 
     @cached_property
     def batch(self) -> int:
@@ -162,9 +171,9 @@ class Request:
         box = Box.of(self.problem, self.dtype, guesses)
         given = 0 if guesses is None else len(guesses)
         rows = self.batch * math.ceil(max(given, room) / self.batch)
-        padded = np.full((rows, self.problem.dim), np.nan, self.dtype)
+        padded = np.full((rows - given, self.problem.dim), np.nan, self.dtype)
         if guesses is not None:
-            padded[:given] = guesses
+            padded = library(guesses).concatenate([guesses.astype(self.dtype), padded])
         budget = self.outline(has_host=False).budget(self.max_evals)
         patience = np.array(self.patience or ENDLESS, np.int32)
         return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, patience)
@@ -185,21 +194,28 @@ class Request:
         )
 
     def starting_points(self, x0: PyTree) -> np.ndarray | None:
-        """One point or several, as flat rows."""
+        """One point or several, as flat rows. What is traced cannot be checked, and is clipped to the bounds."""
         if x0 is None:
             return None
         variables = self.problem.variables
+        xp = library((x0, self.problem.lower, self.problem.upper))
         # A list is several points if its items are the kind of container that the bounds are.
         nested = not jax.tree_util.treedef_is_leaf(variables.structure)
         if nested and isinstance(x0, list | tuple) and x0 and isinstance(x0[0], type(self.problem.lower)):
-            flat = np.stack([variables.flatten(point, "x0") for point in x0])
+            flat = xp.stack([variables.flatten(point, "x0") for point in x0])
         else:
-            flat = variables.flatten([x0] if variables.shapes == ((1,),) and _is_number(x0) else x0, "x0")
+            is_lone = variables.shapes == ((1,),) and (_is_number(x0) or getattr(x0, "shape", None) == ())
+            flat = variables.flatten([x0] if is_lone else x0, "x0")
         if flat.dtype.kind not in "biuf":
             raise ValueError(f"x0 must hold real numbers, not {x0!r}")
-        points = flat.astype(np.float64).reshape(-1, variables.dim)
+        points = flat.astype(float).reshape(-1, variables.dim)
+        room = self.max_evals - self.max_evals % self.batch
+        if len(points) > room:
+            raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
         lower, upper = map(variables.flatten, (self.problem.lower, self.problem.upper))
-        inside = np.clip(points, lower, upper)
+        inside = xp.clip(points, lower, upper)
+        if is_traced(inside):
+            return inside
         # A bound and a point that agree but for float32's rounding are the same number.
         with np.errstate(invalid="ignore"):
             outside = ~(np.abs(points - inside) <= 2e-7 * np.abs(inside))
@@ -207,10 +223,13 @@ class Request:
             row, i = np.argwhere(outside)[0]
             where = f"[{lower[i]:g}, {upper[i]:g}]"
             raise ValueError(f"x0 has {variables.names[i]} = {points[row, i]:g}, outside its bounds {where}")
-        room = self.max_evals - self.max_evals % self.batch
-        if len(points) > room:
-            raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
         return inside
+
+    def points_of_one_run(self, x0: PyTree) -> np.ndarray | None:
+        points = self.starting_points(x0)
+        if self.is_local and points is not None and len(points) > 1:
+            raise ValueError(f"x0 has {len(points)} points, but a run of the local search starts from one")
+        return points
 
 
 def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
@@ -236,9 +255,19 @@ def as_seeds(seeds: Any, instances: int = 1) -> np.ndarray:
     return np.array(values, np.int64)
 
 
+def _check_smooth(problem: Problem, gradients: str) -> None:
+    if problem.variables.discrete.any():
+        name = problem.variables.names[problem.variables.discrete.argmax()]
+        raise ValueError(f"the local search needs continuous variables, and {name} is not; {USE_UNITED}")
+    if gradients == "off":
+        raise ValueError(f"the local search needs gradients, but they are 'off'; {USE_UNITED}")
+    if problem.calling and problem.calling.noisy:
+        raise ValueError(NOISY_DESCENT)
+
+
 def _plain(value: Any) -> Any:
     """An array as Python's own numbers."""
-    return value.tolist() if isinstance(value, np.ndarray | jax.Array) else value
+    return value.tolist() if isinstance(value, np.ndarray | jax.Array) and not is_traced(value) else value
 
 
 def _is_number(value: object) -> bool:

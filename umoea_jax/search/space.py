@@ -52,8 +52,9 @@ class Box(NamedTuple):
         upper = xp.where(discrete, xp.floor(upper) + 0.5, upper).astype(dtype)
         if not needs_warp(problem):
             return cls(lower, upper, None)
-        size = np.ones(variables.dim) if guesses is None else np.median(np.abs(guesses), axis=0)
-        size = np.where(discrete | (size < HORIZON**-0.5), 1, size).astype(dtype)
+        xp = library(guesses)
+        size = np.ones(variables.dim) if guesses is None else xp.median(abs(guesses), axis=0)
+        size = xp.where(~discrete & (size >= HORIZON**-0.5), size, 1).astype(dtype)
         return cls._around(Warp.of(lower, upper, wide_variables(problem), size))
 
     @classmethod

@@ -15,8 +15,8 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -100,6 +100,11 @@ class Trace:
 
     def describe(self, with_constants: bool = False) -> Description:
         """The constants count by their values if `with_constants`, and else as arguments."""
+        if with_constants or self.may_have_own_rules:
+            return self._lowered(with_constants)
+        return _described(_Spelled((_spelling(self._jaxpr), settings()), self.without_constants()))
+
+    def _lowered(self, with_constants: bool) -> Description:
         shapes = _shapes(self._jaxpr.constvars), *_shapes(self._jaxpr.invars)
         try:
             with outside_transformations():
@@ -215,6 +220,44 @@ class _Same:
 
     def __hash__(self) -> int:
         return id(self.item)
+
+
+@dataclass(frozen=True)
+class _Spelled:
+    spelling: Hashable
+    trace: Trace = field(compare=False)
+
+
+@lru_cache(maxsize=32)
+def _described(spelled: _Spelled) -> Description:
+    """Lowering takes longer than a small solve, so a trace of the very same operations is lowered once."""
+    return spelled.trace._lowered(with_constants=False)
+
+
+def _spelling(item: Any) -> Hashable:
+    """Every operation, setting and number. What is not known to be a plain value is equal only to itself."""
+    if isinstance(item, ClosedJaxpr | Jaxpr):
+        jaxpr = item if isinstance(item, Jaxpr) else item.jaxpr
+        made = (variable for step in jaxpr.eqns for variable in step.outvars)
+        numbers = {variable: n for n, variable in enumerate((*jaxpr.constvars, *jaxpr.invars, *made))}
+
+        def atoms(atoms: Sequence[Any]) -> Hashable:
+            return tuple(
+                (a.aval, repr(np.asarray(a.val).tobytes()) if isinstance(a, Literal) else numbers[a])
+                for a in atoms
+            )
+
+        steps = tuple(
+            (s.primitive, s.ctx, atoms(s.invars), tuple(map(_setting, s.params.items()))) for s in jaxpr.eqns
+        )
+        return atoms(jaxpr.constvars), atoms(jaxpr.invars), steps, atoms(jaxpr.outvars)
+    return item if _is_hashable(item) else _Same(item)
+
+
+def _setting(item: Any) -> Hashable:
+    if isinstance(item, tuple | list):
+        return tuple(map(_setting, item))
+    return _Same(item) if getattr(item, "consts", None) else _spelling(item)
 
 
 class _InlinedCall(Primitive):

@@ -1,7 +1,8 @@
-"""The searches that a black box can be given: the machine's, one for few calls, and one for noisy calls."""
+"""The searches that a black box can be given: the machine's, one for few calls, a descent, and one for noise."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Protocol
@@ -11,15 +12,18 @@ import numpy as np
 
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.programs import HEAD_START, RECORD, START, TAKE_OVER, Programs
+from umoea_jax.execution.simulators.descending import HostDescent
 from umoea_jax.execution.simulators.lookahead import RunAhead
 from umoea_jax.execution.simulators.overlap import OverlappedRun, may_overlap
 from umoea_jax.execution.simulators.replay import Evaluated, Replayed, no_calls
 from umoea_jax.execution.simulators.tally import Tally
+from umoea_jax.local.interior import Status
 from umoea_jax.results.calls import Calls
 from umoea_jax.search.algorithm import united
+from umoea_jax.search.descent import Descent, has_come_down
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import ON_MODELS, Outcome
-from umoea_jax.search.request import Request
+from umoea_jax.search.request import NOISY_DESCENT, Request
 from umoea_jax.search.state import Inputs, Move
 from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Points, Rules
 
@@ -70,6 +74,10 @@ def course_for(
     request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, is_noisy: bool, only_asks: bool
 ) -> Course:
     """`sizes` are the numbers of inequalities and equalities. The first question does not depend on them."""
+    if request.is_local and is_noisy:
+        raise ValueError(f"two calls at one point gave different values: {NOISY_DESCENT}")
+    if request.is_local:
+        return DescentCourse(request, inputs, sizes, clock)
     if is_noisy:
         return NoisyCourse(request, inputs, sizes, clock, only_asks)
     if has_few_calls(request):
@@ -150,20 +158,20 @@ class MachineCourse(Course):
         return jax.enable_x64(self._request.dtype == np.float64)
 
 
-class FrugalCourse(Course):
-    def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
-        from umoea_jax.search.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
+class _ReplayedCourse(Course):
+    """A search that is a generator, whose state is its calls."""
 
+    def __init__(
+        self,
+        request: Request,
+        inputs: Inputs,
+        sizes: tuple[int, int],
+        search: Callable[[Archive], Asking[None]],
+    ) -> None:
         self._request = request
         self._box = inputs.box
         self._n_ineq = sizes[0]
         self._called = no_calls(request, sizes)
-        guesses = given_points(inputs)
-
-        def search(archive: Archive) -> Asking[None]:
-            rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
-            return Frugal(archive, request.max_evals, float(np.finfo(request.dtype).eps), rng).search(guesses)
-
         self._search = Replayed(request, inputs, sizes, search)
 
     @property
@@ -193,6 +201,47 @@ class FrugalCourse(Course):
 
     def think_ahead(self) -> None:
         self._search.think_ahead()
+
+    def _tally(self, called: Evaluated) -> Tally:
+        raise NotImplementedError
+
+
+class DescentCourse(_ReplayedCourse):
+    def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock) -> None:
+        self._descent = HostDescent(Descent.of(request, *sizes, "finite"), inputs, clock)
+        super().__init__(request, inputs, sizes, self._descent.search)
+
+    def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
+        called = self._called.then(called)
+        self.think_ahead()
+        outcome = self._tally(called).outcome()
+        state = self._descent.state
+        if state is None:
+            return outcome._replace(stalled=np.bool_(self._descent.has_no_start)), Calls()
+        if has_come_down(state, outcome.f, outcome.violation):
+            last = int(np.argmax((called.points == state.x).all(1)))
+            outcome = self._tally(called).outcome({last: True}, last)
+            return outcome._replace(converged=np.True_), Calls()
+        ending = {"unbounded": state.status == Status.UNBOUNDED, "stalled": state.status != Status.RUNNING}
+        return outcome._replace(**ending), Calls()
+
+    def _tally(self, called: Evaluated) -> Tally:
+        unmeasured = dict.fromkeys(
+            map(np.ndarray.tobytes, called.points), np.zeros(called.values.shape[1] - 1)
+        )
+        return Tally(self._request, self._box, self._n_ineq, *called, None, unmeasured | self._descent.bands)
+
+
+class FrugalCourse(_ReplayedCourse):
+    def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
+        from umoea_jax.search.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
+
+        def search(archive: Archive) -> Asking[None]:
+            rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
+            frugal = Frugal(archive, request.max_evals, float(np.finfo(request.dtype).eps), rng)
+            return frugal.search(given_points(inputs))
+
+        super().__init__(request, inputs, sizes, search)
 
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         called = self._called.then(called)

@@ -75,10 +75,13 @@ class Tally:
             patience and self._feasible.any() and len(self._points) - self._last_progress() >= patience
         )
 
-    def outcome(self, ends: Mapping[int, bool] | None = None) -> Outcome:
-        """`ends` are the calls at which descents came to rest, with whether each is stationary."""
+    def outcome(self, ends: Mapping[int, bool] | None = None, answer: int | None = None) -> Outcome:
+        """`ends` are the calls at which descents came to rest, with whether each is stationary.
+
+        An `answer` is the call that takes the place of the best one.
+        """
         request = self._request
-        best = self._order[0]
+        best = self._order[0] if answer is None else answer
         g, h = np.split(self._values[best, 1:], [self._n_ineq])
         sizes = np.abs(self._values[:, 1 : 1 + self._n_ineq]).T
         typical = [
@@ -95,12 +98,13 @@ class Tally:
             reached_target=np.bool_(self.reached_target),
             unbounded=np.bool_(self._has_run_off()),
             converged=np.bool_(self.is_stale),
+            stalled=np.False_,
             last_progress=np.int32(self._last_progress()),
             g_sizes=np.array(typical, request.dtype),
             eq_tol=self._allowance[best, self._n_ineq :],
             population=self._points[np.resize(self._order, request.batch)],
             ends=self._ends(ends or {}),
-            history=self._history(),
+            history=self._history(best),
         )
 
     def _has_run_off(self) -> bool:
@@ -137,12 +141,12 @@ class Tally:
             ends.met[row], ends.is_stationary[row] = 1, rested[call]
         return ends
 
-    def _history(self) -> History:
+    def _history(self, last: int) -> History:
         """No member has had a turn."""
         request = self._request
         members = request.algorithm.members
         evals = np.minimum(history_marks(request.max_evals, request.batch), len(self._points))
-        best = self._leaders[evals - 1]
+        best = np.where(evals == len(self._points), last, self._leaders[evals - 1])
         operators = sum(len(member.operators) for member in members)
         return History(
             evals=evals,

@@ -35,7 +35,7 @@ def parameters(node: object, path: str = "") -> Iterator[tuple[str, object]]:
 def _children(node: object) -> dict[str, object]:
     if isinstance(node, tuple):
         return {str(index): item for index, item in enumerate(node)}
-    return {field.name: getattr(node, field.name) for field in fields(node)} if is_dataclass(node) else {}
+    return {f.name: getattr(node, f.name) for f in fields(node) if f.repr} if is_dataclass(node) else {}
 
 
 def _changed(node: Any, steps: list[str], value: object) -> Any:

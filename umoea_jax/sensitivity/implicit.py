@@ -1,0 +1,172 @@
+"""An optimum as a function of a problem's data, differentiated by the implicit function theorem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
+
+from umoea_jax.local.interior.task import largest, scatter
+from umoea_jax.ranking.population import select
+from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
+from umoea_jax.support.precision import dot
+from umoea_jax.support.types import Flag, Point, Scalar
+
+Leaves = dict[int, Array]  # some of the data, or their changes, by position
+OfLeaves = Callable[[Leaves], Conditions]
+
+_REFINEMENTS = {"float64": 2, "float32": 5}
+
+
+class Optimum(NamedTuple):
+    point: Pair
+    f: Scalar
+    pressure: Point  # on each variable's bounds: positive at the lower
+
+
+class Found(NamedTuple):
+    """All that is known of an optimum. None of it has a derivative of its own."""
+
+    optimum: Optimum
+    solution: Solution
+    has_converged: Flag
+    is_unknown: Flag | None  # whether the derivative is to be NaN
+
+
+class Setting(NamedTuple):
+    conditions: Callable[[list[Array]], Conditions]
+    arguments: tuple[int, ...]  # the data that may change, if none are being differentiated
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def follow(setting: Setting, data: list[Array], found: Found) -> tuple[Optimum, Flag]:
+    """The optimum with the derivative that it has in the data, or else 0; and whether it has one."""
+    moving = {index: data[index] for index in setting.arguments}
+    return found.optimum, _is_differentiable(_of_leaves(setting, data), found.solution, moving)
+
+
+@partial(follow.defjvp, symbolic_zeros=True)
+def _follow_jvp(
+    setting: Setting, primals: tuple[list[Array], Found], tangents: tuple[list[Array], Found]
+) -> tuple[tuple[Optimum, Flag], tuple[Optimum, np.ndarray]]:
+    data, found = primals
+    changes = {
+        index: change
+        for index, change in enumerate(tangents[0])
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
+    moving = {index: data[index] for index in changes}
+    conditions = _of_leaves(setting, data)
+    solution, active = found.solution, found.solution.active
+    optimum, is_differentiable = follow(setting._replace(arguments=tuple(changes)), data, found)
+
+    def gated(is_open: Flag) -> tuple[Pair, Leaves, Leaves]:
+        """What has no derivative is cut off on both sides, and so is any NaN within it."""
+        stopped = *lax.stop_gradient((optimum.point, moving)), _zeros(changes)
+        return select(is_open, (optimum.point, moving, changes), stopped)
+
+    point, *moved = gated(solution.responds)
+    step = _response(conditions, solution, point, *moved)
+    _, pressure = jax.jvp(
+        lambda point, data: conditions(data).pressure(point, active), (point, moved[0]), (step, moved[1])
+    )
+    step, pressure = select(solution.responds, (step, pressure), _zeros((step, pressure)))
+    # By the envelope theorem, f has a derivative even where x has none.
+    point, *moved = gated(found.has_converged)
+    _, f = jax.jvp(lambda data: conditions(data).lagrangian(point, active), (moved[0],), (moved[1],))
+
+    if found.is_unknown is not None:
+        # Every change has a part in the NaN, so that reverse mode hands it to each input as well.
+        spoil = partial(_nan_if, found.is_unknown)
+        mark = sum(jnp.sum(spoil(jnp.real(change).astype(f.dtype))) for change in changes.values())
+        step = jax.tree.map(lambda a: a + spoil(jnp.full_like(a, mark)), step)
+    tangent = Optimum(step, jnp.where(found.has_converged, f, 0), pressure)
+    return (optimum, is_differentiable), (tangent, np.zeros((), jax.dtypes.float0))
+
+
+def _of_leaves(setting: Setting, data: list[Array]) -> OfLeaves:
+    return lambda moving: setting.conditions([moving.get(index, leaf) for index, leaf in enumerate(data)])
+
+
+def _nan_if(is_unknown: Flag, change: Array) -> Array:
+    """NaN for any change but zero, forward and in reverse; or else zero.
+
+    A product with NaN would also spoil the gradient of a batch whose loss masks this instance out.
+    """
+
+    def spoiled(_: object, change: Array) -> Array:
+        return jnp.where(is_unknown & (change != 0), jnp.nan, jnp.zeros_like(change))
+
+    return lax.custom_linear_solve(lambda change: change, change, spoiled, symmetric=True)
+
+
+def _zeros(tree: PyTree[Array]) -> PyTree[np.ndarray]:
+    return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), tree)
+
+
+def _response(conditions: OfLeaves, solution: Solution, point: Pair, moving: Leaves, changes: Leaves) -> Pair:
+    """How the solution moves so that its equations keep holding."""
+    active = solution.active
+
+    def solve(product: Callable[[Pair], Pair], goal: Pair) -> Pair:
+        """Refined against the functions themselves, which know more digits than their Hessian does."""
+
+        def refine(_: int, step: Pair) -> Pair:
+            residual = jax.tree.map(jnp.subtract, goal, product(step))
+            return jax.tree.map(jnp.add, step, solution.inverse.times(residual))
+
+        return lax.fori_loop(0, _REFINEMENTS[goal.x.dtype.name], refine, jax.tree.map(jnp.zeros_like, goal))
+
+    _, forcing = jax.jvp(lambda data: conditions(data).residual(point, active), (moving,), (changes,))
+    # The solve is differentiated through the matrix's product, which makes higher derivatives right.
+    step = lax.custom_linear_solve(
+        lambda v: jax.jvp(lambda point: conditions(moving).residual(point, active), (point,), (v,))[1],
+        jax.tree.map(jnp.negative, forcing),
+        solve,
+        symmetric=True,
+    )
+    _, x = jax.jvp(lambda x, data: conditions(data).place(x, active), (point.x, moving), (step.x, changes))
+    return Pair(x, step.c)
+
+
+def _is_differentiable(conditions: OfLeaves, solution: Solution, moving: Leaves) -> Flag:
+    """Redundant constraints must also move together. If some change parts them, the optimum has a corner."""
+    point, active, inverse, rows = solution[:4]
+    here = conditions(moving)
+    eps = float(jnp.finfo(rows.dtype).eps)
+
+    def sides(x: Point, data: Leaves) -> Array:
+        at = conditions(data)
+        return jnp.concatenate([at.values(at.inside(x))[1:], x - at.lower, x - at.upper])
+
+    def stay(shift: Array, step: Point) -> Flag:
+        """Whether a step that makes up for the active sides' shift does so for the redundant ones."""
+        # Rounding in the largest entries of the step reaches the others.
+        reach = jnp.abs(step) + eps**0.5 * solution.size * largest(jnp.abs(step) / solution.size)
+        gap = shift + jnp.concatenate([dot(rows, step), step, step])
+        size = jnp.abs(shift) + jnp.concatenate([dot(jnp.abs(rows), reach), reach, reach])
+        return jnp.all(~solution.redundant | (jnp.abs(gap) <= eps**0.4 * size))
+
+    def moves_together(is_relative: Flag) -> Flag:
+        changes = {
+            index: scatter(a.shape, a.dtype, index) * jnp.where(is_relative, jnp.abs(a), 1).astype(a.dtype)
+            for index, a in moving.items()
+        }
+        _, shift = jax.jvp(partial(sides, point.x), (moving,), (changes,))
+        return stay(shift, _response(conditions, solution, point, moving, changes).x)
+
+    # Curves that only touch part at second order, along a direction that keeps to them all.
+    tilt = scatter(point.x.shape, rows.dtype, 0) / solution.size
+    along = inverse.times(Pair(tilt, jnp.zeros_like(point.c))).x * (active.rows.sum() < (~active.held).sum())
+    _, bend = jax.jvp(
+        lambda x: jax.jvp(lambda x: sides(x, moving), (x,), (along,))[1], (here.inside(point.x),), (along,)
+    )
+    bends_together = stay(bend, -inverse.times(Pair(0 * tilt, bend[: len(rows)])).x)
+    return solution.is_regular & bends_together & jax.vmap(moves_together)(jnp.array([False, True])).all()
