@@ -64,7 +64,10 @@ def trials(task: Task, state: State, line: Line, first_values: Row) -> Trials:
     """The first and the rest, whose second-order correction comes from how the first missed the constraints."""
     at, system, step, length = line[:4]
     first = first_trial(task, state, line)
-    miss = task.residuals(first, first_values) + at.margin - at.c - length * dot(at.rows, step.w)
+    c = task.residuals(first, first_values) + at.margin
+    # The last step must meet each inequality, and so aims as far inside as it has ended outside.
+    violation = jnp.where(task.is_equality, c, 2 * jnp.maximum(c, 0))
+    miss = jnp.where(line.is_last, violation, c - at.c - length * dot(at.rows, step.w))
     correction = system.solve(task, dot(system.stiffness * miss, at.rows)) / length**2
     correction = jnp.where(jnp.isfinite(correction).all(), correction, 0)
     bend = largest(jnp.abs(correction) / at.unit)

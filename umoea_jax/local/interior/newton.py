@@ -116,7 +116,7 @@ def next_barrier(task: Task, state: State, at: Linearised, gained: Scalar, lengt
     """A share of what is left to gain, which is the smaller the further the step without a barrier gets."""
     left = jnp.sum(state.z * at.gaps) + jnp.sum(jnp.abs(state.y * at.c)) + length * gained
     left /= jnp.maximum(1, task.has_barrier.sum() + len(at.c)).astype(left.dtype)
-    centring = jnp.clip((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(left / state.scales.f)), 0.5)
+    centring = jnp.clip((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(left / state.scales.f)) / 5, 0.5)
     least, most = _BARRIER_CHANGE
     least = jnp.where(state.record.failures > 0, 1, least)
     barrier = jnp.clip(centring * left, least * state.barrier, most * state.barrier)

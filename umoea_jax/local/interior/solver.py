@@ -35,9 +35,9 @@ from umoea_jax.support.types import Count, Flag, Jacobian, Point, Scalar
 Group = TypeVar("Group", State, Line, Linearised)
 
 # Tuned on MINLPLib and on warm starts. The barrier and the penalties are relative to the slope of f.
-_FIRST_BARRIER = 3e-3
-_FIRST_PENALTY = 100
-_FIRST_RADIUS = 0.01
+_FIRST_BARRIER = 1e-2
+_FIRST_PENALTY = 60
+_FIRST_RADIUS = 0.02
 _RADII = (1e-3, 2.0)
 _NEARLY = 100  # times `tol`: an error that will do, once it has ceased to fall
 _PLATEAU = 10  # iterations that show as much
@@ -136,7 +136,9 @@ def plan(
     # At a kink BFGS may come to rest too soon. So it starts afresh, until that gains nothing.
     has_gained = state.record.restart - state.values[0] > task.tol * dot(jnp.abs(at.gradient), at.size)
     restarts = is_kinked & has_gained & (has_arrived | (state.record.failures == _MOST_FAILURES))
-    is_last = has_arrived & ~restarts
+    # A last step that could not meet the constraints is followed by an ordinary one.
+    may_end = (state.record.failures == 0) | is_feasible(task, state, state.values)
+    is_last = has_arrived & may_end & ~restarts
     spared = jnp.clip(jnp.sqrt(state.barrier / state.scales.f), task.eps**0.5, 0.01)
     length = newton.longest(task, at, system, centred, 1 - spared)
     length = jnp.minimum(length, state.radius / largest(jnp.abs(centred.w) / at.unit))
@@ -244,9 +246,8 @@ def _has_arrived(
     is_kinked: Flag,
 ) -> Flag:
     """A small error is not enough on a saddle, nor in a long valley."""
-    is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | (
-        gain <= task.eps * state.scales.f
-    )
+    rounding = 10 * task.eps * (jnp.abs(state.values[0]) + dot(at.force, at.reach))
+    is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | (gain <= rounding)
     is_convex = ~state.curvature.is_exact | (state.shift <= 1e-3 * largest(at.bend * at.reach))
     patience = jnp.where(is_kinked, 4, 1)
     has_settled = (state.record.idle > patience * _PLATEAU) | (state.record.failures >= 2 * patience)
@@ -285,6 +286,7 @@ def _ended(task: Task, state: State, line: Line) -> State:
         curvature=state.curvature._replace(is_blank=jnp.array(True)),
         move=jnp.zeros_like(state.move),
         shift=jnp.zeros_like(state.shift),
+        scales=scales._replace(f=task.eps * scales.f),
         record=Record(jnp.full_like(f, jnp.inf), f, jnp.int32(0), jnp.int32(0), f),
     )
     status = jnp.select(
