@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 from umoea_jax import Problem, argmin, minimize, paper
@@ -48,10 +49,15 @@ SETTINGS |= {"f": 1, "c": [1] * 3} | dict.fromkeys(
 )
 
 
-def optimum(data, settings):
+def with_info(data, settings):
     bounds = (data[name] * settings["unit"] for name in ("lower", "upper"))
     args = {"data": data, "settings": settings}
-    return argmin(Problem(functions, *bounds, args=args), KEY, max_evals=20_000) / settings["unit"]
+    x, info = argmin(Problem(functions, *bounds, args=args), max_evals=20_000, full_output=True)
+    return x / settings["unit"], info
+
+
+def optimum(data, settings):
+    return with_info(data, settings)[0]
 
 
 def case(**changes):
@@ -80,6 +86,18 @@ def on_limit(p):
     return free(p).at[0].set(p["limits"][0])
 
 
+def on_limits(p):
+    return jnp.append(p["limits"], p["level"])
+
+
+def on_disc_and_limit(p):
+    return on_limits(p).at[0].set(jnp.sqrt(p["radius"] ** 2 - p["limits"][1] ** 2))
+
+
+def at(name, index):
+    return lambda p: free(p).at[0].set(p[name][index])
+
+
 LINEAR = {"weights": [0, 0, 0], "tilt": [-3, -4]}
 SMOOTH = {
     "inactive": ({}, free),
@@ -88,7 +106,7 @@ SMOOTH = {
     "equality": ({"slant": 2}, on_slant),
     "bounds": ({"centre": [-7, 9, 0]}, lambda p: jnp.array([p["lower"][0], p["upper"][1], p["level"]])),
     "disc and bound": ({"centre": [4, 2, 0], "radius": 2, "upper": [1, 5, 5]}, on_disc_and_bound),
-    "vertex": (LINEAR | {"limits": [1, 2]}, lambda p: jnp.append(p["limits"], p["level"])),
+    "vertex": (LINEAR | {"limits": [1, 2]}, on_limits),
     "linear on disc": (
         LINEAR | {"radius": 2},
         lambda p: jnp.array([0.6 * p["radius"], 0.8 * p["radius"], p["level"]]),
@@ -104,28 +122,42 @@ SMOOTH = {
     "wide box": ({"radius": 1.5, "lower": [-1e4, -5, -1e3], "upper": [1e4, 5, 1e3]}, on_disc),
     "ill conditioned": ({"weights": [1e-5, 1e4, 1]}, free),
 }
+TWO_SIDED = {
+    "weakly active constraint": ({"limits": [1, 40]}, [free, on_limit]),
+    "weakly active disc": ({"centre": [0.6, 0.8, 0], "radius": 1}, [free, on_disc]),
+    "weakly active bound": ({"upper": [1, 5, 5]}, [free, at("upper", 0)]),
+    "weakly active bound at zero": ({"centre": [0, 2, 0], "lower": [0, -5, -5]}, [free, at("lower", 0)]),
+    "two limits that meet": (
+        {"limits": [0.5, 0.5], "normals": [[1, 0], [1, 0]]},
+        [on_limit, at("limits", 1)],
+    ),
+    "limit that meets a bound": ({"limits": [0.5, 40], "upper": [0.5, 5, 5]}, [on_limit, at("upper", 0)]),
+    # The disc's normal lies between the limits', and f's between the disc's and the second limit's.
+    "three through a vertex": (
+        LINEAR | {"tilt": [-1, -4], "limits": [3, 4], "radius": 5},
+        [on_limits, on_disc_and_limit],
+    ),
+    "jump in curvature": (
+        {"hinge": 1, "centre": [0, 2, 0]},
+        [free, lambda p: free(p) * np.array([0.5, 1, 1])],
+    ),
+    "unused variable": ({"weights": [1, 0, 1]}, [lambda p: free(p) * np.array([1, 0, 1])]),
+}
 WITHOUT_DERIVATIVE = {
-    "weakly active constraint": ({"limits": [1, 40]}, [1, 2]),
-    "weakly active disc": ({"centre": [0.6, 0.8, 0], "radius": 1}, [0.6, 0.8]),
-    "weakly active bound": ({"upper": [5, 2, 5]}, [1, 2]),
-    "weakly active bound at zero": ({"centre": [0, 2, 0], "lower": [0, -5, -5]}, [0, 2]),
-    "two limits that meet": ({"limits": [0.5, 0.5], "normals": [[1, 0], [1, 0]]}, [0.5, 2]),
-    "limit that meets a bound": ({"limits": [0.5, 40], "upper": [0.5, 5, 5]}, [0.5, 2]),
-    "three through a vertex": (LINEAR | {"limits": [3, 4], "radius": 5}, [3, 4]),
     "kink": ({"kink": 4}, [1.5, 1.5]),
     "kink with a zero gradient": ({"kink": 4, "centre": [1, 1, 0]}, [1, 1]),
-    "jump in curvature": ({"hinge": 1, "centre": [0, 2, 0]}, [0, 2]),
     "step": ({"step": 9, "centre": [3, 2, 0]}, [2, 2]),
     "quartic floor": ({"weights": [0, 0, 1], "centre": [0, 0, 0], "quartic": 1, "trough": 1}, [0, 0]),
-    "unused variable": ({"weights": [1, 0, 1]}, None),
     "straight valley": ({"weights": [0, 0, 1], "trough": 1}, None),
     "curved valley": ({"weights": [0, 0, 1], "ring": 1}, None),
     "flat edge": (LINEAR | {"normals": [[3, 4], [0, 1]], "limits": [1, 40]}, None),
 }
 
 
-def both_modes(arguments):
-    return [mode(optimum)(*arguments) for mode in (jax.jacfwd, jax.jacrev)]
+def both_modes(arguments, differentiable):
+    found = [mode(with_info, has_aux=True)(*arguments) for mode in (jax.jacfwd, jax.jacrev)]
+    assert [info.differentiable for _, info in found] == [differentiable] * 2
+    return [derivative for derivative, _ in found]
 
 
 def assert_close(actual, expected, tolerance):
@@ -138,14 +170,23 @@ def test_value_and_derivatives_match_the_closed_form(name):
     changes, closed_form = SMOOTH[name]
     arguments = case(**changes)
     assert_close(optimum(*arguments), closed_form(arguments[0]), 1e-10)
-    assert_close(both_modes(arguments), [jax.jit(jax.jacfwd(closed_form))(arguments[0])] * 2, 1e-8)
+    assert_close(both_modes(arguments, True), [jax.jit(jax.jacfwd(closed_form))(arguments[0])] * 2, 1e-8)
+
+
+@pytest.mark.parametrize("name", TWO_SIDED)
+def test_where_the_sides_differ_the_derivative_is_one_of_theirs_and_says_so(name):
+    changes, sides = TWO_SIDED[name]
+    arguments = case(**changes)
+    expected = [ravel_pytree(jax.jacfwd(side)(arguments[0]))[0] for side in sides]
+    for found in both_modes(arguments, False):
+        assert any(np.allclose(ravel_pytree(found)[0], side, atol=1e-6) for side in expected)
 
 
 @pytest.mark.parametrize("name", WITHOUT_DERIVATIVE)
-def test_where_there_is_no_derivative_every_entry_is_nan_and_the_point_is_still_given(name):
+def test_where_there_is_no_derivative_it_is_zero_and_the_point_is_still_given(name):
     changes, expected = WITHOUT_DERIVATIVE[name]
     arguments = case(**changes)
-    assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(both_modes(arguments)))
+    assert not ravel_pytree(both_modes(arguments, False))[0].any()
     x = optimum(*arguments)
     assert x[2] == pytest.approx(0.5, abs=1.01e-4)
     if expected:
@@ -153,9 +194,28 @@ def test_where_there_is_no_derivative_every_entry_is_nan_and_the_point_is_still_
 
 
 @pytest.mark.parametrize("changes", [{"limits": [-6, 40]}, {"level": 7}, {"offset": np.nan}])
-def test_with_no_feasible_point_all_is_nan(changes):
+def test_with_no_feasible_point_x_is_nan_and_its_derivative_zero(changes):
     arguments = case(**changes)
-    assert all(np.isnan(a).all() for a in jax.tree.leaves([optimum(*arguments), both_modes(arguments)]))
+    x, info = with_info(*arguments)
+    assert np.isnan(ravel_pytree((x, info.f, info.multipliers))[0]).all() and not info.feasible
+    assert not ravel_pytree(both_modes(arguments, False))[0].any()
+
+
+@pytest.mark.slow
+def test_f_and_the_multipliers_have_derivatives_too():
+    def found(data):
+        info = with_info(data, case()[1])[1]
+        return jnp.array(
+            [info.f, info.multipliers.ineq[1], info.multipliers.eq[0], info.multipliers.upper[1]]
+        )
+
+    def closed_form(p):
+        gaps = jnp.array([p["limits"][0], p["upper"][1], p["level"]]) - p["centre"]
+        return jnp.array([gaps @ gaps, -2 * gaps[0], -2 * gaps[2], -2 * gaps[1]])
+
+    data, _ = case(limits=[0.5, 40], upper=[5, 1, 5])
+    assert_close(found(data), closed_form(data), 1e-9)
+    assert_close(jax.jacrev(found)(data), jax.jacrev(closed_form)(data), 1e-9)
 
 
 @pytest.mark.slow
@@ -191,8 +251,8 @@ def test_jit_and_vmap_with_named_integer_and_pinned_variables_and_closed_over_va
     nan = np.nan  # the third instance has no answer, which must not reach the others
     assert_allclose(x["x"], [2.25, 7.5, nan], atol=1e-10)
     assert_allclose([x["n"], x["root"]], [[2, 2, nan], [0, 0, nan]])
-    assert_allclose(by_args["weights"], [[2, 0], [0, 2], [nan, nan]], atol=1e-9)
-    assert_allclose([by_pin, by_shift], [[2, -4, nan], [1, 1, nan]], atol=1e-9)
+    assert_allclose(by_args["weights"], [[2, 0], [0, 2], [0, 0]], atol=1e-9)
+    assert_allclose([by_pin, by_shift], [[2, -4, 0], [1, 1, 0]], atol=1e-9)
 
 
 @pytest.mark.slow
@@ -218,16 +278,21 @@ def test_curves_that_only_touch_are_not_redundant():
         def ineq(x):
             return jnp.array([x[0] ** 2 - x[1], bend * x[0] ** 2 - x[1]])
 
-        return argmin(Problem(lambda x: x[1] - a * x[0], [-1, -1], [1, 1], ineq=ineq), KEY, **QUICK)[0]
+        x, info = argmin(
+            Problem(lambda x: x[1] - a * x[0], [-1, -1], [1, 1], ineq=ineq),
+            algorithm="local",
+            full_output=True,
+        )
+        return x[0], info.differentiable
 
-    slope = jax.jacfwd(solve)
-    assert slope(jnp.array(0.0), jnp.array(1.0)) == pytest.approx(0.5)
-    assert slope(jnp.array(0.5), jnp.array(2.0)) == pytest.approx(0.25)
-    assert np.isnan(slope(jnp.array(0.0), jnp.array(2.0)))
+    slope = jax.jit(jax.jacfwd(solve, has_aux=True))
+    assert slope(0.0, 1.0) == (pytest.approx(0.5), True)
+    assert slope(0.5, 2.0) == (pytest.approx(0.25), True)
+    assert not slope(0.0, 2.0)[1]
 
 
 @pytest.mark.slow
-def test_a_search_that_is_far_from_converged_gives_nan():
+def test_a_search_that_is_far_from_converged_has_no_derivative():
     def solve(a):
         # Newton's method gains only about one unit a step on this slope.
         problem = Problem(lambda x: jnp.sum(jnp.cosh(x - a)), [-300] * 8, [300] * 8)
@@ -235,7 +300,7 @@ def test_a_search_that_is_far_from_converged_gives_nan():
 
     x, slope = jax.jvp(solve, (1.0,), (1.0,))
     assert np.abs(x - 1).max() > 1
-    assert np.isnan(slope).all()
+    assert not slope.any()
 
 
 def test_what_cannot_work_is_refused_with_its_cause():
@@ -302,3 +367,93 @@ def test_a_bilevel_problem_raises_no_warning():
     leader = Problem(lambda x: x[0] * follower(x[0]), [0], [1.9], maximize=True)
     best = minimize(leader, algorithm=QUICK["algorithm"], seeds=1, max_evals=300).best
     assert best.f == pytest.approx(1, abs=1e-3)
+
+
+def on_simplex(objective, args, total=1.0, **options):
+    problem = Problem(objective, np.zeros(4), 1, eq=lambda w, _: w.sum() - total, args=args)
+    return argmin(problem, algorithm="local", full_output=True, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_projection_onto_the_simplex_has_its_derivative_at_degenerate_vertices_too(x64):
+    """It is max(p − τ, 0), whose Jacobian on its support S is I − 1/|S| (Martins and Astudillo, 2016)."""
+    points = np.random.default_rng(0).normal(size=(60, 4)) * np.linspace(0.2, 3, 60)[:, None]
+    ordered = -np.sort(-points)
+    expected = np.maximum(points - ((ordered.cumsum(1) - 1) / np.arange(1, 5)).max(1, keepdims=True), 0)
+    support = 1.0 * (expected > 0)
+    jacobians = [np.diag(s) - np.outer(s, s) / s.sum() for s in support]
+    assert (support.sum(1) == 1).sum() > 10
+
+    def project(p):
+        w, info = on_simplex(lambda w, p: (w - p) @ (w - p), p)
+        return w, (w, info.differentiable)
+
+    with jax.enable_x64(x64):
+        found, (w, differentiable) = jax.jit(jax.vmap(jax.jacrev(project, has_aux=True)))(points)
+    assert_allclose(w, expected, atol=1e-12 if x64 else 1e-5)
+    assert np.array_equal(w == 0, expected == 0) and differentiable.all()
+    assert_allclose(found, jacobians, atol=1e-10 if x64 else 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_softmax_by_entropy_has_its_derivative_beside_the_bound_where_it_is_undefined(x64):
+    logits = np.random.default_rng(0).normal(size=(40, 4)) * np.linspace(0.2, 25, 40)[:, None]
+
+    def softmax(logits):
+        return on_simplex(lambda w, logits: w @ (jnp.log(w) - logits), logits)[0]
+
+    with jax.enable_x64(x64):
+        found, expected = (
+            jax.jit(jax.vmap(lambda a, f=f: (f(a), jax.jacrev(f)(a))))(logits)
+            for f in (softmax, jax.nn.softmax)
+        )
+    assert_close(found, expected, 1e-8 if x64 else 1e-4)
+
+
+@pytest.mark.slow
+def test_bad_instances_leave_the_gradient_of_shared_weights_to_the_others():
+    features = np.array([[0.3, 0.1, 0.2, 0.25]] * 4)
+    totals = np.array([1, 9, 1, 1.0])
+    noise = np.array([0, 0, np.nan, 0])
+    starts = np.array([[0.25] * 4] * 3 + [[np.nan] * 4])
+
+    def loss(weights):
+        def layer(feature, total, noise, x0):
+            return on_simplex(lambda w, p: jnp.sum((w - p * feature - noise) ** 2), weights, total, x0=x0)
+
+        w, info = jax.vmap(layer)(features, totals, noise, starts)
+        return jnp.sum(w**2), info.feasible
+
+    found, feasible = jax.jit(jax.grad(loss, has_aux=True))(jnp.ones(4))
+    w = features[0] + (1 - features[0].sum()) / 4
+    assert feasible.tolist() == [True, False, False, True]
+    assert_allclose(found, 2 * 2 * (w - w.mean()) * features[0], atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["least squares", "quadratic"])
+def test_in_float32_a_finite_derivative_is_never_far_off(form):
+    rng = np.random.default_rng(0)
+    conditions = np.repeat(10.0 ** np.arange(1, 8), 5)
+    turns = np.linalg.qr(rng.normal(size=(2, len(conditions), 5, 5)))[0]
+    left = turns[0] if form == "least squares" else turns[1].transpose(0, 2, 1)
+    matrices = (left * (conditions[:, None] ** -np.linspace(0, 1, 5))[:, None] @ turns[1]).astype(np.float32)
+    targets = np.einsum("nij,nj->ni", matrices, rng.uniform(-1, 1, (len(conditions), 5))).astype(np.float32)
+
+    def solve(b, a):
+        def objective(x, b):
+            return jnp.sum((a @ x - b) ** 2) if form == "least squares" else x @ a @ x / 2 - b @ x
+
+        return argmin(Problem(objective, np.full(5, -9), 9, args=b), algorithm="local")
+
+    with jax.enable_x64(False):
+        found = np.array(jax.jit(jax.vmap(jax.jacrev(solve)))(targets, matrices))
+    matrices = matrices.astype(float)
+    expected = np.linalg.inv(
+        matrices if form == "least squares" else (matrices + matrices.transpose(0, 2, 1)) / 2
+    )
+    errors = abs(found - expected).max((1, 2)) / abs(expected).max((1, 2))
+    assert (errors[conditions <= 1000] < 1e-3).all()
+    assert not (errors > 0.01).any()

@@ -39,7 +39,7 @@ class Warp(NamedTuple):
     @classmethod
     def of(cls, lowest: Point, highest: Point, wide: Numbers, size: Numbers) -> Warp:
         """`size` is what a variable that can be zero is expected to measure."""
-        xp = library((lowest, highest, wide))
+        xp = library((lowest, highest, wide, size))
         least = least_size(lowest, highest)
         most = xp.maximum(-lowest, highest)
         unit = xp.maximum(xp.where(least > 0, least, size), most * np.finfo(lowest.dtype).tiny)

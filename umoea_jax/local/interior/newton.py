@@ -66,6 +66,8 @@ def factored(task: Task, state: State, at: Linearised) -> System:
     matrix = at.hessian + dot(at.rows.T * stiffness, at.rows)
     diagonal = jnp.sum(state.z / at.gaps, 0) + ~task.is_free
     diagonal += 4 * task.eps * jnp.abs(jnp.diagonal(matrix))
+    # √x bends down without end toward its bound. The shift would have to match that in every variable.
+    diagonal -= jnp.where(at.reach < at.size / 10, jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
     # With the barrier in the shift, a variable that nothing else holds is not pushed away for ever.
     diagonal += (state.shift + state.barrier) / at.unit / at.unit
     factor = lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)  # in LAPACK's order

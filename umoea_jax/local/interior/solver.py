@@ -27,7 +27,7 @@ from umoea_jax.local.interior.oracle import Oracle
 from umoea_jax.local.interior.state import Curvature, Record, Scales, State, Status
 from umoea_jax.local.interior.task import INWARD, Row, Task, largest
 from umoea_jax.ranking.population import select
-from umoea_jax.support.bounds import HORIZON, bottomless
+from umoea_jax.support.bounds import FAR, HORIZON, bottomless
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Count, Flag, Jacobian, Point, Scalar
@@ -155,9 +155,8 @@ def settle(task: Task, state: State, line: Line, tried: Trials, values: Array, f
     # With none, BFGS takes the shortest all the same, to see the gradient that stood in its way.
     has_moved = has_succeeded | (found.is_harmless[-1] & ~state.curvature.is_exact & ~line.is_last)
     first = jnp.where(has_succeeded, jnp.argmax(found.is_enough), TRIALS - 1)
-    state = state._replace(
-        record=state.record._replace(failures=(state.record.failures + 1) * ~has_succeeded)
-    )
+    failures = (state.record.failures + line.system.is_factored) * ~has_succeeded
+    state = state._replace(record=state.record._replace(failures=failures))
     length = tried.lengths[first]
     is_cut = length < line.length
     is_good = found.is_good[first]
@@ -190,7 +189,8 @@ def settle(task: Task, state: State, line: Line, tried: Trials, values: Array, f
         relief=jnp.maximum(0.6 * state.relief, 0.01),
         radius=jnp.clip(jnp.where(is_cut, jnp.maximum(2 * distance, state.radius / 4), grown), *_RADII),
     )
-    bent = largest(dot(jnp.abs(line.at.hessian), line.at.unit) * line.at.unit)
+    smooth = line.at.unit * (line.at.reach / line.at.size)
+    bent = largest(dot(jnp.abs(line.at.hessian), smooth) * smooth)
     is_factored = line.system.is_factored
     stayed = state._replace(
         curvature=state.curvature._replace(is_current=jnp.array(True)),
@@ -249,7 +249,7 @@ def _has_arrived(
     rounding = 10 * task.eps * (jnp.abs(state.values[0]) + dot(at.force, at.reach))
     is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | (gain <= rounding)
     is_convex = ~state.curvature.is_exact | (state.shift <= 1e-3 * largest(at.bend * at.reach))
-    patience = jnp.where(is_kinked, 4, 1)
+    patience = jnp.where(is_kinked | ~is_convex, 4, 1)
     has_settled = (state.record.idle > patience * _PLATEAU) | (state.record.failures >= 2 * patience)
     tol = jnp.where(is_kinked, jnp.maximum(task.tol / 1000, 4 * task.eps), task.tol)
     is_small = (error <= tol) & is_near & is_convex
@@ -277,9 +277,8 @@ def _ended(task: Task, state: State, line: Line) -> State:
     is_blind = ~jnp.isfinite(at.force).all() | (
         (state.iterations == 0) & ~at.gradient.any() & ~at.terms.any()
     )
-    has_run_off = (largest(jnp.abs(state.x)) > HORIZON / 10) & (
-        -f > dot(jnp.abs(state.jacobian[0]), jnp.abs(state.x)) / 1e3
-    )
+    is_far = largest(jnp.abs(state.x)) > jnp.where(is_stuck, FAR, HORIZON / 10)
+    has_run_off = is_far & (-f > dot(jnp.abs(at.gradient), at.size) / 1000)
     is_unbounded = is_met & (has_run_off | (f < bottomless(f.dtype)))
 
     afresh = state._replace(
