@@ -272,3 +272,12 @@ def test_the_command_line(capsys):
 def test_what_cannot_work_is_refused_with_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_black_box_may_start_on_a_bound_where_it_has_no_value():
+    def entropy(w):
+        return (w @ np.log(w) if w.all() else np.nan), None, w.sum() - 1
+
+    best = local(Problem.black_box(entropy, [0] * 3, 1), x0=[1, 0, 0]).best
+    assert best.status == "converged"
+    assert_allclose(best.x, 1 / 3, atol=1e-6)

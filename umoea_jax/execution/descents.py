@@ -119,6 +119,7 @@ class _Block:
         self._runner = runner
         self._program = program
         self._arguments = runner.arguments(runs)
+        self._saved_evals = np.array([progress.outcome.evals if progress else 0 for progress in saved])
         states = [np.zeros(shape.shape, shape.dtype) for shape in program.in_avals[0][2]]
         for row, progress in enumerate(saved):
             for array, part in zip(states, (progress and progress.state) or (), strict=False):
@@ -128,11 +129,7 @@ class _Block:
     @property
     def evals(self) -> np.ndarray:
         outcomes = self._now[1]
-        return (
-            np.zeros(len(self.runs), int)
-            if outcomes is None
-            else np.asarray(outcomes.evals)[: len(self.runs)]
-        )
+        return self._saved_evals if outcomes is None else np.asarray(outcomes.evals)[: len(self.runs)]
 
     @property
     def finished(self) -> bool:

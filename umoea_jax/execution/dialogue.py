@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.job import Progress
 from umoea_jax.execution.memory import check_memory
-from umoea_jax.execution.simulators.courses import Course, course_for
+from umoea_jax.execution.simulators.courses import Course, DescentCourse, course_for
 from umoea_jax.execution.simulators.memo import Memo, keys_of
 from umoea_jax.execution.simulators.replay import Evaluated, no_calls
 from umoea_jax.execution.simulators.tally import Tally
@@ -210,7 +210,8 @@ class Dialogue:
         )
         if self._is_noisy:
             return tally.outcome()._replace(reached_target=np.False_), Calls(averaged=0)
-        return tally.outcome(), Calls()
+        has_no_start = self._request.is_local and self._is_over and not self.has_values
+        return tally.outcome()._replace(stalled=np.bool_(has_no_start)), Calls()
 
     # Questions
 
@@ -267,13 +268,17 @@ class Dialogue:
         self._round = _Round(start, asked, points, values, np.ones(len(points), bool))
 
     def _extend(self) -> None:
-        """No call has given values yet, so try anywhere."""
+        """No call has given values yet, so try anywhere, or wherever else a descent may start."""
         now = self._round
         count = min(len(now.points), _MOST_EXTRA_CALLS, self._request.max_evals - len(now.points))
-        extra = self._memo.new_points(
-            now.points[:count], keys_of(now.points), self._rng(self.evals), far=True
-        )
-        self._is_exhausted = count > 0 and not len(extra)
+        if self._request.is_local:
+            starts = DescentCourse(self._request, self._inputs, (0, 0), self._clock).starts
+            extra = starts[len(now.points) :][: min(count, 1)]
+        else:
+            extra = self._memo.new_points(
+                now.points[:count], keys_of(now.points), self._rng(self.evals), far=True
+            )
+            self._is_exhausted = count > 0 and not len(extra)
         self._is_over = not len(extra)
         self._round = now.with_calls(extra)
 

@@ -211,6 +211,17 @@ class DescentCourse(_ReplayedCourse):
         self._descent = HostDescent(Descent.of(request, *sizes, "finite"), inputs, clock)
         super().__init__(request, inputs, sizes, self._descent.search)
 
+    @property
+    def starts(self) -> Points:
+        return self._descent.starts
+
+    def answer(self, asked: Evaluated, called: Evaluated) -> None:
+        """If the first point had no values, the calls have gone on through the `starts`."""
+        super().answer(asked, called)
+        for point, values in zip(*called, strict=True) if called is not asked else ():
+            if np.array_equal(self._search.question, point[None]):  # type: ignore[arg-type]
+                self._search.answer(Evaluated(point[None], values[None]))
+
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         called = self._called.then(called)
         self.think_ahead()

@@ -36,6 +36,10 @@ class HostDescent:
         self.bands: dict[bytes, np.ndarray] = {}
         self.has_no_start = False
 
+    @property
+    def starts(self) -> Points:
+        return self._call(Descent.starts, self._inputs)
+
     def search(self, archive: Archive) -> Asking[None]:
         """The archive has calls only if a replay has gone another way, and the descent then starts from its best."""
         self._known = {}

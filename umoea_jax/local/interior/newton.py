@@ -67,7 +67,7 @@ def factored(task: Task, state: State, at: Linearised) -> System:
     diagonal = jnp.sum(state.z / at.gaps, 0) + ~task.is_free
     diagonal += 4 * task.eps * jnp.abs(jnp.diagonal(matrix))
     # √x bends down without end toward its bound. The shift would have to match that in every variable.
-    diagonal -= jnp.where(at.reach < at.size / 10, jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
+    diagonal -= jnp.where(at.is_singular, jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
     # With the barrier in the shift, a variable that nothing else holds is not pushed away for ever.
     diagonal += (state.shift + state.barrier) / at.unit / at.unit
     factor = lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)  # in LAPACK's order
@@ -117,9 +117,13 @@ def gain(state: State, at: Linearised, step: Direction) -> Scalar:
 def next_barrier(task: Task, state: State, at: Linearised, gained: Scalar, length: Scalar) -> Scalar:
     """A share of what is left to gain, which is the smaller the further the step without a barrier gets."""
     left = jnp.sum(state.z * at.gaps) + jnp.sum(jnp.abs(state.y * at.c)) + length * gained
-    left /= jnp.maximum(1, task.has_barrier.sum() + len(at.c)).astype(left.dtype)
+    count = jnp.maximum(1, task.has_barrier.sum() + len(at.c)).astype(left.dtype)
+    left /= count
     centring = jnp.clip((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(left / state.scales.f)) / 5, 0.5)
     least, most = _BARRIER_CHANGE
     least = jnp.where(state.record.failures > 0, 1, least)
     barrier = jnp.clip(centring * left, least * state.barrier, most * state.barrier)
+    # It raises the multipliers, which raise it in turn. So it is kept below what f and the violations warrant.
+    violation = jnp.where(task.is_equality, jnp.abs(at.c), jnp.maximum(at.c, 0))
+    barrier = jnp.minimum(barrier, (state.scales.slope + dot(jnp.abs(state.y), violation) / count) / 10)
     return jnp.maximum(jnp.where(jnp.isnan(barrier), state.barrier, barrier), task.eps**1.4 * state.scales.f)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from umoea_jax.local.interior.state import Scales, State
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Task, largest, or_one
@@ -32,6 +32,10 @@ class Linearised(NamedTuple):
     terms: PerConstraint  # the size of what each constraint adds up
     force: Primal  # the same, of the Lagrangian's gradient
     bend: Primal  # how much that changes within the variables' reach
+
+    @property
+    def is_singular(self) -> Bool[Array, " N"]:
+        return self.reach < self.size / 10
 
 
 def linearised(task: Task, state: State) -> Linearised:

@@ -221,7 +221,10 @@ def _weighed(task: Task, state: State, at: Linearised) -> State:
         z=jnp.where(task.has_barrier, barrier / at.gaps, 0),
     )
     penalty = jnp.maximum(jnp.maximum(state.penalty / 2, natural), 3 * jnp.abs(state.y))
-    return select(state.iterations == 0, first, state._replace(penalty=penalty))
+    # Where a slope grows without end toward a bound, Newton's step on its multiplier would always lag.
+    is_singular = task.has_barrier & (at.gaps <= at.reach) & at.is_singular
+    z = jnp.maximum(state.z, is_singular * INWARD * (at.gradient + dot(state.y, at.rows)))
+    return select(state.iterations == 0, first, state._replace(penalty=penalty, z=z))
 
 
 def _noted(state: State, error: Scalar) -> Record:
@@ -247,7 +250,8 @@ def _has_arrived(
 ) -> Flag:
     """A small error is not enough on a saddle, nor in a long valley."""
     rounding = 10 * task.eps * (jnp.abs(state.values[0]) + dot(at.force, at.reach))
-    is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | (gain <= rounding)
+    is_flat = (gain <= rounding) & jnp.all(~task.is_equality | (jnp.abs(at.c) <= 1000 * task.eps * at.terms))
+    is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | is_flat
     is_convex = ~state.curvature.is_exact | (state.shift <= 1e-3 * largest(at.bend * at.reach))
     patience = jnp.where(is_kinked | ~is_convex, 4, 1)
     has_settled = (state.record.idle > patience * _PLATEAU) | (state.record.failures >= 2 * patience)
