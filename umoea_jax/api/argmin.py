@@ -245,7 +245,7 @@ def _follow(program: Program, is_full: bool, data: Data, found: Found) -> tuple[
     leaves = [data.lower, data.upper, *data.inputs]
     arguments = range(2 + len(program.trace.constants), len(leaves))
     floats = tuple(index for index in arguments if jnp.issubdtype(leaves[index].dtype, jnp.inexact))
-    setting = Setting(lambda leaves: program.conditions(Data(*leaves[:2], leaves[2:])), floats)
+    setting = Setting(lambda leaves: program.conditions(Data(leaves[0], leaves[1], leaves[2:])), floats)
     optimum, differentiable = follow(setting, leaves, found)
     if is_full:
         return optimum, differentiable

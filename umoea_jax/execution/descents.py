@@ -23,6 +23,7 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.state import Inputs
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.packing import Layout, Packed
+from umoea_jax.support.types import Numbers
 
 _NUMBERS_IN_A_BLOCK = 2**13  # of its matrices and data, on a CPU
 _MOST_IN_A_BLOCK = 64
@@ -69,13 +70,15 @@ class DescentRunner(TracedRunner):
             data = data._replace(args=stacked_args([self.data(job.instance(run)) for run in padded]))
         inputs: Inputs = jax.tree.map(lambda *rows: np.array(rows), *map(job.inputs, runs))
         inputs = jax.tree.map(lambda rows: np.resize(rows, (len(padded), *rows.shape[1:])), inputs)
-        inputs.budget.evals[len(runs) :] = 0  # type: ignore[index]
+        inputs.budget.evals[len(runs) :] = 0
         return data, inputs
 
     def recipe(self, device: jax.Device) -> Recipe:
         descent, model = self.descent, self.model
 
-        def one(data: Data, until: Array, own: tuple[list[Array], Inputs, Packed]) -> tuple[Packed, Outcome]:
+        def one(
+            data: Data, until: Array, own: tuple[list[Numbers], Inputs, Packed]
+        ) -> tuple[Packed, Outcome]:
             args, inputs, packed = own
             oracle = descent.oracle(model, data if self.shares_data else data._replace(args=args))
             start = partial(descent.start, oracle, inputs)

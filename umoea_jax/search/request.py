@@ -165,7 +165,7 @@ class Request:
         )
 
     def inputs(
-        self, key: UInt[Numbers, " 2"], guesses: Float[np.ndarray, "n D"] | None = None, room: int = 1
+        self, key: UInt[Numbers, " 2"], guesses: Float[Numbers, "n D"] | None = None, room: int = 1
     ) -> Inputs:
         """`guesses` come from `starting_points`. There are rows for at least `room` of them."""
         box = Box.of(self.problem, self.dtype, guesses)

@@ -34,7 +34,7 @@ class Box(NamedTuple):
         return cls(zeros, zeros, Warp.of(zeros, zeros + 1, zeros > 0, zeros + 1) if warps else None)
 
     @classmethod
-    def of(cls, problem: Problem, dtype: DTypeLike, guesses: Float[np.ndarray, "n D"] | None = None) -> Box:
+    def of(cls, problem: Problem, dtype: DTypeLike, guesses: Float[Numbers, "n D"] | None = None) -> Box:
         """The user's `guesses` hint at the size of a wide variable."""
         variables = problem.variables
         xp = library((problem.lower, problem.upper))

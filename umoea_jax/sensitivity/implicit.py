@@ -52,7 +52,7 @@ def follow(setting: Setting, data: list[Array], found: Found) -> tuple[Optimum, 
     return found.optimum, _is_differentiable(_of_leaves(setting, data), found.solution, moving)
 
 
-@partial(follow.defjvp, symbolic_zeros=True)
+@partial(follow.defjvp, symbolic_zeros=True)  # type: ignore[arg-type]
 def _follow_jvp(
     setting: Setting, primals: tuple[list[Array], Found], tangents: tuple[list[Array], Found]
 ) -> tuple[tuple[Optimum, Flag], tuple[Optimum, np.ndarray]]:

@@ -124,6 +124,9 @@ class Conditions:
         forces = jnp.append(optimality.pulls(end, at), end.z / measure)
         either_way = np.append(task.is_equality, np.zeros(2 * task.dim, bool))
         holds = either_way | (forces >= distances)
+        # Beside a bound that holds with no force, a variable's own terms vanish too.
+        usual = jnp.abs(at.gradient) + at.bend + end.scales.f / (at.size + at.unit / 10)
+        forces = forces.at[len(rows) :].set(jnp.ravel(end.z / usual))
         is_weak = ~either_way & (jnp.maximum(forces, distances) < _BLUR * task.tol)
         on_rows, on_bounds = holds[: len(rows)], holds[len(rows) :].reshape(2, -1)
 
@@ -146,7 +149,10 @@ class Conditions:
         on = jnp.where(is_pinned, jnp.stack([presses_down, ~presses_down]), on_bounds) & held & ~self.discrete
         active = Active(held | is_unused, on, kept)
         inverse, condition = _inverse(hessian, rows, active, size, norms, end.scales.f)
-        passes = self._probe(point, active, inverse, size, measure)
+        # A variable that is all but zero, as w is where w·log w is steep, has few digits of its own.
+        passes = self._probe(
+            point, active, inverse, size, measure, _BLUR * task.tol * at.size * at.is_singular
+        )
         redundant = holds & ~jnp.append(kept, on)
         is_regular = passes.all(0).any() & ~is_weak.any() & ~is_unused.any()
         return Solution(
@@ -158,11 +164,11 @@ class Conditions:
             size,
             passes.any(),
             is_regular,
-            ~(condition < 1e3) & hessian.any(),
+            ~(condition < 100) & hessian.any(),
         )
 
     def _probe(
-        self, point: Pair, active: Active, inverse: Inverse, size: Point, measure: Point
+        self, point: Pair, active: Active, inverse: Inverse, size: Point, measure: Point, blur: Point
     ) -> Bool[Array, "2 sizes"]:
         """From the predicted answer to a tilt of the problem, whether a Newton step leads back to the point.
 
@@ -176,7 +182,7 @@ class Conditions:
             probe = jax.tree.map(lambda a, b: a + length / span * b, point, answer)
             probe = probe._replace(x=jnp.clip(probe.x, self.lower, self.upper))
             miss = probe.x - point.x - inverse.times(self.residual(probe, active)).x
-            return jnp.all(jnp.abs(miss) <= _MISS * jnp.abs(length) * size)
+            return jnp.all(jnp.abs(miss) <= _MISS * jnp.abs(length) * size + blur)
 
         lengths = (INWARD * self._eps**_PROBE_POWERS).astype(size.dtype)
         return jax.vmap(returns)(lengths.ravel()).reshape(lengths.shape)

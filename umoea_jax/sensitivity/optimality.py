@@ -11,6 +11,7 @@ from jaxtyping import Float
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.search.model import Data, Model
 from umoea_jax.support.bounds import extent, within_horizon
+from umoea_jax.support.types import Numbers
 
 Vector = TypeVar("Vector", np.ndarray, jax.Array)
 
@@ -30,8 +31,8 @@ class Multipliers(NamedTuple):
     If the problem is maximised, the same equation holds for its own f, so every ≥ 0 becomes ≤ 0.
     """
 
-    ineq: Float[np.ndarray, " n_ineq"]
-    eq: Float[np.ndarray, " n_eq"]
+    ineq: Float[Numbers, " n_ineq"]
+    eq: Float[Numbers, " n_eq"]
     lower: PyTree
     upper: PyTree
 

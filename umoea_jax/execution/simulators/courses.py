@@ -233,8 +233,8 @@ class DescentCourse(_ReplayedCourse):
             last = int(np.argmax((called.points == state.x).all(1)))
             outcome = self._tally(called).outcome({last: True}, last)
             return outcome._replace(converged=np.True_), Calls()
-        ending = {"unbounded": state.status == Status.UNBOUNDED, "stalled": state.status != Status.RUNNING}
-        return outcome._replace(**ending), Calls()
+        is_unbounded = state.status == Status.UNBOUNDED
+        return outcome._replace(unbounded=is_unbounded, stalled=state.status != Status.RUNNING), Calls()
 
     def _tally(self, called: Evaluated) -> Tally:
         unmeasured = dict.fromkeys(

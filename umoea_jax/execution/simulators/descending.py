@@ -58,7 +58,7 @@ class HostDescent:
         self.has_no_start = self.state is None
         while self.state is not None and self.state.status == Status.RUNNING:
             self.state = yield from self._step(self.state)
-            self.bands[self.state.x.tobytes()] = self.state.band
+            self.bands[self.state.x.tobytes()] = np.asarray(self.state.band)
 
     def _step(self, state: State) -> Asking[State]:
         near = self._call(_neighbours, self._inputs, state.x)

@@ -20,7 +20,7 @@ from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Row, Task, l
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar, Values
 
-_RETREATS = np.array([1, 0.5, 0.25, 0.1, 0.03], np.float32)
+_RETREATS = (1, 0.5, 0.25, 0.1, 0.03)
 TRIALS = 1 + len(_RETREATS)
 _ENOUGH = 0.1  # of what the model promises, for a step to be taken
 _GOOD = 0.75  # and for the trust region to grow
@@ -72,9 +72,10 @@ def trials(task: Task, state: State, line: Line, first_values: Row) -> Trials:
     correction = jnp.where(jnp.isfinite(correction).all(), correction, 0)
     bend = largest(jnp.abs(correction) / at.unit)
     is_curved = bend * length > 1e-3 * line.span
-    lengths = _RETREATS * jnp.where(is_curved, jnp.minimum(length, line.span / bend), length / 2)
+    retreats = np.array(_RETREATS, length.dtype)
+    lengths = retreats * jnp.where(is_curved, jnp.minimum(length, line.span / bend), length / 2)
     # The last step tries its bounds twice, and then does without them: the model may be undefined there.
-    lengths = jnp.where(line.is_last, np.append(_RETREATS[0], _RETREATS[:-1]) * length, lengths)
+    lengths = jnp.where(line.is_last, np.append(retreats[0], retreats[:-1]) * length, lengths)
     moves = lengths[:, None] * step.w + lengths[:, None] ** 2 * correction
     rest = _placed(task, state, line, moves, (np.arange(len(moves)) == 0)[:, None])
     return Trials(jnp.append(length, lengths), jnp.concatenate([first[None], rest]))

@@ -51,11 +51,6 @@ def split(task: Task, state: State, c: PerConstraint) -> tuple[PerConstraint, Pe
     return both + jnp.maximum(c, 0), both + jnp.maximum(-c, 0)
 
 
-def hair(task: Task, at: Linearised) -> Primal:
-    """No iterate aims nearer to a bound than this."""
-    return 4 * task.eps * at.size
-
-
 def factored(task: Task, state: State, at: Linearised) -> System:
     """If the shift is too small to make it positive, the iteration is spent on raising that."""
     excess, slack = split(task, state, at.c)
@@ -92,7 +87,8 @@ class Aims(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, state: State, at: Linearised, barrier: Scalar) -> Aims:
-        bounds = jnp.where(task.has_barrier, jnp.maximum(barrier, state.z * hair(task, at)), 0)
+        hair = 4 * task.eps * at.size  # no iterate aims nearer to a bound
+        bounds = jnp.where(task.has_barrier, jnp.maximum(barrier, state.z * hair), 0)
         return cls(barrier, jnp.full_like(at.c, barrier), bounds)
 
     def corrected(self, task: Task, affine: Direction, share: Scalar) -> Aims:
@@ -121,8 +117,9 @@ def next_barrier(task: Task, state: State, at: Linearised, gained: Scalar, lengt
     left /= count
     centring = jnp.clip((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(left / state.scales.f)) / 5, 0.5)
     least, most = _BARRIER_CHANGE
-    least = jnp.where(state.record.failures > 0, 1, least)
-    barrier = jnp.clip(centring * left, least * state.barrier, most * state.barrier)
+    barrier = jnp.clip(
+        centring * left, jnp.where(state.record.failures > 0, 1, least) * state.barrier, most * state.barrier
+    )
     # It raises the multipliers, which raise it in turn. So it is kept below what f and the violations warrant.
     violation = jnp.where(task.is_equality, jnp.abs(at.c), jnp.maximum(at.c, 0))
     barrier = jnp.minimum(barrier, (state.scales.slope + dot(jnp.abs(state.y), violation) / count) / 10)

@@ -143,7 +143,9 @@ def plan(
     length = newton.longest(task, at, system, centred, 1 - spared)
     length = jnp.minimum(length, state.radius / largest(jnp.abs(centred.w) / at.unit))
     # Newton's step only halves the gap to a bound that holds with no force.
-    is_closing = (INWARD * affine.w < -0.3 * at.gaps) | (at.gaps < 4 * newton.hair(task, at))
+    is_closing = (INWARD * affine.w < -0.3 * at.gaps) | (
+        state.z / optimality.yardstick(state, at) > at.gaps / at.size
+    )
     lands = task.has_barrier & is_closing & (at.gaps < _NEARLY * task.tol * at.size)
     step, length = select(is_last, (affine, _last_length(task, at, affine)), (centred, length))
     return state, Line(at, system, step, length, spared / 2, aims.bounds, is_last, lands, is_kinked, restarts)
@@ -251,7 +253,9 @@ def _has_arrived(
     """A small error is not enough on a saddle, nor in a long valley."""
     rounding = 10 * task.eps * (jnp.abs(state.values[0]) + dot(at.force, at.reach))
     is_flat = (gain <= rounding) & jnp.all(~task.is_equality | (jnp.abs(at.c) <= 1000 * task.eps * at.terms))
-    is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | is_flat
+    is_near = (largest(jnp.abs(affine.w) / at.size) <= jnp.sqrt(task.tol)) | (
+        is_flat & (state.record.idle > 1)
+    )
     is_convex = ~state.curvature.is_exact | (state.shift <= 1e-3 * largest(at.bend * at.reach))
     patience = jnp.where(is_kinked | ~is_convex, 4, 1)
     has_settled = (state.record.idle > patience * _PLATEAU) | (state.record.failures >= 2 * patience)
