@@ -1,7 +1,7 @@
 """Descents on MINLPLib's continuous models under `jit(vmap(run))`, beside IPOPT from the same random starts.
 
-Our end counts if it misses no constraint by more than 1e-6, and either has the best known value or meets the KKT
-conditions by a test of its own. IPOPT's counts by the same test, and also whenever it reports success.
+Our end counts if it misses no constraint by more than 1e-6, and has the best known value or passes a KKT
+test of our own. IPOPT's counts by the same test, and also whenever it reports success.
 """
 
 import importlib

@@ -57,8 +57,9 @@ def steering():
     print(f"steering: {TICKS} re-solves; SLSQP's median is {1e3 * unit:.1f} ms")
     for name, own in rows.items():
         good, seconds = np.transpose(own)
+        ratio = np.median(seconds) / unit
         print(
-            f"  {name:10} {good.sum():2.0f} as good, {np.median(seconds) / unit:.2f}× the time; first call {firsts[name]:.1f} s"
+            f"  {name:10} {good.sum():2.0f} as good, {ratio:.2f}× the time; first call {firsts[name]:.1f} s"
         )
 
 

@@ -229,3 +229,20 @@ def test_a_cache_in_a_bucket_makes_no_local_folder(monkeypatch, tmp_path):
     monkeypatch.setenv("UMOEA_CACHE_DIR", "gs://bucket/programs")
     assert cache.folder() == tmp_path / "home" / "programs"
     assert [path.name for path in tmp_path.iterdir()] == ["home"]
+
+
+def test_traces_that_differ_in_any_detail_have_other_descriptions_though_their_lowering_is_remembered():
+    functions = [
+        lambda x: x[0] - x[1],
+        lambda x: x[1] - x[0],
+        lambda x: x[0] * 0.0,
+        lambda x: x[0] * -0.0,
+        lambda x: x[0] ** 2,
+        lambda x: x[0] ** 3,
+        lambda x: jnp.where(x[0] > 0, 1.0, 2.0),
+        lambda x: jnp.where(x[0] > 0, 2.0, 1.0),
+        jax.jit(lambda x: x[0] + 1),
+        jax.jit(lambda x: x[0] + 2),
+    ]
+    first, again = ([Trace.of(f, jnp.ones(2)).describe() for f in functions] for _ in range(2))
+    assert first == again and len(set(first)) == len(functions)

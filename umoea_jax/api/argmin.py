@@ -240,13 +240,11 @@ def _find(program: Program, plan: Plan, data: Data, x0: Points | None, key: PRNG
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _follow(program: Program, is_full: bool, data: Data, found: Found) -> tuple[Optimum, Flag]:
-    """What is not returned is not compiled."""
     program = _twice_differentiable(program, data)[0]
     leaves = [data.lower, data.upper, *data.inputs]
     arguments = range(2 + len(program.trace.constants), len(leaves))
     floats = tuple(index for index in arguments if jnp.issubdtype(leaves[index].dtype, jnp.inexact))
-    setting = Setting(lambda leaves: program.conditions(Data(leaves[0], leaves[1], leaves[2:])), floats)
-    optimum, differentiable = follow(setting, leaves, found)
-    if is_full:
-        return optimum, differentiable
-    return found.optimum._replace(point=found.optimum.point._replace(x=optimum.point.x)), found.has_converged
+    setting = Setting(
+        lambda leaves: program.conditions(Data(leaves[0], leaves[1], leaves[2:])), floats, is_full
+    )
+    return follow(setting, leaves, found)

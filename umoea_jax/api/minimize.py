@@ -188,11 +188,12 @@ def _instances(problem: Problem, args: PyTree) -> list[Problem]:
     instances = list(map(problem.with_args(values[0]).with_args, values))
     if problem.calling:
         return instances
-    layouts = [(jax.tree.structure(p), list(map(np.shape, jax.tree.leaves(p)))) for p in instances]
+    flat = list(map(jax.tree.flatten, instances))
+    layouts = [(structure, list(map(np.shape, leaves))) for leaves, structure in flat]
     if any(layout != layouts[0] for layout in layouts):
         raise ValueError("every instance in args must have the same structure and shapes")
     # A list such as [0, 0.5] mixes integers and floats; one compilation needs one type.
-    columns = [c if is_key(c[0]) else np.stack(c) for c in zip(*map(jax.tree.leaves, instances), strict=True)]
+    columns = [c if is_key(c[0]) else np.stack(c) for c in zip(*(leaves for leaves, _ in flat), strict=True)]
     instances = [jax.tree.unflatten(layouts[0][0], leaves) for leaves in zip(*columns, strict=True)]
     instances[0].constraint_names = problem.constraint_names  # it is the one that is traced
     return instances

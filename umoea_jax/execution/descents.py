@@ -1,4 +1,4 @@
-"""Descents of a JAX problem, many to a call: a CPU's core takes them in turn, and an accelerator all at once."""
+"""A JAX problem's descents, many to a call: in turn on a CPU's core, and all at once on an accelerator."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from umoea_jax.execution.batched import stacked_args
 from umoea_jax.execution.compiler import Recipe
 from umoea_jax.execution.job import Job, Progress
 from umoea_jax.execution.traced import TracedRunner
+from umoea_jax.local.interior import most_cost
 from umoea_jax.search.descent import Descent, DescentState
 from umoea_jax.search.model import Data
 from umoea_jax.search.outcome import Outcome
@@ -27,7 +28,7 @@ from umoea_jax.support.types import Numbers
 
 _NUMBERS_IN_A_BLOCK = 2**13  # of its matrices and data, on a CPU
 _MOST_IN_A_BLOCK = 64
-_FIRST_STEPS = 4  # of a call, and then four times as many
+_FIRST_STEPS = 4  # of a call, until the scheduler knows their speed
 
 
 class DescentRunner(TracedRunner):
@@ -37,7 +38,7 @@ class DescentRunner(TracedRunner):
         super().__init__(job)
         self.descent = Descent.of_model(job.request, self.model, self.mode)
         self.shares_data = len(job.instances) == 1
-        self.least_chunk = _FIRST_STEPS * 2 * job.request.problem.dim
+        self.least_chunk = _FIRST_STEPS * most_cost(job.request.problem.dim, False, self.descent.has_hessian)
         self._is_mapped = is_mapped
         self.devices = jax.local_devices() if is_mapped else [inline_device()]
         size = (job.request.problem.dim + self.model.n_ineq + self.model.n_eq) ** 2
@@ -141,7 +142,7 @@ class _Block:
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
         runner = self._runner
-        more = runner.least_chunk
+        more = evals
         with runner.precision():
             while not self.finished:
                 until = min(int(self.evals.max()) + more, runner.job.request.max_evals)

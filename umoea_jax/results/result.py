@@ -137,18 +137,9 @@ class Result:
         optimality_at: OptimalityAt | None = None,
     ) -> Result:
         """`stopped` is the status of the runs that have not finished."""
-        outcome = stack(outcomes)
-        reasons = {
-            "target": outcome.reached_target,
-            "unbounded": outcome.unbounded,
-            "converged": outcome.converged,
-            "undefined": outcome.stalled & ~np.isfinite(outcome.f + outcome.violation),
-            "infeasible": outcome.stalled & (outcome.violation > 0),
-            "stalled": outcome.stalled,
-            "budget": outcome.finished,
-        }
-        status = np.select(list(reasons.values()), list(reasons), stopped)
-        return cls(setup, seeds, outcome, status, optimality_at)
+        return cls(
+            setup, seeds, stack(outcomes), [_status(run) or stopped for run in outcomes], optimality_at
+        )
 
     def _unbegun(self, seeds: ArrayLike, stopped: str) -> Result:
         """Another instance's, of which no run has evaluated anything."""
@@ -165,7 +156,8 @@ class Result:
     def _with_calls(self, calls: Sequence[Calls]) -> Result:
         self._calls = calls
         self.standard_error = np.array([run.standard_error for run in calls])
-        self.status = np.where([run.exhausted for run in calls], "exhausted", self.status)
+        if any(exhausted := [run.exhausted for run in calls]):
+            self.status = np.where(exhausted, "exhausted", self.status)
         return self
 
     @property
@@ -292,8 +284,19 @@ class Result:
         return int(np.lexsort((self._outcome.f, self.violation, unusable))[0])
 
 
+def _status(run: Outcome) -> str | None:
+    """None until it has finished."""
+    reasons = {"target": run.reached_target, "unbounded": run.unbounded, "converged": run.converged}
+    if run.stalled:
+        reasons |= {"undefined": not np.isfinite(run.f + run.violation), "infeasible": run.violation > 0}
+    reasons |= {"stalled": run.stalled, "budget": run.finished}
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
 def stack(outcomes: Sequence[Outcome]) -> Outcome:
     """A run in which no call has given values does not know its constraints, and gets NaN for them."""
+    if len(outcomes) == 1:  # a batch may have thousands of such instances
+        return jax.tree.map(lambda field: np.asarray(field)[None], outcomes[0])
     widest = max(outcomes, key=lambda outcome: len(outcome.g) + len(outcome.h))
     unknown = {name: np.full_like(getattr(widest, name), np.nan) for name in ("g", "h", "g_sizes", "eq_tol")}
     shapes = (widest.g.shape, widest.h.shape)

@@ -69,7 +69,7 @@ def _from_version_1(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
 
 
 def _from_version_2(header: Json, arrays: Arrays) -> tuple[Json, Arrays]:
-    """Every equality was judged by the call's `eq_tol`, every end was listed as an optimum, and none stalled."""
+    """Every equality was judged by `eq_tol`, every end was listed as an optimum, and no run stalled."""
     h = arrays["h"]
     eq_tol = np.zeros_like(h) + np.asarray(header["setup"]["eq_tol"] if h.size else 0, h.dtype)
     added = {

@@ -145,7 +145,7 @@ class Descent:
         return self.advance(oracle, inputs, self.start(oracle, inputs), inputs.budget.evals)
 
     def bare(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.State, Point, Row]:
-        """The solver's last state, and its last feasible point (or NaN) with its values. It compiles sooner."""
+        """The solver's last state, and its last feasible point (or NaN) with its values. No history."""
         task = self.task(inputs.box)
         solver, _, cost = self.begin(oracle, inputs)
 
@@ -209,7 +209,7 @@ class Descent:
 
 
 def has_come_down(solver: interior.State, best_f: Numbers, violation: Numbers) -> Flag:
-    """Whether it has converged, and to no worse than the best point on its way. Works on NumPy's arrays too."""
+    """Whether it has converged, and to no worse than the best point on its way. For NumPy's arrays too."""
     explained = 10 * (abs(solver.y) * solver.band).sum() + _WORSE * solver.scales.f
     return (solver.status == Status.CONVERGED) & ~((violation == 0) & (best_f < solver.values[0] - explained))
 

@@ -43,11 +43,14 @@ class Found(NamedTuple):
 class Setting(NamedTuple):
     conditions: Callable[[list[Array]], Conditions]
     arguments: tuple[int, ...]  # the data that may change, if none are being differentiated
+    is_full: bool  # whether more is wanted than x. If not, the rest is not even traced
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def follow(setting: Setting, data: list[Array], found: Found) -> tuple[Optimum, Flag]:
     """The optimum with the derivative that it has in the data, or else 0; and whether it has one."""
+    if not setting.is_full:
+        return found.optimum, found.solution.is_regular
     moving = {index: data[index] for index in setting.arguments}
     return found.optimum, _is_differentiable(_of_leaves(setting, data), found.solution, moving)
 
@@ -73,21 +76,22 @@ def _follow_jvp(
         return select(is_open, (optimum.point, moving, changes), stopped)
 
     point, *moved = gated(solution.responds)
-    step = _response(conditions, solution, point, *moved)
-    _, pressure = jax.jvp(
-        lambda point, data: conditions(data).pressure(point, active), (point, moved[0]), (step, moved[1])
-    )
-    step, pressure = select(solution.responds, (step, pressure), _zeros((step, pressure)))
-    # By the envelope theorem, f has a derivative even where x has none.
-    point, *moved = gated(found.has_converged)
-    _, f = jax.jvp(lambda data: conditions(data).lagrangian(point, active), (moved[0],), (moved[1],))
+    tangent = _zeros(optimum)._replace(point=_response(conditions, solution, point, *moved))
+    if setting.is_full:
+        primal, change = (point, moved[0]), (tangent.point, moved[1])
+        _, pressure = jax.jvp(lambda point, data: conditions(data).pressure(point, active), primal, change)
+        tangent = tangent._replace(pressure=pressure)
+    tangent = select(solution.responds, tangent, _zeros(optimum))
+    if setting.is_full:  # by the envelope theorem, f has a derivative even where x has none
+        point, *moved = gated(found.has_converged)
+        _, f = jax.jvp(lambda data: conditions(data).lagrangian(point, active), moved[:1], moved[1:])
+        tangent = tangent._replace(f=jnp.where(found.has_converged, f, 0))
 
     if found.is_unknown is not None:
         # Every change has a part in the NaN, so that reverse mode hands it to each input as well.
         spoil = partial(_nan_if, found.is_unknown)
-        mark = sum(jnp.sum(spoil(jnp.real(change).astype(f.dtype))) for change in changes.values())
-        step = jax.tree.map(lambda a: a + spoil(jnp.full_like(a, mark)), step)
-    tangent = Optimum(step, jnp.where(found.has_converged, f, 0), pressure)
+        mark = sum(jnp.sum(spoil(jnp.real(change).astype(optimum.f.dtype))) for change in changes.values())
+        tangent = jax.tree.map(lambda a: a + spoil(jnp.full_like(a, mark)), tangent)
     return (optimum, is_differentiable), (tangent, np.zeros((), jax.dtypes.float0))
 
 

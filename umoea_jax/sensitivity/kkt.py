@@ -33,7 +33,7 @@ _BLUR = 30  # times the descent's `tol`: a distance or a force below it may be n
 
 
 def cost(dim: int) -> int:
-    """The evaluations charged for `Conditions.analyse`: D for a Jacobian or a Hessian, and 2 for each probe."""
+    """The evaluations charged for `Conditions.analyse`: a Jacobian, a Hessian, and 2 for each probe."""
     return 2 * dim + 4 * len(_PROBE_POWERS)
 
 

@@ -100,9 +100,10 @@ class Trace:
 
     def describe(self, with_constants: bool = False) -> Description:
         """The constants count by their values if `with_constants`, and else as arguments."""
-        if with_constants or self.may_have_own_rules:
+        if with_constants or self.may_have_own_rules or any(array.size > 1 for array in self._within):
             return self._lowered(with_constants)
-        return _described(_Spelled((_spelling(self._jaxpr), settings()), self.without_constants()))
+        spelling = _spelling(self._jaxpr), tuple(array.tobytes() for array in self._within), settings()
+        return _described(_Spelled(spelling, self.without_constants()))
 
     def _lowered(self, with_constants: bool) -> Description:
         shapes = _shapes(self._jaxpr.constvars), *_shapes(self._jaxpr.invars)
@@ -118,14 +119,12 @@ class Trace:
         if calls_back and (self._has_opaque_steps or not all(map(_is_hashable, callbacks))):
             callbacks = [_Same(self)]
         digest = digest_of(text, *referred, *(self.constants if with_constants else ()))
-        within = [part for part in self._users_parts if isinstance(part, np.ndarray)]
-        has_arrays = any(np.size(part) > 1 for part in within + self.constants * with_constants)
+        has_arrays = any(np.size(part) > 1 for part in self._within + self.constants * with_constants)
         return Description(digest, (*callbacks, *map(_Same, referred), *[_PRIVATE] * has_arrays), calls_back)
 
     def numbers(self) -> list[np.ndarray]:
         """The constants and literals, at any depth, but for those of our own search."""
-        inner = [part for part in self._users_parts if isinstance(part, np.ndarray)]
-        return [array for constant in self.constants for array in numbers_of(constant)] + inner
+        return [array for constant in self.constants for array in numbers_of(constant)] + self._within
 
     def reads(self) -> list[bool]:
         """For each leaf of the arguments, whether any operation takes it."""
@@ -167,6 +166,11 @@ class Trace:
     @cached_property
     def _steps(self) -> list[JaxprEqn]:
         return [part for part in _walk(self._jaxpr.eqns) if isinstance(part, JaxprEqn)]
+
+    @property
+    def _within(self) -> list[np.ndarray]:
+        """The literals, and the constants of nested calls."""
+        return [part for part in self._users_parts if isinstance(part, np.ndarray)]
 
     @cached_property
     def _users_parts(self) -> list[JaxprEqn | np.ndarray]:
@@ -235,29 +239,20 @@ def _described(spelled: _Spelled) -> Description:
 
 
 def _spelling(item: Any) -> Hashable:
-    """Every operation, setting and number. What is not known to be a plain value is equal only to itself."""
-    if isinstance(item, ClosedJaxpr | Jaxpr):
-        jaxpr = item if isinstance(item, Jaxpr) else item.jaxpr
-        made = (variable for step in jaxpr.eqns for variable in step.outvars)
-        numbers = {variable: n for n, variable in enumerate((*jaxpr.constvars, *jaxpr.invars, *made))}
-
-        def atoms(atoms: Sequence[Any]) -> Hashable:
-            return tuple(
-                (a.aval, repr(np.asarray(a.val).tobytes()) if isinstance(a, Literal) else numbers[a])
-                for a in atoms
-            )
-
-        steps = tuple(
-            (s.primitive, s.ctx, atoms(s.invars), tuple(map(_setting, s.params.items()))) for s in jaxpr.eqns
-        )
-        return atoms(jaxpr.constvars), atoms(jaxpr.invars), steps, atoms(jaxpr.outvars)
-    return item if _is_hashable(item) else _Same(item)
-
-
-def _setting(item: Any) -> Hashable:
+    """Every operation with its settings and its operands' places and types, but no constant's value."""
     if isinstance(item, tuple | list):
-        return tuple(map(_setting, item))
-    return _Same(item) if getattr(item, "consts", None) else _spelling(item)
+        return tuple(map(_spelling, item))
+    if not isinstance(item, ClosedJaxpr | Jaxpr):
+        return item if _is_hashable(item) else _Same(item)
+    jaxpr = item if isinstance(item, Jaxpr) else item.jaxpr
+    made = (variable for step in jaxpr.eqns for variable in step.outvars)
+    places = {variable: place for place, variable in enumerate((*jaxpr.constvars, *jaxpr.invars, *made))}
+
+    def operands(atoms: Sequence[Any]) -> Hashable:
+        return tuple((atom.aval, None if isinstance(atom, Literal) else places[atom]) for atom in atoms)
+
+    steps = [(s.primitive, s.ctx, operands(s.invars), _spelling([*s.params.items()])) for s in jaxpr.eqns]
+    return operands(jaxpr.constvars), operands(jaxpr.invars), operands(jaxpr.outvars), *steps
 
 
 class _InlinedCall(Primitive):

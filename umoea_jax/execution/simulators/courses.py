@@ -1,4 +1,4 @@
-"""The searches that a black box can be given: the machine's, one for few calls, a descent, and one for noise."""
+"""A black box's searches: the machine's, one for few calls, a descent, and one for noise."""
 
 from __future__ import annotations
 

@@ -15,7 +15,7 @@ from umoea_jax.execution import compiler
 from umoea_jax.execution.clock import Clock
 from umoea_jax.execution.compiler import Recipe
 from umoea_jax.execution.programs import placed
-from umoea_jax.local.interior import State, Status, line, oracle, solver
+from umoea_jax.local.interior import State, Status, line, oracle, solver, update
 from umoea_jax.search.descent import Descent
 from umoea_jax.search.state import Inputs
 from umoea_jax.search.surrogate.archive import Answers, Archive, Asking, Points
@@ -41,7 +41,7 @@ class HostDescent:
         return self._call(Descent.starts, self._inputs)
 
     def search(self, archive: Archive) -> Asking[None]:
-        """The archive has calls only if a replay has gone another way, and the descent then starts from its best."""
+        """The archive has calls only if a replay has gone another way. Their best is then the start."""
         self._known = {}
         self.state = None
         inputs = self._inputs
@@ -122,7 +122,7 @@ def _settle(
     tried = line.trials(task, state, searched, values[0])
     found = line.verdicts(task, state, searched, tried, values)
     return (
-        solver.settle(task, state, searched, tried, values, found),
+        update.settle(task, state, searched, tried, values, found),
         tried.w[:, : task.dim],
         found.is_enough.any(),
     )

@@ -15,7 +15,7 @@ _FORGIVEN = 0.1  # of a kink, by each step that shows none
 
 
 def learn(task: Task, state: State, jacobian: Jacobian, hessian: Float[Array, "D D"] | None) -> Curvature:
-    """From the derivatives at the end of the last step. A Hessian sees no kink, but BFGS learns its way along one."""
+    """From the last step. A Hessian sees no kink, but BFGS learns its way along one."""
     old = state.curvature
     unit = task.units(state.x)
     weights = jnp.append(1, state.y)

@@ -1,4 +1,4 @@
-"""The line search: the whole step first, and if that fails a few shorter ones on an arc that follows the constraints.
+"""The line search: the whole step, and a few shorter ones on an arc that follows the constraints.
 
 A descent's last step has no barrier, and puts the variables that have come to a bound exactly on it.
 """
@@ -27,6 +27,13 @@ _GOOD = 0.75  # and for the trust region to grow
 _HARMLESS = 30
 
 
+class Ending(NamedTuple):
+    is_last: Flag
+    lands: Bool[Array, "2 N"]  # the bounds that a last step ends on
+    is_kinked: Flag
+    restarts: Flag  # whether the quasi-Newton matrix is to be thrown away
+
+
 class Line(NamedTuple):
     at: Linearised
     system: System
@@ -34,10 +41,7 @@ class Line(NamedTuple):
     length: Scalar  # of the first trial
     spared: Scalar  # the share of the way to each bound that must be left
     barriers: PerBound
-    is_last: Flag
-    lands: Bool[Array, "2 N"]  # the bounds that the last step ends on
-    is_kinked: Flag
-    restarts: Flag  # whether the quasi-Newton matrix is to be thrown away
+    ending: Ending
 
     @property
     def span(self) -> Scalar:
@@ -61,13 +65,13 @@ def first_trial(task: Task, state: State, line: Line) -> Primal:
 
 
 def trials(task: Task, state: State, line: Line, first_values: Row) -> Trials:
-    """The first and the rest, whose second-order correction comes from how the first missed the constraints."""
+    """All of them. The second-order correction comes from how the first missed the constraints."""
     at, system, step, length = line[:4]
     first = first_trial(task, state, line)
     c = task.residuals(first, first_values) + at.margin
     # The last step must meet each inequality, and so aims as far inside as it has ended outside.
     violation = jnp.where(task.is_equality, c, 2 * jnp.maximum(c, 0))
-    miss = jnp.where(line.is_last, violation, c - at.c - length * dot(at.rows, step.w))
+    miss = jnp.where(line.ending.is_last, violation, c - at.c - length * dot(at.rows, step.w))
     correction = system.solve(task, dot(system.stiffness * miss, at.rows)) / length**2
     correction = jnp.where(jnp.isfinite(correction).all(), correction, 0)
     bend = largest(jnp.abs(correction) / at.unit)
@@ -75,7 +79,7 @@ def trials(task: Task, state: State, line: Line, first_values: Row) -> Trials:
     retreats = np.array(_RETREATS, length.dtype)
     lengths = retreats * jnp.where(is_curved, jnp.minimum(length, line.span / bend), length / 2)
     # The last step tries its bounds twice, and then does without them: the model may be undefined there.
-    lengths = jnp.where(line.is_last, np.append(retreats[0], retreats[:-1]) * length, lengths)
+    lengths = jnp.where(line.ending.is_last, np.append(retreats[0], retreats[:-1]) * length, lengths)
     moves = lengths[:, None] * step.w + lengths[:, None] ** 2 * correction
     rest = _placed(task, state, line, moves, (np.arange(len(moves)) == 0)[:, None])
     return Trials(jnp.append(length, lengths), jnp.concatenate([first[None], rest]))
@@ -96,7 +100,7 @@ def verdicts(task: Task, state: State, line: Line, tried: Trials, values: Values
     here = merit(jnp.zeros_like(bend), at.c)
     terms = jnp.abs(state.values[0]) + dot(at.force, at.reach) + jnp.abs(here)
     noise = task.eps * (10 * terms + 4 * dot(state.penalty, at.terms + jnp.abs(at.c)))
-    enough = jnp.where(line.is_kinked, 0, _ENOUGH)  # BFGS learns of a kink only by crossing it
+    enough = jnp.where(line.ending.is_kinked, 0, _ENOUGH)  # BFGS learns of a kink only by crossing it
 
     def verdict(length: Scalar, w: Primal, values: Row) -> Verdicts:
         of_bounds = -jnp.sum(line.barriers * jnp.log(task.gaps(w) / at.gaps))
@@ -107,7 +111,7 @@ def verdicts(task: Task, state: State, line: Line, tried: Trials, values: Values
         rise = values[0] - state.values[0]
         change = merit(rise, task.residuals(w, values) + at.margin) + of_bounds - here
         is_met = is_feasible(task, state, values) & (rise <= noise + 100 * task.tol * terms)
-        is_enough = jnp.where(line.is_last, is_met, change <= enough * promised + noise)
+        is_enough = jnp.where(line.ending.is_last, is_met, change <= enough * promised + noise)
         is_usable = jnp.isfinite(values).all() & line.system.is_factored
         is_harmless = is_usable & (change <= -_HARMLESS * promised)
         return Verdicts(is_usable & is_enough, change <= _GOOD * promised + noise, is_harmless)
@@ -124,5 +128,5 @@ def _placed(task: Task, state: State, line: Line, move: Array, may_land: np.ndar
     spared = jnp.where(task.has_barrier, line.spared * line.at.gaps, 0)
     lower, upper = task.bounds + INWARD * spared
     w = jnp.clip(state.w + jnp.where(jnp.isnan(move), 0, move), lower, upper)
-    lands = line.lands & line.is_last
+    lands = line.ending.lands & line.ending.is_last
     return jnp.where(may_land & lands[0], task.bounds[0], jnp.where(may_land & lands[1], task.bounds[1], w))

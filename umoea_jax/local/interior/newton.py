@@ -98,7 +98,7 @@ class Aims(NamedTuple):
 
 
 def longest(task: Task, at: Linearised, system: System, step: Direction, share: Scalar | float) -> Scalar:
-    """The length, up to 1, that uses this share of the way to a bound or to an inequality that is not tight."""
+    """The length, up to 1, that uses this share of the way to a bound or to a loose inequality."""
     is_loose = ~task.is_equality & (at.c < -1e-6 * at.terms)
     to_rows = jnp.where(is_loose, -step.slack / system.slack, 0)
     to_bounds = jnp.where(task.has_barrier, -INWARD * step.w / at.gaps, 0)
@@ -120,7 +120,7 @@ def next_barrier(task: Task, state: State, at: Linearised, gained: Scalar, lengt
     barrier = jnp.clip(
         centring * left, jnp.where(state.record.failures > 0, 1, least) * state.barrier, most * state.barrier
     )
-    # It raises the multipliers, which raise it in turn. So it is kept below what f and the violations warrant.
+    # It raises the multipliers, which raise it in turn. So f and the violations set its limit.
     violation = jnp.where(task.is_equality, jnp.abs(at.c), jnp.maximum(at.c, 0))
     barrier = jnp.minimum(barrier, (state.scales.slope + dot(jnp.abs(state.y), violation) / count) / 10)
     return jnp.maximum(jnp.where(jnp.isnan(barrier), state.barrier, barrier), task.eps**1.4 * state.scales.f)

@@ -72,7 +72,7 @@ def linearised(task: Task, state: State) -> Linearised:
 
 
 def rescaled(state: State, at: Linearised) -> Scales:
-    """They follow the iterates, since a far start says nothing of the optimum. A constant f has the scale 1."""
+    """They follow the iterates, as a far start says nothing of the optimum. A constant f's are 1."""
     old = state.scales
     slope = largest(jnp.abs(at.gradient) * (at.reach / at.size) * at.unit)
     change = largest((jnp.abs(at.gradient) + at.bend) * at.reach)
