@@ -12,6 +12,7 @@ import pytest
 from umoea_jax import Problem, Result, minimize, paper, run, studies
 from umoea_jax.execution import cache
 from umoea_jax.members import Member, select
+from umoea_jax.support.jax_internals import Trace
 
 SETTINGS = {}
 

@@ -194,7 +194,7 @@ class Request:
         )
 
     def starting_points(self, x0: PyTree) -> np.ndarray | None:
-        """One point or several, as flat rows. Traced ones cannot be checked, and are clipped to the bounds."""
+        """One point or several, as flat rows. Traced ones cannot be checked, and are clipped."""
         if x0 is None:
             return None
         variables = self.problem.variables
