@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, Result, minimize, paper, united
-from umoea_jax.execution import identity
 from umoea_jax.members import DE, GA
 from umoea_jax.search import algorithm
 from umoea_jax.search.algorithm import Algorithm
@@ -49,8 +48,7 @@ def later_release(monkeypatch):
 
     def install():
         monkeypatch.setattr(Algorithm, "batch_for", lambda *call: batch_for(*call) + 4)
-        for module in (algorithm, identity):
-            monkeypatch.setattr(module, "paper", changed)
+        monkeypatch.setitem(algorithm.READY_MADE, "paper", changed)
         return changed
 
     return install

@@ -138,7 +138,7 @@ def _guesses(request: Request, x0: PyTree, instances: int, seeds: int) -> np.nda
     if isinstance(x0, Result):
         if len(x0) != seeds:
             raise ValueError(
-                f"x0 is a result of {len(x0)} runs, but this call has {seeds}; "
+                f"x0 is a result of {len(x0)} runs, but this call has {seeds} runs; "
                 "x0=result.best.x starts any number from one point"
             )
         return _continued(request, [x0], seeds)
