@@ -154,7 +154,7 @@ class Conditions:
             point, active, inverse, size, measure, _BLUR * task.tol * at.size * at.is_singular
         )
         redundant = holds & ~jnp.append(kept, on)
-        is_regular = passes.all(0).any() & ~is_weak.any() & ~is_unused.any()
+        is_regular = passes.all(0).any() & ~(is_weak & ~redundant).any() & ~is_unused.any()
         return Solution(
             point,
             active,
