@@ -34,7 +34,7 @@ class Identity:
         self._job = job
         request = job.request
         self._call = _call(job)
-        self._defaults = _defaults()
+        self._defaults = {name: _text(make()) for name, make in READY_MADE.items()}
         engine = digest(cache.source_hash().hex(), jax.__version__, request.batch, _text(request.algorithm))
         self.header: Json = {"identity": self._call, "defaults": self._defaults, "engine": engine}
 
@@ -92,7 +92,7 @@ def digest(*values: PyTree) -> str:
 def _call(job: Job) -> dict[str, str]:
     request = job.request
     setup = Setup.of(request)
-    is_ready_made = _text(request.algorithm) in _defaults().values()
+    is_ready_made = any(request.algorithm == make() for make in READY_MADE.values())
     return {
         "bounds": digest(setup.lower, setup.upper),
         "variables": repr((setup.variables.labels, setup.variables.integer, setup.variables.choices)),
@@ -111,10 +111,6 @@ def _call(job: Job) -> dict[str, str]:
         "target": repr(request.target),
         "dtype": request.dtype.name,
     }
-
-
-def _defaults() -> dict[str, str]:
-    return {name: _text(make()) for name, make in READY_MADE.items()}
 
 
 def _text(algorithm: Algorithm) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,8 +12,6 @@ from problems_jax.variables import PyTree, Variables
 from umoea_jax.search.model import Data, Model
 from umoea_jax.support.bounds import extent, within_horizon
 from umoea_jax.support.types import Numbers
-
-Vector = TypeVar("Vector", np.ndarray, jax.Array)
 
 _NEAR = 1e-3  # a constraint further away than this, in units of the variables, has no multiplier
 _STATIONARY = 1e-2  # a point with a larger residual has no multipliers
@@ -50,7 +48,7 @@ class Optimality(NamedTuple):
         return Multipliers(ineq, eq, *map(variables.unflatten, bounds))
 
 
-def unit_lengths(x: Vector, lower: Vector, upper: Vector) -> Vector:
+def _unit_lengths(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The unit that each variable is measured in: its own size, within 1% and 100% of its range."""
     whole = extent(x, lower, upper)
     return (abs(x) + whole / 100).clip(max=whole)
@@ -72,7 +70,7 @@ def optimality(model: Model, data: Data, x: Float[np.ndarray, " D"]) -> Optimali
         np.spacing(np.abs(x) + extent(x, lower, upper) / 100, dtype=x.dtype), upper / 2 - lower / 2
     )
     inside = np.where(variables.discrete, x, np.clip(x, lower + hair, upper - hair))
-    unit = np.where(variables.discrete, 0, unit_lengths(inside, lower, upper))
+    unit = np.where(variables.discrete, 0, _unit_lengths(inside, lower, upper))
     away = inside + np.where(x - lower < upper - x, unit, -unit) * np.linspace(0.3, 0.5, len(x))
 
     with jax.enable_x64(x.dtype == np.float64):
