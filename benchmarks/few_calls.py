@@ -23,7 +23,7 @@ from scipy import optimize
 
 import problems_jax
 from umoea_jax import Problem, minimize
-from umoea_jax.support.table import Table
+from umoea_jax.results.table import Table
 
 BUDGETS = (15, 30, 100)  # calls a variable
 TARGETS = np.logspace(2, -6, 41)

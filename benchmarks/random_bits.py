@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from umoea_jax.operators import draws
+from umoea_jax.results.table import Table
 from umoea_jax.support.jax_internals import compiler_options
-from umoea_jax.support.table import Table
 
 SHAPE, STEPS = (100, 30), 100
 GENERATORS = ("threefry2x32", "threefry4x32", "philox2x32", "philox4x32", "rbg")

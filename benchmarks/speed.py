@@ -20,8 +20,8 @@ from pathlib import Path
 from timing.sections import SECTIONS, Bench, installed
 from timing.solvers import cores
 
-from umoea_jax.support.files import write_atomically
-from umoea_jax.support.table import Table
+from umoea_jax.results.files import write_atomically
+from umoea_jax.results.table import Table
 
 
 def hardware() -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from umoea_jax import Problem, minimize
-from umoea_jax.support.table import Table
+from umoea_jax.results.table import Table
 
 
 class Case(NamedTuple):

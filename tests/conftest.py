@@ -14,7 +14,7 @@ import jax
 import pytest
 
 from umoea_jax import Problem, minimize
-from umoea_jax.execution import threaded
+from umoea_jax.runtime import threaded
 
 # Tests run little and compile a lot, and unoptimised code compiles in half the time. See `optimised`.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -68,7 +68,7 @@ def at_a_prompt(monkeypatch):
 @pytest.fixture
 def trusting(monkeypatch):
     """A black box's checkpoint is resumed without calls to check it, for tests that count the others."""
-    monkeypatch.setattr("umoea_jax.execution.black_box.gives_stored_values", lambda *_: True)
+    monkeypatch.setattr("umoea_jax.runtime.black_box.gives_stored_values", lambda *_: True)
 
 
 @pytest.fixture

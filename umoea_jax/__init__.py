@@ -18,11 +18,11 @@ if TYPE_CHECKING:
     from umoea_jax.local.polish import Polish
     from umoea_jax.ranking.constraints import Relaxation
     from umoea_jax.results.result import Result
+    from umoea_jax.results.table import Table
     from umoea_jax.search.algorithm import Algorithm, local_search, paper, united
     from umoea_jax.search.cycle import Cycle
     from umoea_jax.search.episodes import Episode, Restarts
     from umoea_jax.support.precision import PrecisionWarning
-    from umoea_jax.support.table import Table
 
 __all__ = [
     "Algorithm",
@@ -61,7 +61,7 @@ _MODULES = {
     "Relaxation": "umoea_jax.ranking.constraints",
     "Restarts": "umoea_jax.search.episodes",
     "Result": "umoea_jax.results.result",
-    "Table": "umoea_jax.support.table",
+    "Table": "umoea_jax.results.table",
     "argmin": "umoea_jax.api.argmin",
     "local_search": "umoea_jax.search.algorithm",
     "minimize": "umoea_jax.api.minimize",

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from timing.solvers import Case
 from timing.worker import Timing, Worker
 from timing.workload import OPTIMUM, TARGET, optimum_by_slsqp
-from umoea_jax.support.table import Table
+from umoea_jax.results.table import Table
 
 OURS = ("paper", "united")
 YARDSTICK = Case("pygmo", budget=600_000)

@@ -12,7 +12,7 @@ import pytest
 
 from umoea_jax import Problem, minimize, minimize_batch, pareto_front
 from umoea_jax.api import ending
-from umoea_jax.local.host import subproblem
+from umoea_jax.host.refinement import subproblem
 
 SCRIPT = """
     import itertools, os, signal, sys

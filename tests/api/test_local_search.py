@@ -21,7 +21,7 @@ from umoea_jax import (
     scipy_method,
 )
 from umoea_jax.cli import main
-from umoea_jax.execution import descents
+from umoea_jax.runtime import descents
 
 KEY = jax.random.key(0)
 local = partial(minimize, algorithm="local")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import PrecisionWarning, Problem, minimize, minimize_batch
-from umoea_jax.execution import scheduler, threaded
+from umoea_jax.runtime import scheduler, threaded
 
 SHIFT = np.zeros(2)
 

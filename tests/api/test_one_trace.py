@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, Result, minimize, paper, run, studies
-from umoea_jax.execution import cache
+from umoea_jax.backend import cache
 from umoea_jax.members import Member, select
 from umoea_jax.support.jax_internals import Trace
 

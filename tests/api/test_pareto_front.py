@@ -6,7 +6,7 @@ import pytest
 
 from umoea_jax import Problem, minimize, pareto_front
 from umoea_jax.api.fronts import spacing
-from umoea_jax.support import drawing
+from umoea_jax.results import drawing
 
 
 def outside(x):

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, minimize, minimize_batch
-from umoea_jax.execution import memory
+from umoea_jax.backend import memory
 
 
 class Beam(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from umoea_jax import studies
+from umoea_jax.results import drawing
 from umoea_jax.studies.statistics.runs import Runs
-from umoea_jax.support import drawing
 
 
 def test_the_larger_f_wins_also_against_runs_that_do_not_say_so(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from umoea_jax import Problem, minimize, paper
-from umoea_jax.execution import compiler
+from umoea_jax.backend import compiler
 from umoea_jax.members import DE
 from umoea_jax.ranking.population import Fitness
 from umoea_jax.support import jax_internals, kernels

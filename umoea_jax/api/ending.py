@@ -12,10 +12,10 @@ from typing import Any, Protocol, TypeVar
 import jax
 import numpy as np
 
-from umoea_jax.execution.interrupt import Interrupt
-from umoea_jax.execution.simulators.calls import attach
+from umoea_jax.evaluation.calls import attach
 from umoea_jax.results.front import Front
 from umoea_jax.results.result import Result
+from umoea_jax.runtime.interrupt import Interrupt
 
 T = TypeVar("T")
 Found = TypeVar("Found", covariant=True)

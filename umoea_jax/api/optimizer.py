@@ -8,10 +8,10 @@ import numpy as np
 from problems_jax import Problem
 from problems_jax.problem import Options
 from problems_jax.variables import Choices, PyTree
-from umoea_jax.execution.dialogue import Dialogue
-from umoea_jax.execution.job import Job
-from umoea_jax.execution.memory import check_memory
+from umoea_jax.backend.memory import check_memory
+from umoea_jax.evaluation.dialogue import Dialogue
 from umoea_jax.results.result import Result
+from umoea_jax.runtime.job import Job
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds
 

@@ -16,20 +16,20 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
-from umoea_jax.execution import hosts
-from umoea_jax.execution.batched import BatchedRunner
-from umoea_jax.execution.black_box import BlackBoxRunner
-from umoea_jax.execution.checkpoint import Checkpoint
-from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.descents import DescentRunner
-from umoea_jax.execution.interrupt import Interrupt
-from umoea_jax.execution.job import Job, Progress, Save
-from umoea_jax.execution.progress_bar import progress_bar
-from umoea_jax.execution.scheduler import Runner, Scheduler
-from umoea_jax.execution.threaded import ThreadedRunner
-from umoea_jax.execution.traced import TracedRunner, raising_model_explained
-from umoea_jax.execution.verification import check_reach, doubt_about
+from umoea_jax.backend.clock import Clock
 from umoea_jax.results.result import Result, Setup
+from umoea_jax.runtime import hosts
+from umoea_jax.runtime.batched import BatchedRunner
+from umoea_jax.runtime.black_box import BlackBoxRunner
+from umoea_jax.runtime.checkpoint import Checkpoint
+from umoea_jax.runtime.descents import DescentRunner
+from umoea_jax.runtime.interrupt import Interrupt
+from umoea_jax.runtime.job import Job, Progress, Save
+from umoea_jax.runtime.progress_bar import progress_bar
+from umoea_jax.runtime.scheduler import Runner, Scheduler
+from umoea_jax.runtime.threaded import ThreadedRunner
+from umoea_jax.runtime.traced import TracedRunner, raising_model_explained
+from umoea_jax.runtime.verification import check_reach, doubt_about
 from umoea_jax.sensitivity.optimality import optimality
 from umoea_jax.support.jax_internals import without_mesh
 

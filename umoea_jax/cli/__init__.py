@@ -10,7 +10,7 @@ import typer
 
 from umoea_jax.cli import compare, listing, solve, studies
 from umoea_jax.cli.output import INTERRUPTED, explain, say, warnings_said
-from umoea_jax.execution.interrupt import sigterm_postponed
+from umoea_jax.runtime.interrupt import sigterm_postponed
 from umoea_jax.support.release import VERSION
 
 __all__ = ["main"]

@@ -19,7 +19,7 @@ def list_(
 ) -> None:
     """List the built-in problems, or an algorithm's parameters."""
     from problems_jax import catalogue
-    from umoea_jax.support.table import Table
+    from umoea_jax.results.table import Table
 
     wanted = (what or "").lower()
     if what and (wanted in ("united", "paper", "local") or user_files.is_file(what)):

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 from umoea_jax.cli.user_files import MODULE_NAME
 
 if TYPE_CHECKING:
+    from umoea_jax.results.table import Table
     from umoea_jax.studies import Study
-    from umoea_jax.support.table import Table
 
 INTERRUPTED = 130
 

@@ -157,7 +157,7 @@ def _check_out(out: Path, checkpoint: Path | None) -> None:
 
 
 def _save(result: Result, out: Path) -> None:
-    from umoea_jax.support.files import write_atomically
+    from umoea_jax.results.files import write_atomically
 
     if out.suffix.lower() == ".json":
         write_atomically(out, _json(result).encode())

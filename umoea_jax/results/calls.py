@@ -13,7 +13,7 @@ from jaxtyping import Int
 
 from problems_jax.variables import Variables
 from umoea_jax.results.storage import Arrays
-from umoea_jax.support.table import Table
+from umoea_jax.results.table import Table
 
 MOST_FAILURES = 10_000  # that a run lists; it counts them all
 

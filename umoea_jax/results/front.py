@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree
-from umoea_jax.support import drawing
-from umoea_jax.support.table import Table, shown
+from umoea_jax.results import drawing
+from umoea_jax.results.table import Table, shown
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
+from umoea_jax.results.table import shown
 from umoea_jax.search.outcome import ON_MODELS, Outcome
 from umoea_jax.support.bounds import extent
-from umoea_jax.support.table import shown
 
 _MOST_LISTED = 10
 _REASONS = {

@@ -18,12 +18,12 @@ from numpy.typing import ArrayLike
 from problems_jax.variables import PyTree, Variables
 from umoea_jax.results import report, storage
 from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
+from umoea_jax.results.files import write_atomically
 from umoea_jax.results.optima import Optima, distinct_optima
 from umoea_jax.results.setup import Setup
+from umoea_jax.results.table import Table
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality
-from umoea_jax.support.files import write_atomically
-from umoea_jax.support.table import Table
 
 OptimalityAt = Callable[[np.ndarray], Optimality | None]  # of a flat point, by the solve's own trace
 

@@ -17,9 +17,9 @@ import numpy as np
 
 from problems_jax import naming
 from problems_jax.variables import PyTree, Variables
+from umoea_jax.results.files import check_replaceable
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import History, Outcome
-from umoea_jax.support.files import check_replaceable
 
 FORMAT = "umoea-jax"
 VERSION = 3

@@ -11,10 +11,10 @@ import pytest
 import problems_jax
 from umoea_jax import Problem, Result, minimize, paper, studies
 from umoea_jax.members import DE
+from umoea_jax.results import drawing
 from umoea_jax.studies.experiments import cec2010_tables, experiment, scaling, success_rates, tracking
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize
-from umoea_jax.support import drawing
 
 SMALL = paper(members=[DE()], batch_size=20)
 OPTIONS = {"algorithm": SMALL, "runs": 4, "max_evals": 600}

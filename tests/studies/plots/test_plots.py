@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, minimize, paper
+from umoea_jax.results import drawing
 from umoea_jax.studies import plots
-from umoea_jax.support import drawing
 
 pytest.importorskip("matplotlib")
 

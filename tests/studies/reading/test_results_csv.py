@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pytest
 
+from umoea_jax.results.table import Table
 from umoea_jax.studies import (
     Figures,
     compare_published,
@@ -12,7 +13,6 @@ from umoea_jax.studies import (
     read_results,
     summary_table,
 )
-from umoea_jax.support.table import Table
 
 CLEAN = """algorithm,problem,dim,seed,f,violation,feasible
 Mé DE,C01,10,0,-0.75,0,true

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from umoea_jax.results import storage
-from umoea_jax.support.files import write_atomically
+from umoea_jax.results.files import write_atomically
 
 _NAME = "front.npz"
 

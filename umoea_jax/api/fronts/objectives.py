@@ -15,10 +15,10 @@ from jaxtyping import Float
 from problems_jax import Problem, outputs
 from problems_jax.problem import Function
 from problems_jax.variables import Numbers, PyTree
-from umoea_jax.execution.black_box import BlackBoxRunner
-from umoea_jax.execution.clock import Clock
-from umoea_jax.execution.interrupt import Interrupt
-from umoea_jax.execution.job import Job
+from umoea_jax.backend.clock import Clock
+from umoea_jax.runtime.black_box import BlackBoxRunner
+from umoea_jax.runtime.interrupt import Interrupt
+from umoea_jax.runtime.job import Job
 from umoea_jax.search.request import Request
 
 MOST_OBJECTIVES = 3

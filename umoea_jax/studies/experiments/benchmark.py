@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from umoea_jax import Result
+from umoea_jax.results import drawing
 from umoea_jax.studies.experiments import cec2010_tables, competition_tables, success_rates
 from umoea_jax.studies.experiments.experiment import Experiment, Options
 from umoea_jax.studies.experiments.overhead import METHODS, overhead_table, timings
@@ -17,7 +18,6 @@ from umoea_jax.studies.experiments.study import Study, conclude
 from umoea_jax.studies.statistics.competitions import COMPETITIONS
 from umoea_jax.studies.statistics.convergence import arrivals
 from umoea_jax.studies.statistics.published import Cell, reach_limit
-from umoea_jax.support import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

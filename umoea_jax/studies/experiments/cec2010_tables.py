@@ -6,10 +6,10 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Result
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.stages import stage_table
 from umoea_jax.studies.statistics.published import Cell, best_published_means, published_figures, reaches
 from umoea_jax.studies.statistics.summary import Summary, summarize
-from umoea_jax.support.table import Table
 
 _REACHED_BY = {(True, True): "both", (True, False): "median", (False, True): "mean", (False, False): "no"}
 _RULE = "A statistic reaches v when it is at most v + max(1e-6, 1e-3·|v|); an infeasible run counts as inf."

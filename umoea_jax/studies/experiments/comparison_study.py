@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.study import Study
 from umoea_jax.studies.experiments.variants import draw_ranks
 from umoea_jax.studies.statistics.cells import Results, by_cell, problem_name
@@ -14,7 +15,6 @@ from umoea_jax.studies.statistics.comparison import (
 from umoea_jax.studies.statistics.competitions import COMPETITIONS
 from umoea_jax.studies.statistics.published import Figures, published_figures
 from umoea_jax.studies.statistics.summary import summary_table
-from umoea_jax.support.table import Table
 
 
 def compare(

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from problems_jax import Problem
 from umoea_jax import Result
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.experiment import Experiment
 from umoea_jax.studies.experiments.problem_selection import protocol_budget
 from umoea_jax.studies.experiments.stages import stage_table
 from umoea_jax.studies.statistics.competitions import Competition
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.summary import summary_table
-from umoea_jax.support.table import Table
 
 
 def tables(

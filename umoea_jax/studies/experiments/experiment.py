@@ -17,7 +17,9 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Algorithm, Result, minimize
-from umoea_jax.execution.interrupt import sigterm_heeded
+from umoea_jax.results.files import write_atomically
+from umoea_jax.results.table import Table
+from umoea_jax.runtime.interrupt import sigterm_heeded
 from umoea_jax.search.algorithm import as_algorithm
 from umoea_jax.studies.experiments.problem_selection import (
     cell_of,
@@ -28,8 +30,6 @@ from umoea_jax.studies.experiments.problem_selection import (
 from umoea_jax.studies.statistics.published import Cell, published_figures
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.support.checks import is_whole
-from umoea_jax.support.files import write_atomically
-from umoea_jax.support.table import Table
 
 
 class Options(TypedDict, total=False):

@@ -9,10 +9,10 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import minimize
+from umoea_jax.results.files import write_atomically
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.experiment import Experiment, compile_for
 from umoea_jax.support.bounds import within_horizon
-from umoea_jax.support.files import write_atomically
-from umoea_jax.support.table import Table
 
 EVALS = 10_000
 _BATCH = 100

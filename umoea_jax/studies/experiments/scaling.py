@@ -11,11 +11,11 @@ import numpy as np
 
 import problems_jax
 from problems_jax import Problem
+from umoea_jax.results import drawing
+from umoea_jax.results.table import Table, Value
 from umoea_jax.studies.experiments.experiment import Experiment, Options
 from umoea_jax.studies.experiments.problem_selection import as_dims, select
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.support import drawing
-from umoea_jax.support.table import Table, Value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

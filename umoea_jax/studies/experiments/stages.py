@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from problems_jax import Problem
 from umoea_jax import Result
+from umoea_jax.results.table import Table
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs, deb_levels
 from umoea_jax.studies.statistics.summary import summarize
-from umoea_jax.support.table import Table
 
 _STAGES = (10, 50, 100)  # percent of the budget
 _LEVELS = (1, 0.01, 0.0001)

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from umoea_jax.results import drawing
+from umoea_jax.results.files import write_atomically
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.experiment import Experiment, file_name
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import reported_violation
-from umoea_jax.support import drawing
-from umoea_jax.support.files import write_atomically
-from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,11 +8,11 @@ import numpy as np
 import problems_jax
 from problems_jax import Problem
 from umoea_jax import Result
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.problem_selection import suite_of
 from umoea_jax.studies.statistics.convergence import arrivals
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.summary import summarize
-from umoea_jax.support.table import Table
 
 # g20 has no known feasible point, and g22 is rarely made feasible at all.
 APART = ("g20", "g22")

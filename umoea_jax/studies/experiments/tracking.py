@@ -10,6 +10,8 @@ import numpy as np
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree
+from umoea_jax.results import drawing
+from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.experiment import Experiment, Options, whole
 from umoea_jax.studies.experiments.problem_selection import protocol_gradients, select
 from umoea_jax.studies.experiments.study import Study, conclude
@@ -17,8 +19,6 @@ from umoea_jax.studies.experiments.variants import TIE
 from umoea_jax.studies.statistics.comparison import compare_runs
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
-from umoea_jax.support import drawing
-from umoea_jax.support.table import Table
 from umoea_jax.support.types import Numbers, Point
 
 if TYPE_CHECKING:

@@ -11,6 +11,8 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Algorithm
+from umoea_jax.results import drawing
+from umoea_jax.results.table import Table
 from umoea_jax.search.algorithm import as_algorithm
 from umoea_jax.studies.experiments import cec2010_tables
 from umoea_jax.studies.experiments.ablations import ablations
@@ -22,8 +24,6 @@ from umoea_jax.studies.statistics.comparison import compare_runs, rank_algorithm
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize, summary_table
-from umoea_jax.support import drawing
-from umoea_jax.support.table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,7 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax import Result
-from umoea_jax.support import drawing
+from umoea_jax.results import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

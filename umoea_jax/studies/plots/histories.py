@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from umoea_jax import Result
+from umoea_jax.results import drawing
 from umoea_jax.studies.statistics.convergence import arrivals, scores
-from umoea_jax.support import drawing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,11 +7,11 @@ from typing import Literal
 
 import numpy as np
 
+from umoea_jax.results.table import Table, Value
 from umoea_jax.studies.statistics import inference
 from umoea_jax.studies.statistics.cells import ByCell, Results, by_cell, figures
 from umoea_jax.studies.statistics.published import Cell, Figures, difference, published_figures
 from umoea_jax.studies.statistics.runs import Runs, deb_levels
-from umoea_jax.support.table import Table, Value
 
 
 def compare_figures(

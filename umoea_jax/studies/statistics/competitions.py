@@ -9,10 +9,10 @@ import numpy as np
 
 import problems_jax
 from problems_jax.suites.published import PublishedResult
+from umoea_jax.results.table import Table, Value
 from umoea_jax.studies.statistics.cells import Results, by_cell, problem_name
 from umoea_jax.studies.statistics.published import Cell, Figures
 from umoea_jax.studies.statistics.runs import Runs, median_run
-from umoea_jax.support.table import Table, Value
 
 Verdict = Literal["loss", "tie", "win"]
 _WORST_FIRST: tuple[Verdict, ...] = ("loss", "tie", "win")

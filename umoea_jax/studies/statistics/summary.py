@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 
+from umoea_jax.results.table import Table
 from umoea_jax.studies.statistics.cells import Results, by_cell
 from umoea_jax.studies.statistics.inference import check_alpha, median_interval, share_interval
 from umoea_jax.studies.statistics.published import Figures
 from umoea_jax.studies.statistics.runs import Runs, RunsLike
-from umoea_jax.support.table import Table
 
 
 @dataclass(frozen=True)

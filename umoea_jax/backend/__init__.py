@@ -1,0 +1,1 @@
+"""Compiling, the cache on disk, and what the machine has room for."""

@@ -1,0 +1,1 @@
+"""Calling a user's function from the host: workers, failures, the memo and the journal."""

@@ -1,0 +1,38 @@
+"""One call at a time on a Dask cluster, wherever its scheduler puts it."""
+
+from contextlib import suppress
+from typing import Any
+
+from umoea_jax.evaluation.worker import LOST, Returned, call_anywhere, read_reply
+
+_POLL_SECONDS = 0.2
+
+
+class DaskWorker:
+    """It has the methods of a `Worker`. A `guarded` call gets a process of its own there."""
+
+    def __init__(self, client: Any, guarded: bool) -> None:
+        self._client = client
+        self._guarded = guarded
+        self.is_dismissed = False
+
+    def call(self, model: bytes, arguments: bytes, timeout: float | None) -> Returned:
+        from distributed import KilledWorker
+
+        client = self._client
+        try:
+            future = client.submit(call_anywhere, 0, model, arguments, timeout, self._guarded, pure=False)
+            while client.status == "running" and not self.is_dismissed:
+                with suppress(TimeoutError):
+                    return read_reply(future.result(_POLL_SECONDS)[1])
+            cause = f"its client is {client.status}"
+        except KilledWorker:
+            if not self._guarded:
+                return Returned(None, "died", RuntimeError("the call ended its process (a Dask worker)"))
+            cause = "its workers keep dying"
+        except Exception as error:  # Dask cancels the calls of a scheduler that has gone
+            cause = repr(error)
+        return Returned(None, LOST, ConnectionError(f"the cluster has gone away ({cause})"))
+
+    def close(self) -> None:
+        """The cluster is the user's."""

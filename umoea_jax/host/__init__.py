@@ -1,0 +1,1 @@
+"""Searches that Python drives, behind one ask/tell protocol."""

@@ -1,0 +1,100 @@
+"""The move CONSULT: a search on the host, held to the run's budget."""
+
+from collections.abc import Callable, Generator
+
+import jax
+import numpy as np
+
+from umoea_jax.host.refinement.protocol import Evaluated, Settled, Slopes, Task, Values
+from umoea_jax.search.ledger import Measured
+from umoea_jax.search.machine import Machine
+from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.request import Request
+from umoea_jax.search.state import State
+from umoea_jax.support.types import Numbers
+
+# Enters points with their values, charges a further cost, and takes what has been measured of them.
+Record = Callable[[np.ndarray, np.ndarray, int, Measured | None], None]
+
+
+def consult(
+    request: Request, machine: Machine, outcome: Outcome, record: Record, latest: Callable[[], State]
+) -> Generator[Values | Slopes, Numbers, bool]:
+    """Pass on the search's questions, for as long as the run can pay and has no reason to stop.
+
+    `latest` gives the state with all that has been recorded. Returns whether f falls without end.
+    """
+    from umoea_jax.host.refinement.refine import refine  # it needs SciPy's solvers, which are slow to import
+
+    state = latest()
+    search = refine(_task(request, machine, state, outcome))
+    integers = list(machine.variables.integer)
+    evals = int(state.ledger.evals)
+    target = state.inputs.target
+    deadline = _deadline(state)
+    reply = None
+    while True:
+        try:
+            question = search.send(None if reply is None else reply.astype(np.float64))  # type: ignore[arg-type]
+        except StopIteration as end:
+            return end.value
+        if isinstance(question, Settled):
+            # The point has been paid for.
+            record(question.point.x[None], question.point.values[None], -1, Measured(*question[1:]))
+            if question.point.values[0] <= target and _has_arrived(latest()):
+                return False
+            continue
+        points = np.atleast_2d(question[0]).astype(machine.dtype)
+        cost = len(points) if isinstance(question, Values) else machine.variables.dim
+        evals += cost
+        if evals > request.max_evals:
+            return False
+        reply = np.asarray((yield type(question)(points)))
+        if isinstance(question, Values):
+            # A point between whole numbers is paid for, and is never the answer.
+            is_whole = (points[:, integers] % 1 == 0).all(1, keepdims=True)
+            record(points, np.where(is_whole, reply, np.nan), 0, None)
+            if (reply[:, 0] <= target).any() and _has_arrived(latest()):
+                return False
+        else:
+            record(points[:0], reply.T[:0], cost, None)
+        if evals >= deadline and evals >= (deadline := _deadline(latest())):
+            return False
+
+
+def _deadline(state: State) -> int:
+    """When the run's patience ends, unless it makes progress. See `Machine._has_converged`."""
+    if state.episode.begun <= 1 or state.ledger.violation != 0:
+        return int(state.ledger.evals) + int(state.inputs.patience)
+    return int(state.ledger.milestone.evals) + int(state.inputs.patience)
+
+
+def _has_arrived(state: State) -> bool:
+    return bool(state.ledger.violation == 0 and -np.inf < state.ledger.best.f <= state.inputs.target)
+
+
+def _task(request: Request, machine: Machine, state: State, outcome: Outcome) -> Task:
+    problem = request.problem
+    leaders_best = jax.tree.map(lambda field: field[state.cycle.leader], state.cycle.champions)
+
+    def evaluated(x: Numbers, f: Numbers, c: Numbers) -> Evaluated:
+        return Evaluated(np.array(x, np.float64), np.hstack([f, c]).astype(np.float64))
+
+    return Task(
+        variables=problem.variables,
+        lower=problem.variables.flatten(problem.lower),
+        upper=problem.variables.flatten(problem.upper),
+        is_equality=machine.limits.is_equality,
+        allowance=np.append(np.zeros(machine.n_ineq), outcome.eq_tol),
+        start=evaluated(
+            state.inputs.box.decode(machine.variables, leaders_best.x), leaders_best.f, leaders_best.c
+        ),
+        best=evaluated(outcome.x, outcome.f, state.ledger.best.c),
+        evals_left=request.max_evals - int(state.ledger.evals),
+        max_evals=request.max_evals,
+        episodes=int(state.episode.begun),
+        autodiff=machine.gradients == "autodiff",
+        seed=(*state.inputs.key.tolist(), int(state.ledger.evals)),
+        dtype=machine.dtype,
+        exact=machine.exact,
+    )

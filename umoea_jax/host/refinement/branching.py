@@ -1,0 +1,117 @@
+"""Branch and bound on the relaxation, in which integers take any value."""
+
+from __future__ import annotations
+
+import heapq
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from umoea_jax.host.refinement.arrays import Vector
+from umoea_jax.host.refinement.box import Range
+from umoea_jax.host.refinement.incumbent import Incumbent
+from umoea_jax.host.refinement.oracle import Asking, Oracle
+from umoea_jax.host.refinement.sqp import PRICE, Learned
+
+_WHOLE = 1e-6  # a relaxed value this near a whole number is one
+
+
+class _Node(NamedTuple):
+    bound: float
+    order: int
+    x: Vector
+    box: Range
+    price: float
+    learned: Learned | None
+
+
+class Tree:
+    """Dives to a leaf, then goes on from the open node of least bound."""
+
+    def __init__(self, incumbent: Incumbent, x: Vector, box: Range, price: float) -> None:
+        self._incumbent = incumbent
+        self._oracle = incumbent.oracle
+        self._order = count()
+        self._diving: _Node | None = _Node(-np.inf, next(self._order), x, box, price, None)
+        self._open: list[_Node] = []
+
+    @property
+    def finished(self) -> bool:
+        return not (self._diving or self._open)
+
+    def search(self, work: float) -> Asking[None]:
+        """Go on until about this much more is spent."""
+        stop = self._oracle.work + work
+        while not self.finished and self._oracle.work < stop:
+            self._diving = yield from self._visit(self._diving or heapq.heappop(self._open))
+
+    def _visit(self, node: _Node) -> Asking[_Node | None]:
+        """Solve a node's relaxation. Returns the child to dive into, and leaves the other open."""
+        incumbent = self._incumbent
+        oracle = self._oracle
+        if node.bound >= incumbent.cutoff or not (box := oracle.narrowed(node.box)):
+            return None
+        if not (box.free & oracle.whole).any():
+            yield from incumbent.improve(box.clip(node.x), learned=node.learned)
+            return None
+        relaxed = yield from incumbent.relax(node.x, box, node.price, node.learned)
+        x = relaxed.point.x
+        if relaxed.violation > 1e-4 or not relaxed.point.f < incumbent.cutoff:
+            return None
+        distance = np.abs(x - np.round(x)) * oracle.whole
+        if distance.max() < _WHOLE:
+            yield from incumbent.improve(x, learned=relaxed.learned)
+            return None
+        if node.order == 0 and incumbent.is_new(guess := rounded(oracle, x, box)):
+            yield from incumbent.improve(guess, learned=relaxed.learned)
+
+        # Rounding a switch up decides more than rounding it down: an item is chosen, or a unit turned on.
+        switch = oracle.tight.upper - oracle.tight.lower == 1
+        above = x - np.floor(x)
+        merit = np.where(switch, np.minimum(above, 0.7), distance) * (distance >= _WHOLE)
+        i = int(np.argmax(merit * oracle.rng.uniform(0.5, 1, len(x))))
+        here = np.arange(len(x)) == i
+        down = Range(box.lower, np.where(here, np.floor(x), box.upper))
+        up = Range(np.where(here, np.ceil(x), box.lower), box.upper)
+        first, second = (
+            _Node(relaxed.point.f, next(self._order), x, child, PRICE, relaxed.learned)
+            for child in (
+                (up, down) if above[i] > (0.3 * oracle.rng.random() if switch[i] else 0.5) else (down, up)
+            )
+        )
+        heapq.heappush(self._open, second)
+        return first
+
+
+def rounded(oracle: Oracle, x: Vector, box: Range) -> Vector:
+    """Whole numbers near x that the linear rows allow, as far as one row at a time can tell.
+
+    The variables that lie furthest above their lower bound go first, since they decide the most.
+    """
+    order = np.argsort(-np.minimum(x - box.lower, 1) * oracle.rng.uniform(0.7, 1, len(x)))
+    nearby = np.where(oracle.whole, np.ceil(x - 0.5 * oracle.rng.random(len(x)) - 1e-3) + 0.0, x)
+    return hold(oracle, box, nearby, order[oracle.whole[order]]).clip(nearby)
+
+
+def hold(oracle: Oracle, box: Range, x: Vector, order: np.ndarray, leave: int = 0) -> Range:
+    """The box with these integers held at x in turn, where the linear rows allow it, until `leave` are left.
+
+    They are tried in groups, which grow while that succeeds.
+    """
+    group = 1
+    while len(order := order[box.free[order]]) > leave:
+        group = min(group, len(order) - leave)
+        which = np.zeros(len(x), bool)
+        which[order[:group]] = True
+        oracle.work += 0.4
+        if narrower := oracle.linear.tighten(box.fixing(which, box.clip(x)), oracle.whole):
+            box = narrower
+            group *= 2
+        elif group > 1:
+            group //= 2
+        else:
+            step = np.where(box.clip(x) > box.lower, -1, 1)
+            box = oracle.linear.tighten(box.fixing(which, box.clip(x) + step), oracle.whole) or box
+            order = order[1:]
+    return box

@@ -1,0 +1,67 @@
+"""Where nothing is feasible: the least violation in the problem's own units, which a result reports."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from umoea_jax.host.refinement.arrays import Vector
+from umoea_jax.host.refinement.box import Range
+from umoea_jax.host.refinement.hessian import Limited
+from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
+from umoea_jax.host.refinement.sqp import inside
+from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, Subproblem
+
+_STEPS = 20
+_PRICE = 1e3  # of the whole violation, beside a step of one scale
+
+
+def compromise(oracle: Oracle, point: Point) -> Asking[None]:
+    """Descend on the sum of the violations by linear steps in a trust region. The integers are held."""
+    box = oracle.box.fixing(oracle.whole, point.x)
+    if not (point.finite and box.free.any()):
+        return
+    radius = 1.0
+    for _ in range(_STEPS):
+        violation = _violation(oracle, point)
+        x = (yield from _step(oracle, point, box, radius)) if violation else None
+        if x is None:
+            return
+        trial = yield from oracle.point(x)
+        fall = violation - _violation(oracle, trial)
+        if abs(fall) < 1e-6 * violation:
+            return
+        if fall > 0:
+            point = trial
+        else:
+            radius /= 5
+
+
+def _violation(oracle: Oracle, point: Point) -> float:
+    return float(oracle.band.excess(point.c).sum()) if point.finite else np.inf
+
+
+def _step(oracle: Oracle, point: Point, box: Range, radius: float) -> Asking[Vector | None]:
+    free = box.free
+    scale = oracle.scale(point.x)
+    rows = ((yield from oracle.slopes(point, free))[1:] * scale)[:, free]
+    size = np.abs(rows).max(1)
+    movable = size > 0
+    size[~movable] = 1
+    room = box.from_origin(point.x, scale).take(free)
+    n = len(room.lower)
+    step = Subproblem(
+        hessian=np.zeros((n, n)) if n <= DENSE_UP_TO else Limited(np.zeros(n)).matrix,
+        ridge=np.ones(n),
+        gradient=np.zeros(n),
+        rows=(rows / size[:, None])[movable],
+        # A row that can be met is not left on its edge, where rounding would break it too.
+        limits=inside(oracle.band, 1e-10 * size).from_origin(point.c, size).take(movable),
+        box=Range(np.maximum(room.lower, -radius), np.minimum(room.upper, radius)),
+        price=_PRICE * size[movable] / _violation(oracle, point),
+        tolerance=1e-11,
+    ).solve()
+    if step is None:
+        return None
+    x = point.x.copy()
+    x[free] += step.d * scale[free]
+    return x

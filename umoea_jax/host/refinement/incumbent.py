@@ -1,0 +1,196 @@
+"""Descents from many starts, and the best of them brought to full precision."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from umoea_jax.host.refinement.arrays import Vector, dot
+from umoea_jax.host.refinement.box import Range
+from umoea_jax.host.refinement.landing import land
+from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
+from umoea_jax.host.refinement.plateau import off_plateau
+from umoea_jax.host.refinement.sqp import PRICE, Goal, Learned, Solution, descend
+
+_SAME = 1e-6  # two values of f this close, relatively, belong to one optimum
+_RUNNERS_UP = 6
+
+
+class Incumbent:
+    """The best solutions so far.
+
+    Descents aim at h = 0, which is better conditioned than the band around it. Only the best go on to use
+    the band.
+
+    Attributes:
+        best: feasible as the run judges it, or else the least violating.
+        f: of `best` if that is feasible.
+        tried: the values of the integers that have been descended from, in order.
+        improvements, repeats: how often a descent has beaten `best`, and how often one has met it again.
+        diverged: whether a descent has followed a falling f without end.
+    """
+
+    def __init__(self, oracle: Oracle, known: Point) -> None:
+        self.oracle = oracle
+        feasible = oracle.meets(known)
+        self.best = Solution(known, 0.0 if feasible else np.inf, feasible, np.zeros(len(known.c)))
+        self.f = known.f if feasible else np.inf
+        self.tried: dict[bytes, Vector] = {}
+        self.improvements = 0
+        self.repeats = 0
+        self.diverged = False
+        self._level = np.inf if oracle.task.is_equality.any() else self.f  # the best f at h = 0
+        self._runners_up: list[Solution] = []
+        self._iterations = 100 + 2 * len(known.x)
+
+    @property
+    def cutoff(self) -> float:
+        """What a descent's f must be below to count as better."""
+        return self._level - self._doubt(self._level) if self._level < np.inf else np.inf
+
+    def good(self) -> Solution:
+        """The best solution or, so that the search does not circle one optimum, a runner-up."""
+        rng = self.oracle.rng
+        if self._runners_up and rng.random() < 0.4:
+            return self._runners_up[rng.integers(len(self._runners_up))]
+        return self.best
+
+    def is_new(self, x: Vector) -> bool:
+        return self._whole(x)[self.oracle.whole].tobytes() not in self.tried
+
+    def relax(self, x: Vector, box: Range, price: float, learned: Learned | None = None) -> Asking[Solution]:
+        """Descend with the integers free to take any value."""
+        start = yield from self.oracle.point(box.clip(x))
+        confirmations = 0 if learned else 1
+        goal = Goal(self.oracle.exact, 1e-5, self._iterations // 2, self.cutoff, price, confirmations)
+        return (yield from descend(self.oracle, start, box, goal, learned))
+
+    def improve(
+        self, x: Vector, thorough: bool = False, price: float = PRICE, learned: Learned | None = None
+    ) -> Asking[Solution]:
+        """Descend from x with its integers rounded and held. A `thorough` descent is not given up early."""
+        oracle = self.oracle
+        x = self._whole(x)
+        self.tried[x[oracle.whole].tobytes()] = x[oracle.whole]
+        held = oracle.box.fixing(oracle.whole, x)
+        narrowed = oracle.narrowed(held)
+        box = narrowed or held
+        if thorough:
+            goal = Goal(oracle.exact, 1e-8, 5 * self._iterations, self.cutoff, price)
+        else:
+            # Where the linear rows cannot be met, a few steps give a place for tangents.
+            goal = Goal(oracle.exact, 1e-8, self._iterations if narrowed else 3, self.cutoff, price)
+        # A tiny lower bound may be the start of many decades that matter, or only a guard against 1/0.
+        goal = goal._replace(relative=bool(oracle.logarithmic.any()) and oracle.rng.random() < 0.5)
+        start = yield from oracle.point(box.clip(x))
+        found = yield from descend(oracle, start, box, goal, learned)
+        if found.diverged:
+            if self.f == np.inf and not oracle.meets(found.point):
+                yield from self._land_nearer(start.x, box)
+            self.diverged = self.f < np.inf or oracle.meets(found.point)
+            return found
+
+        promising = found.nearly_feasible and found.point.f < self.cutoff
+        promising |= (
+            thorough and found.nearly_feasible and found.point.f <= self._level + self._doubt(self._level)
+        )
+        # Equalities that cannot all be zero may yet fit their band.
+        closest = self._level == np.inf and found.violation < 1e-2
+        if promising or (closest and (self.f < np.inf or found.violation < 0.9 * self.best.violation)):
+            # What an equality pins between its bounds may still move within the band.
+            on_bound = (found.point.x == held.lower) | (found.point.x == held.upper)
+            finished = yield from self._finish(found, held.fixing(on_bound & ~box.free, found.point.x))
+            self._record(found, finished)
+            if self.best is finished:
+                yield from oracle.settle(finished.point, finished.multipliers)
+            return finished
+        self._record(found, found)
+        return found
+
+    def _land_nearer(self, x: Vector, box: Range) -> Asking[None]:
+        """Look for a feasible point where rounding is still finer than the tolerances."""
+        oracle = self.oracle
+        near = Range(box.clip(np.full(len(x), -1e6)), box.clip(np.full(len(x), 1e6)))
+        start = yield from oracle.point(near.clip(x))
+        found = yield from descend(oracle, start, near, Goal(oracle.exact))
+        if found.nearly_feasible and (landed := (yield from land(oracle, found.point, near))):
+            self._record(found, found._replace(point=landed))
+
+    def _whole(self, x: Vector) -> Vector:
+        return self.oracle.box.clip(np.where(self.oracle.whole, np.round(x), x)) + 0.0
+
+    def _finish(self, found: Solution, box: Range) -> Asking[Solution]:
+        """Use the band around the equalities, converge as far as rounding allows, and land.
+
+        A descent can stop short on a Hessian that is too stiff, so it is repeated while that gains. More
+        follow for variables that lie on a plateau or have come out tiny, and for an f that has.
+        """
+        oracle = self.oracle
+        for _ in range(3):
+            f = found.point.f
+            found = yield from self._converge(found, box)
+            band = dot(np.abs(found.multipliers), oracle.band.upper)
+            if not oracle.meets(found.point) or f - found.point.f <= self._doubt(f) + 2 * band:
+                break
+        for _ in range(3):
+            woken = (yield from off_plateau(oracle, found, box)) if oracle.meets(found.point) else None
+            if woken is None:
+                break
+            found = yield from self._converge(found, box, start=(yield from oracle.point(woken)))
+        x = found.point.x
+        tiny = (oracle.scale(x, relative=True) < 1e-3 * oracle.scale(x)) & (box.lower < x) & (x < box.upper)
+        if tiny.any() and oracle.meets(found.point):
+            found = yield from self._converge(found, box, relative=True)
+        is_at_zero = abs(found.point.f) < oracle.step * oracle.usual_f
+        if is_at_zero and not oracle.task.autodiff and oracle.meets(found.point):
+            # At the tip of a cone, such as a norm's, differences see no finer than their step.
+            step = oracle.step
+            oracle.step = oracle.eps**0.7
+            found = yield from self._converge(found, box)
+            oracle.step = step
+        return found
+
+    def _converge(
+        self, found: Solution, box: Range, relative: bool = False, start: Point | None = None
+    ) -> Asking[Solution]:
+        """The better of a solution and of one more descent, from it or `start`, landed if it can be."""
+        oracle = self.oracle
+        limits = oracle.exact if oracle.task.exact and found.violation < 1e-7 else oracle.band
+        goal = Goal(limits, 1e-14, self._iterations, relative=relative)
+        again = yield from descend(oracle, start or found.point, box, goal)
+        self.diverged |= again.diverged and self.f < np.inf
+        landed = (yield from land(oracle, again.point, box)) if again.nearly_feasible else None
+        if landed is None and found.feasible and not again.feasible:
+            landed = yield from land(oracle, found.point, box)
+        if oracle.meets(found.point) and (landed is None or self._is_worse(landed, found.point, again)):
+            return found
+        if landed is None:
+            return found if found.violation <= again.violation else again
+        return Solution(landed, 0.0, True, again.multipliers, found.learned)
+
+    def _is_worse(self, point: Point, other: Point, priced_by: Solution) -> bool:
+        merit, rival = (self.oracle.merit(p, priced_by.multipliers) for p in (point, other))
+        # Rounding in f must not keep a point that is further from h = 0.
+        return merit > rival + self.oracle.task.exact * self.oracle.rounding * abs(rival)
+
+    def _record(self, found: Solution, finished: Solution) -> None:
+        oracle = self.oracle
+        f = found.point.f
+        if found.nearly_feasible and abs(f - self._level) <= 100 * self._doubt(f):
+            self.repeats += 1
+        elif found.nearly_feasible and all(
+            abs(f - s.point.f) > 100 * self._doubt(f) for s in self._runners_up
+        ):
+            self._runners_up = sorted([*self._runners_up, found], key=lambda s: s.point.f)[:_RUNNERS_UP]
+
+        if oracle.meets(finished.point):
+            band = dot(np.abs(finished.multipliers), oracle.band.upper) * (finished is not found)
+            self._level = min(self._level, f if found.feasible else np.inf, finished.point.f + 2 * band)
+            if self.f == np.inf or not self._is_worse(finished.point, self.best.point, finished):
+                self.improvements += finished.point.f + self._doubt(finished.point.f) < self.f
+                self.f = finished.point.f
+                self.best = finished
+        elif self.f == np.inf and finished.violation < self.best.violation:
+            self.best = finished
+
+    def _doubt(self, f: float) -> float:
+        return _SAME * abs(f) + 1e-14 * min(self.oracle.usual_f, 1)

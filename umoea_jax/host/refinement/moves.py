@@ -1,0 +1,113 @@
+"""Where to descend from next: afresh, or from near a good point (basin hopping)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from umoea_jax.host.refinement.arrays import Mask, Vector
+from umoea_jax.host.refinement.incumbent import Incumbent
+from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
+
+_AGREEING = 5  # fresh descents that end the search by all reaching the best optimum
+_OVERTIME = 4  # a search that keeps gaining may do so many times its work
+_DISSENT = 8  # how many more it takes after one that reached another
+
+
+class Moves:
+    """The moves for a continuous problem, and how moves share the `work` and `evals` that may be spent."""
+
+    def __init__(self, incumbent: Incumbent, surveyed: list[Point], work: float, evals: int) -> None:
+        self.incumbent = incumbent
+        self.oracle = incumbent.oracle
+        self.rng = incumbent.oracle.rng
+        self.surveyed = surveyed
+        self.work = work
+        self.evals = evals
+        self._agreeing = 0
+        self._last_gain = self.oracle.work
+
+    def play(self) -> Asking[None]:
+        """The move that has spent least goes next. Work counts less if it gained, and more if it circled."""
+        incumbent = self.incumbent
+        moves = self.repertoire()
+        spent = np.zeros(len(moves))
+        while not self.done():
+            turn = int(np.argmin(spent))
+            work = self.oracle.work
+            improvements = incumbent.improvements
+            repeats = incumbent.repeats
+            yield from moves[turn]()
+            self.oracle.work += 1
+            weight = 2.0 if incumbent.repeats > repeats else 1.0
+            if incumbent.improvements > improvements:
+                self._last_gain = self.oracle.work
+                weight = 0.3
+            spent[turn] += weight * (self.oracle.work - work)
+
+    def repertoire(self) -> list[Callable[[], Asking[None]]]:
+        return [self.restart, self.hop]
+
+    def done(self) -> bool:
+        solved = not self.oracle.curved_rows.any() and self.incumbent.f < np.inf
+        return solved or self._agreeing >= _AGREEING or self.out_of(_OVERTIME * self.work, self.work)
+
+    def out_of(self, work: float, patience: float) -> bool:
+        """Whether `work` is done, or `patience` of it has gained nothing."""
+        oracle = self.oracle
+        is_idle = oracle.work - self._last_gain >= (patience if self.incumbent.f < np.inf else self.work)
+        return oracle.work >= work or is_idle or oracle.evals >= self.evals or self.incumbent.diverged
+
+    def restart(self) -> Asking[None]:
+        repeats = self.incumbent.repeats
+        found = yield from self.incumbent.improve(self.fresh(), price=self.price())
+        if self.incumbent.repeats > repeats:
+            self._agreeing += 1
+        elif found.nearly_feasible:
+            self._agreeing = min(self._agreeing, 0) - _DISSENT
+
+    def hop(self) -> Asking[None]:
+        x = self.shaken(self.incumbent.good().point.x, ~self.oracle.whole)
+        yield from self.incumbent.improve(x, price=self.price())
+
+    def price(self) -> float:
+        """Descents that weigh f differently against the constraints reach different optima."""
+        return 10 ** self.rng.uniform(-1, 2)
+
+    def fresh(self) -> Vector:
+        return sample(self.oracle, self.incumbent.best.point.x if self.rng.random() < 0.5 else None)
+
+    def shaken(self, x: Vector, movable: Mask) -> Vector:
+        """The point with some variables drawn afresh, or with all moved a little."""
+        rng = self.rng
+        if rng.random() < 0.6:
+            curved = rng.permutation(np.flatnonzero(movable & self.oracle.curved))
+            count = max(2, int(len(curved) * 10 ** rng.uniform(-1.3, -0.2)))
+            return np.where(np.isin(np.arange(len(x)), curved[:count]), self.fresh(), x)
+        step = 10 ** rng.uniform(-1.5, -0.3) * self.oracle.scale(x) * rng.standard_normal(len(x))
+        return self.oracle.tight.clip(np.where(movable, x + step, x))
+
+
+def sample(oracle: Oracle, like: Vector | None) -> Vector:
+    """A random point. A wide variable is drawn at the size that it has in `like`, or at a random size."""
+    box = oracle.tight
+    rng = oracle.rng
+    size = 10 ** rng.uniform(-0.5, 3) if like is None else 2 * oracle.scale(like)
+    origin = box.clip(np.zeros(len(box.lower)))
+    upper = np.where(oracle.wide, box.clip(origin + size), box.upper)
+    # Most variables without bounds are amounts, so half of the points leave out what is negative.
+    below = np.where(upper > origin, size * rng.integers(2), size)
+    lower = np.where(oracle.wide, box.clip(origin - below), box.lower)
+    if like is None and rng.random() < 0.25:
+        # Large bounds may be meant.
+        meant = box.upper - box.lower < 1e10
+        lower = np.where(meant, box.lower, lower)
+        upper = np.where(meant, box.upper, upper)
+    share = rng.random(len(lower))
+    x = lower + share * (upper - lower)
+    if oracle.logarithmic.any() and rng.random() < 0.5:
+        first = np.where(np.isinf(oracle.task.lower), lower, box.lower)
+        last = np.where(np.isinf(oracle.task.upper), upper, box.upper)
+        x = np.where(oracle.logarithmic, first * (last / first) ** share, x)
+    return box.clip(x)
