@@ -15,13 +15,13 @@ if TYPE_CHECKING:
     from umoea_jax.api.pareto_front import pareto_front
     from umoea_jax.api.run import run
     from umoea_jax.api.scipy_method import scipy_method
-    from umoea_jax.local.polish import Polish
     from umoea_jax.ranking.constraints import Relaxation
     from umoea_jax.results.result import Result
     from umoea_jax.results.table import Table
-    from umoea_jax.search.algorithm import Algorithm, local_search, paper, united
+    from umoea_jax.search.algorithm import Algorithm, Polish, local_search, paper, united
     from umoea_jax.search.cycle import Cycle
     from umoea_jax.search.episodes import Episode, Restarts
+    from umoea_jax.search.solver import Solver
     from umoea_jax.support.precision import PrecisionWarning
 
 __all__ = [
@@ -35,6 +35,7 @@ __all__ = [
     "Relaxation",
     "Restarts",
     "Result",
+    "Solver",
     "Table",
     "argmin",
     "local_search",
@@ -55,12 +56,13 @@ _MODULES = {
     "Cycle": "umoea_jax.search.cycle",
     "Episode": "umoea_jax.search.episodes",
     "Optimizer": "umoea_jax.api.optimizer",
-    "Polish": "umoea_jax.local.polish",
+    "Polish": "umoea_jax.search.algorithm",
     "PrecisionWarning": "umoea_jax.support.precision",
     "Problem": "problems_jax",
     "Relaxation": "umoea_jax.ranking.constraints",
     "Restarts": "umoea_jax.search.episodes",
     "Result": "umoea_jax.results.result",
+    "Solver": "umoea_jax.search.solver",
     "Table": "umoea_jax.results.table",
     "argmin": "umoea_jax.api.argmin",
     "local_search": "umoea_jax.search.algorithm",

@@ -16,13 +16,13 @@ from jax import Array, lax
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, Variables, is_traced
-from umoea_jax.api.run import key_data, run
+from umoea_jax.api.run import run
 from umoea_jax.ranking.constraints import Limits
-from umoea_jax.ranking.population import select
 from umoea_jax.search.algorithm import Algorithm, LocalSearch
 from umoea_jax.search.descent import Descent, has_come_down
 from umoea_jax.search.model import Model, joined, traced_derivative
 from umoea_jax.search.request import Request
+from umoea_jax.search.solver import key_data
 from umoea_jax.search.space import Box
 from umoea_jax.sensitivity import kkt
 from umoea_jax.sensitivity.implicit import Found, Optimum, Setting, follow
@@ -30,6 +30,7 @@ from umoea_jax.sensitivity.kkt import Conditions
 from umoea_jax.sensitivity.optimality import Multipliers
 from umoea_jax.support.bounds import within_horizon
 from umoea_jax.support.jax_internals import Trace, compiler_options, outside_transformations
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Point, Points, Scalar
 
 _TOL = {"float64": 1e-9, "float32": 1e-5}  # the active set must be told from a nearly active one
@@ -215,7 +216,7 @@ def _find(program: Program, plan: Plan, data: Data, x0: Points | None, key: PRNG
         settings = LocalSearch()
 
     descent = Descent(
-        g, h, None, settings.tol or _TOL[dtype.name], "exact", settings.hessian == "auto", dtype
+        problem.dim, g, h, None, settings.tol or _TOL[dtype.name], "exact", settings.hessian == "auto", dtype
     )
     request = Request(problem, settings, plan.for_descent - kkt.cost(problem.dim), "auto", -np.inf, dtype)
     inputs = request.inputs(key_data(key), x0)._replace(box=Box(lower, upper, None))

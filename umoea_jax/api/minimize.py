@@ -17,8 +17,8 @@ from problems_jax import Problem, naming
 from umoea_jax.api.ending import to_the_end
 from umoea_jax.api.solve import Conduct, Solve
 from umoea_jax.results.result import Result, Setup
-from umoea_jax.runtime.job import Job
 from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.job import Job
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.jax_internals import is_key
 

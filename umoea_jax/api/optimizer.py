@@ -8,11 +8,12 @@ import numpy as np
 from problems_jax import Problem
 from problems_jax.problem import Options
 from problems_jax.variables import Choices, PyTree
+from umoea_jax.api.plan import with_black_box_plan
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.dialogue import Dialogue
 from umoea_jax.results.result import Result
-from umoea_jax.runtime.job import Job
 from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.job import Job
 from umoea_jax.search.request import Request, as_seeds
 
 
@@ -50,7 +51,7 @@ class Optimizer:
         request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64", patience)
         check_memory(request.outline(), 1, 1)
         self._job = Job(request, [self._problem], as_seeds([seed]), request.points_of_one_run(x0))
-        self._dialogue = Dialogue(request, self._job.inputs(0))
+        self._dialogue = Dialogue(with_black_box_plan(self._job), 0)
         self._asked = False
 
     @property

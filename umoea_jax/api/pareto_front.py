@@ -29,8 +29,8 @@ from umoea_jax.api.minimize import batch_job
 from umoea_jax.api.solve import Conduct, Solve
 from umoea_jax.results.calls import failures_table
 from umoea_jax.results.front import Front
+from umoea_jax.results.identity import digest
 from umoea_jax.results.result import Result
-from umoea_jax.runtime.identity import digest
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.request import Request, as_seeds

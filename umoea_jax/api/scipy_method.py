@@ -17,13 +17,14 @@ from problems_jax import Problem
 from problems_jax.problem import USUAL_EQ_TOL
 from problems_jax.variables import match_bounds
 from umoea_jax.api.ending import to_the_end
+from umoea_jax.api.plan import with_black_box_plan
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.dialogue import Dialogue
 from umoea_jax.results.result import Result
 from umoea_jax.runtime.black_box import evaluate
 from umoea_jax.runtime.interrupt import Interrupt
-from umoea_jax.runtime.job import Job
 from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.job import Job
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
@@ -147,7 +148,7 @@ class _Iterating:
         self._job = job
         self._generation = generation
         self._callback = callback
-        self._dialogue = Dialogue(job.request, job.inputs(0))
+        self._dialogue = Dialogue(with_black_box_plan(job), 0)
         self.iterations = 0
         self.ending: _Ending | None = None
 

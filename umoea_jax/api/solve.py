@@ -16,20 +16,23 @@ from typing import Generic, TypeVar
 import jax
 import numpy as np
 
+from umoea_jax.api.plan import with_black_box_plan, with_traced_plan
 from umoea_jax.backend.clock import Clock
+from umoea_jax.backend.devices import check_precision
+from umoea_jax.evaluation.verification import check_reach, doubt_about
+from umoea_jax.results.progress import Progress, Save
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.runtime import hosts
-from umoea_jax.runtime.batched import BatchedRunner
 from umoea_jax.runtime.black_box import BlackBoxRunner
+from umoea_jax.runtime.blocks import BlockRunner
 from umoea_jax.runtime.checkpoint import Checkpoint
-from umoea_jax.runtime.descents import DescentRunner
 from umoea_jax.runtime.interrupt import Interrupt
-from umoea_jax.runtime.job import Job, Progress, Save
 from umoea_jax.runtime.progress_bar import progress_bar
 from umoea_jax.runtime.scheduler import Runner, Scheduler
 from umoea_jax.runtime.threaded import ThreadedRunner
 from umoea_jax.runtime.traced import TracedRunner, raising_model_explained
-from umoea_jax.runtime.verification import check_reach, doubt_about
+from umoea_jax.search.job import Job
+from umoea_jax.search.model import Model
 from umoea_jax.sensitivity.optimality import optimality
 from umoea_jax.support.jax_internals import without_mesh
 
@@ -78,6 +81,7 @@ class Solve(Generic[T]):
         with ExitStack() as claim, self._in_its_mode():
             with clock.stopped():
                 self._runner = runner = interrupt.during(self._new_runner, len(runs), interrupt, deadline)
+                job = runner.job
                 if conduct.checkpoint is not None:
                     file = Checkpoint(conduct.checkpoint, job, runner.fingerprint)
                     claim.enter_context(file.claimed())
@@ -123,15 +127,17 @@ class Solve(Generic[T]):
             yield
 
     def _new_runner(self, local_runs: int, interrupt: Interrupt, deadline: float) -> Runner:
-        execution = self._conduct.execution
-        if self._job.request.problem.calling:
+        request = self._job.request
+        if request.problem.calling:
+            self._job = with_black_box_plan(self._job)
             return BlackBoxRunner(self._job, interrupt, self._clock, deadline)
-        is_mapped = execution == "vmap" or (execution is None and jax.default_backend() != "cpu")
-        if self._job.request.is_local:
-            return DescentRunner(self._job, local_runs, is_mapped)
-        if is_mapped:
-            return BatchedRunner(self._job, local_runs)
-        return ThreadedRunner(self._job, local_runs)
+        model = Model.of(self._job.instances[0], request.dtype)
+        self._job, mode, devices = with_traced_plan(self._job, model, local_runs, self._conduct.execution)
+        for device in devices[:1]:
+            check_precision(device, request.dtype)
+        if devices or request.is_local:
+            return BlockRunner(self._job, model, mode, local_runs, devices)
+        return ThreadedRunner(self._job, model, mode, local_runs)
 
     def _watch(self, known: dict[int, Progress]) -> bool:
         callback = self._conduct.callback
@@ -147,7 +153,9 @@ class Solve(Generic[T]):
     def _results(self, stopped: str, instances: int | None = None) -> list[Result]:
         """One for each instance, or for the first so many."""
         job, known, runner = self._job, self._known, self._runner
-        setup = Setup.of(job.request)
+        setup = Setup.of(
+            job.request, job.plan and job.plan.given(run.calls.averaged for run in known.values())
+        )
         begun: dict[int, list[int]] = {}
         for run in sorted(known):
             begun.setdefault(job.instance(run), []).append(run)

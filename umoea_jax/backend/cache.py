@@ -8,10 +8,9 @@ import hashlib
 import os
 import stat
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
-from umoea_jax.results.files import write_atomically
+from umoea_jax.results.files import source_hash, write_atomically
 
 _MAX_BYTES = 2**29
 _SUFFIX = ".program"
@@ -86,13 +85,3 @@ def _prune(where: Path) -> None:
             break
         path.unlink(missing_ok=True)
         excess -= status.st_size
-
-
-@cache
-def source_hash() -> bytes:
-    """A version number would miss a change in a checkout."""
-    digest = hashlib.sha256()
-    for package in ("umoea_jax", "problems_jax"):
-        for path in sorted((Path(__file__).parents[2] / package).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.digest()

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -12,7 +13,6 @@ from umoea_jax.backend import cgroups
 from umoea_jax.search.budget import MOST_MARKS
 from umoea_jax.search.ends import KEPT
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.state import Move
 
 _MAX_RUNS_PER_DEVICE = 16_384
 _TRIFLE = 2**24  # bytes. Asking what is free takes longer than a solve of that size
@@ -45,10 +45,10 @@ def working_bytes(machine: Machine) -> int:
     dim = machine.variables.dim
     constraints = machine.n_ineq + machine.n_eq
     rows = machine.batch * sum(member.batches + 3 for member in machine.algorithm.members) + MOST_MARKS
-    if Move.DERIVE in machine.costs:
-        rows += min(dim, 2 * constraints + 100) if machine.gradients == "reverse" else dim
-    elif not machine.algorithm.members:  # a descent, with its matrices and their factors
+    if machine.polishes or not machine.algorithm.members:  # a descent, with its matrices and their factors
         rows += 4 * (dim + machine.n_eq)
+    elif machine.consults:
+        rows += min(dim, 2 * constraints + 100)
     return 4 * machine.dtype.itemsize * rows * (dim + constraints + 4)
 
 
@@ -60,14 +60,13 @@ def result_bytes(machine: Machine) -> int:
     return 4 * machine.dtype.itemsize * numbers + _OBJECT_BYTES
 
 
-def group_size(machine: Machine, runs: int) -> int:
-    """Equal batches that fill at most half of the devices' memory, a whole number of runs on each."""
-    devices = jax.local_devices()
+def block_size(machine: Machine, runs: int, devices: Sequence[jax.Device]) -> int:
+    """Of equal blocks, as many for each device, that fill at most half of its memory."""
     shared = available_bytes() // len(devices)
     room = min((device.memory_stats() or {}).get("bytes_limit", shared) for device in devices) // 2
     per_device = int(np.clip(room // working_bytes(machine), 1, _MAX_RUNS_PER_DEVICE))
     groups = math.ceil(max(1, runs) / (per_device * len(devices)))
-    return math.ceil(max(1, runs) / (groups * len(devices))) * len(devices)
+    return math.ceil(max(1, runs) / (groups * len(devices)))
 
 
 def check_memory(machine: Machine, runs: int, at_once: int) -> None:

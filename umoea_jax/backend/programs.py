@@ -1,7 +1,7 @@
-"""The compiled programs that a run on the host is made of.
+"""The compiled programs that a run on a CPU is made of.
 
-Those of the machine hold no problem, so one set serves every problem of a shape, at every budget. A problem
-has small ones of its own. For a long job on a CPU, both are compiled again as one program, which loops.
+The timetable's pieces hold no problem, so one set serves every problem of a shape, at every budget. A problem
+has small ones of its own. For a long job, both are compiled again as one program, which loops.
 """
 
 from __future__ import annotations
@@ -14,30 +14,32 @@ import jax
 import numpy as np
 from jax.sharding import Sharding, make_single_device_sharding
 from jax.stages import Compiled
-from jaxtyping import PyTree
 
 from umoea_jax.backend import compiler
 from umoea_jax.backend.compiler import Recipe
+from umoea_jax.local.interior.line import TRIALS
+from umoea_jax.search import packed
 from umoea_jax.search.ledger import Measured
-from umoea_jax.search.loops import advance
-from umoea_jax.search.machine import Machine
+from umoea_jax.search.machine import GAUGE_POINTS, Machine
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.state import Asked, Move
-from umoea_jax.search.steps import Steps
+from umoea_jax.search.packed import PackedTimetable
+from umoea_jax.search.questions import AskHessian, AskJacobian, AskValues, Question
+from umoea_jax.search.stages.turns import back_from_host
+from umoea_jax.search.timetable import Timetable
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.types import Count
 
-Shapes = Sequence[PyTree[jax.ShapeDtypeStruct]]
-Name = tuple[str, int | None]  # a step, and the move or the number of points that it is for
+# A piece goes by its stage's place and its own, and values by the number of points.
+Name = tuple[str] | tuple[str, int] | tuple[int, int]
 
-START: Name = ("start", None)
-RECORD: Name = ("record", None)
-HEAD_START: Name = ("head start", None)
-TAKE_OVER: Name = ("take over", None)
-OUTCOME: Name = ("outcome", None)
-JACOBIAN: Name = ("jacobian", None)
-LOOP: Name = ("loop", None)
+START: Name = ("start",)
+RECORD: Name = ("record",)
+BACK_FROM_HOST: Name = ("back from host",)
+OUTCOME: Name = ("outcome",)
+JACOBIAN: Name = ("jacobian",)
+HESSIAN: Name = ("hessian",)
+LOOP: Name = ("loop",)
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 
@@ -47,18 +49,17 @@ def on_host() -> Sharding:
 
 
 @lru_cache(maxsize=64)
-def sealed_steps(machine: Machine) -> Steps:
+def _packed(machine: Machine) -> PackedTimetable:
     """Shared, so that a shape's layout is worked out once."""
-    return Steps(machine, sealed=True)
+    return PackedTimetable(Timetable(machine))
 
 
 class Programs:
-    """By name, compiled when first wanted. Without a model there are only the machine's own."""
+    """By name, compiled when first wanted. Without a model there are only the timetable's own."""
 
     def __init__(self, machine: Machine, model: Model | None = None, mode: str = "finite") -> None:
         self.machine = machine
-        self.costs = machine.costs
-        self.steps = sealed_steps(machine)
+        self.packed = _packed(machine)
         self._model = model
         self._mode = mode
         self._ready: dict[Name, Compiled] = {}
@@ -78,99 +79,92 @@ class Programs:
 
     @property
     def for_stepping(self) -> list[Name]:
-        """What a run needs if the host makes every move. The largest come first, to compile side by side."""
-        names: list[Name] = []
-        # Few models need differences besides autodiff, and those wait for them when they do.
-        costs = {move: cost for move, cost in self.costs.items() if move != Move.DIFFERENCE}
-        for move, cost in costs.items():
-            names += [("tell", move), ("ask", move)] if cost else [("think", move)]
+        """What a run needs if Python calls each piece. Rare differences beside autodiff compile late."""
+        machine = self.machine
+        names: list[Name] = [
+            (place, piece) for place, pieces in enumerate(self.packed.pieces) for piece in range(len(pieces))
+        ]
         if self._model:
-            names += [self.for_answering(move) for move, cost in costs.items() if cost]
+            names += [("values", machine.batch)] + [("values", GAUGE_POINTS)] * machine.exact
+        if self._model and machine.uses_gradients:
+            names += [("values", 1), ("values", TRIALS - 1)] + [HESSIAN] * machine.has_hessian
+            names += [JACOBIAN if machine.gradients == "autodiff" else ("values", len(machine.continuous))]
         return [*names, START, OUTCOME]
 
     @property
     def for_consulting(self) -> list[Name]:
-        """What a search on the host needs besides the machine's own moves."""
-        slopes = [JACOBIAN] if self.machine.gradients == "autodiff" else []
-        return [
-            RECORD,
-            OUTCOME,
-            ("think", Move.CONSULT),
-            ("values", 1),
-            ("values", self.machine.batch),
-            *slopes,
-        ]
+        """What a search on the host needs."""
+        values: list[Name] = [("values", 1), ("values", self.machine.batch)]
+        own = values + [JACOBIAN] * (self.machine.gradients == "autodiff") if self._model else []
+        return [RECORD, OUTCOME, BACK_FROM_HOST, *own]
 
     @cached_property
     def identity(self) -> Hashable:
         """The problem's."""
         return self._model and self._model.identity(self._mode)
 
-    def for_answering(self, move: int) -> Name:
-        return JACOBIAN if self.machine.differentiates(move) else ("values", self.machine.costs[move])
-
     def _recipe(self, name: Name) -> Recipe:
-        name = (name[0], name[1] and int(name[1]))  # a Move has another repr than its number
-        if name[0] in ("values", "jacobian", "loop"):
-            identity, function, shapes = self._with_problem(*name)
-        else:
-            identity = self.machine
-            function, shapes = self._without_problem(*name)
+        identity: Hashable = self.machine
+        function: Callable[..., object]
+        steps = self.packed
+        match name:
+            case (int(place), int(piece)):
+                function = steps.pieces[place][piece]
+            case ("start",):
+                function = steps.start
+            case ("outcome",):
+                function = steps.outcome
+            case ("record",):
+                function = partial(steps.apply, steps.timetable.record)
+            case ("back from host",):
+                function = partial(steps.apply, partial(back_from_host, self.machine))
+            case ("loop",):
+                identity, function = (self.machine, self.identity), self._loop
+            case _:
+                identity, function = self.identity, self._answer
+        shapes = partial(self._arguments, name)
         return Recipe((name, identity), function, lambda: jax.tree.map(placed, shapes()), (inline_device(),))
 
-    def _without_problem(self, step: str, move: Any) -> tuple[Callable[..., object], Callable[[], Shapes]]:
-        steps = self.steps
-        match step:
-            case "start":
-                return steps.start, lambda: [steps.inputs]
-            case "ask" | "think":
-                return partial(getattr(steps, step), move), lambda: [self._state]
-            case "tell":
-                return partial(steps.tell, move), lambda: [self._state, *self._exchange(move)]
-            case "record":
-                rows = self._rows(self.machine.batch)
-                prices: Any = jax.ShapeDtypeStruct((rows[1].shape[1] - 1,), self.machine.dtype)
-                return steps.record, lambda: [self._state, *rows, _COUNT, Measured(prices, prices)]
-            case "head start":
-                return steps.head_start, lambda: [self._state]
-            case "take over":
-                return steps.take_over, lambda: [self._state, self._state]
-        return steps.outcome, lambda: [self._state]
+    def _loop(self, data: Data, state: Packed, until: Count) -> Packed:
+        assert self._model is not None
+        return self.packed.advance(self._model.oracle(self._mode, True, data), state, until)
 
-    def _with_problem(
-        self, step: str, rows: Any
-    ) -> tuple[Hashable, Callable[..., object], Callable[[], Shapes]]:
-        model = self._model
-        assert model is not None
-        identity = self.identity
+    def _answer(self, data: Data, question: Question) -> jax.Array:
+        assert self._model is not None
+        return packed.answer(self._model.oracle(self._mode, True, data), question)
 
-        def loop(data: Data, packed: Packed, until: Count) -> Packed:
-            return advance(self.steps, model, data, self._mode, packed, until)
-
-        def answer(data: Data, points: jax.Array) -> jax.Array:
-            return self.steps.answer(model, data, self._mode if step == "jacobian" else None, points)
-
-        if step == "loop":
-            return (self.machine, identity), loop, lambda: [model.shapes, self._state, _COUNT]
-        return identity, answer, lambda: [model.shapes, self._rows(rows or 1)[0]]
-
-    @cached_property
-    def _state(self) -> Shapes:
-        return list(self.steps.layout.arrays)
-
-    def _rows(self, count: int) -> tuple[jax.ShapeDtypeStruct, jax.ShapeDtypeStruct]:
-        """Of so many points, and of their values."""
+    def _arguments(self, name: Name) -> list[Any]:
+        """Their shapes."""
         machine = self.machine
-        points = jax.ShapeDtypeStruct((count, machine.variables.dim), machine.dtype)
-        return points, jax.ShapeDtypeStruct((count, 1 + machine.n_ineq + machine.n_eq), machine.dtype)
+        dim, width = machine.variables.dim, machine.width
 
-    def _exchange(self, move: int) -> Shapes:
-        """Of what a move asks, and of the answer."""
-        differentiates = self.machine.differentiates(move)
-        points, answer = self._rows(1 if differentiates else self.machine.costs[move])
-        if differentiates:
-            answer = jax.ShapeDtypeStruct((answer.shape[1], points.shape[1]), answer.dtype)
-        return [Asked(points, points), answer]  # type: ignore[arg-type]
+        def floats(*shape: int) -> Any:
+            return jax.ShapeDtypeStruct(shape, machine.dtype)
+
+        def answered(item: Any) -> Any:
+            return floats(*item.shape_of_answer(width)) if isinstance(item, Question) else item
+
+        data = self._model and self._model.shapes
+        match name:
+            case (int(place), int(piece)) if piece:
+                earlier = self._arguments((place, piece - 1))
+                _, passed = jax.eval_shape(self.packed.pieces[place][piece - 1], *earlier)
+                return [*earlier, *map(answered, passed)]
+            case ("start",):
+                return [self.packed.inputs]
+            case ("values", int(count)):
+                return [data, AskValues(floats(count, dim))]
+            case ("jacobian",):
+                return [data, AskJacobian(floats(dim))]
+            case ("hessian",):
+                return [data, AskHessian(floats(dim), floats(width))]
+        state = list(self.packed.layout.arrays)
+        measured = Measured(floats(width - 1), floats(width - 1))
+        return {
+            RECORD: [state, floats(machine.batch, dim), floats(machine.batch, width), _COUNT, measured],
+            BACK_FROM_HOST: [state, jax.ShapeDtypeStruct((), bool)],
+            LOOP: [data, state, _COUNT],
+        }.get(name, [state])
 
 
 def placed(shape: jax.ShapeDtypeStruct | np.ndarray) -> jax.ShapeDtypeStruct:

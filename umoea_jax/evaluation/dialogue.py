@@ -15,17 +15,17 @@ from jaxtyping import Bool, Float, Int
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.memo import Memo, keys_of
-from umoea_jax.host.courses import Course, DescentCourse, course_for
-from umoea_jax.host.replay import Evaluated, no_calls
-from umoea_jax.host.surrogate.archive import Answers, Cube, Points
+from umoea_jax.host.protocol import Answers, Evaluated, Points, Search
+from umoea_jax.host.searches import DescentSearch, search_named
+from umoea_jax.host.surrogate.archive import Cube
 from umoea_jax.host.tally import Tally
 from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
+from umoea_jax.results.progress import Progress
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
-from umoea_jax.runtime.job import Progress
+from umoea_jax.search import plan
+from umoea_jax.search.job import Job
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.request import Request
-from umoea_jax.search.state import Inputs
 from umoea_jax.support.precision import warn_of_float32, was_rounded
 
 CallNumbers = Int[np.ndarray, " n"]  # in a run, from 0
@@ -61,16 +61,16 @@ class Dialogue:
 
     _round: _Round
 
-    def __init__(
-        self, request: Request, inputs: Inputs, saved: Progress | None = None, clock: Clock | None = None
-    ) -> None:
-        self._request = request
-        self._inputs = inputs
+    def __init__(self, job: Job, run: int, saved: Progress | None = None, clock: Clock | None = None) -> None:
+        assert job.plan is not None
+        self._plan = job.plan
+        self._request = request = job.request_of(run)
+        self._inputs = inputs = job.inputs(run)
         # None until the repeated call has shown it.
-        self._is_noisy = True if request.problem.calling and request.problem.calling.noisy else None
+        self._is_noisy = True if job.plan.search == plan.NOISY else None
         self._clock = clock or Clock()
         self._memo = Memo(Cube(inputs.box, request.problem.variables))
-        self._course: Course | None = None
+        self._search: Search | None = None
         self._sizes: tuple[int, int] | None = None  # the numbers of inequalities and equalities
         self._failures: list[Failure] = []
         self._failed = 0
@@ -79,7 +79,7 @@ class Dialogue:
         if saved:
             self._restore(saved)
         else:
-            self._take(0, self._new_course((0, 0), only_asks=True).question)
+            self._take(0, self._new_search((0, 0), only_asks=True).question)
 
     @property
     def evals(self) -> int:
@@ -136,8 +136,8 @@ class Dialogue:
 
     def think_ahead(self) -> None:
         """For when there is only waiting to do."""
-        if self._course:
-            self._course.think_ahead()
+        if self._search:
+            self._search.think_ahead()
 
     def progress(self, with_state: bool = False) -> Progress | None:
         """None until the first answer."""
@@ -159,7 +159,12 @@ class Dialogue:
         """For a caller that drives this one run itself. None until the first answer."""
         if (progress := self.progress()) is None:
             return None
-        result = Result._of_runs(Setup.of(self._request), seeds, [progress.outcome], stopped)
+        result = Result._of_runs(
+            Setup.of(self._request, self._plan.given([progress.calls.averaged])),
+            seeds,
+            [progress.outcome],
+            stopped,
+        )
         return result._with_calls([progress.calls])
 
     # Answers
@@ -202,8 +207,8 @@ class Dialogue:
     def _report(self) -> tuple[Outcome, Calls]:
         now = self._round
         called = Evaluated(now.points[~now.waiting], now.values[~now.waiting])
-        if self._course is not None:
-            return self._course.report(called)
+        if self._search is not None:
+            return self._search.report(called)
         sizes = self._sizes or self._request.stated_sizes
         tally = Tally(
             self._request, self._inputs.box, sizes[0], called.points, _widened(called.values, 1 + sum(sizes))
@@ -228,13 +233,13 @@ class Dialogue:
             self._look_for_noise(self._sizes)
             self._move_on()
         else:
-            course = self._course or self._new_course(self._sizes)
-            if course.evals < self.evals:  # after Ctrl-C it may have had these values already
-                self._tell(course)
-            self._take(self.evals, course.question, course)
+            search = self._search or self._new_search(self._sizes)
+            if search.evals < self.evals:  # after Ctrl-C it may have had these values already
+                self._tell(search)
+            self._take(self.evals, search.question, search)
             self._move_on()
 
-    def _tell(self, course: Course) -> None:
+    def _tell(self, search: Search) -> None:
         now = self._round
         asked = called = Evaluated(now.points, now.values)
         if self._is_noisy and now.points is not now.asked:
@@ -248,11 +253,11 @@ class Dialogue:
             if now.points is not now.asked:
                 asked = Evaluated(now.asked, self._memo.recall(keys_of(now.asked), keys, now.values))
             self._memo.add(keys, now.values)
-        course.answer(asked, called)
+        search.answer(asked, called)
 
-    def _take(self, start: int, asked: Points | None, course: Course | None = None) -> None:
+    def _take(self, start: int, asked: Points | None, search: Search | None = None) -> None:
         """A round with fewer calls than the question has points is the run's last."""
-        none = no_calls(self._request, self._sizes or (0, 0))
+        none = Evaluated.none(self._request, self._sizes or (0, 0))
         points = asked = none.points if asked is None else asked
         room = self._request.max_evals - start
         if len(asked) > room:
@@ -264,7 +269,7 @@ class Dialogue:
             points[repeats[: len(others)]] = others
             self._is_exhausted = len(others) < len(repeats)
         values = np.full((len(points), none.values.shape[1]), np.nan, self._request.dtype)
-        self._course = course
+        self._search = search
         self._round = _Round(start, asked, points, values, np.ones(len(points), bool))
 
     def _extend(self) -> None:
@@ -272,7 +277,7 @@ class Dialogue:
         now = self._round
         count = min(len(now.points), _MOST_EXTRA_CALLS, self._request.max_evals - len(now.points))
         if self._request.is_local:
-            starts = DescentCourse(self._request, self._inputs, (0, 0), self._clock).starts
+            starts = DescentSearch(self._request, self._inputs, (0, 0), self._clock).starts
             extra = starts[len(now.points) :][: min(count, 1)]
         else:
             extra = self._memo.new_points(
@@ -292,7 +297,7 @@ class Dialogue:
         elif len(same) == 1 or not _shows_noise(now.values, *same):
             self._is_noisy = False
         else:
-            asked = self._new_course(sizes, is_noisy=True).question
+            asked = self._new_search(sizes, is_noisy=True).question
             assert asked is not None
             if not np.array_equal(asked, now.points[: len(asked)]):
                 now = now.with_calls(asked[:room])
@@ -302,9 +307,9 @@ class Dialogue:
             )
             self._is_noisy = True
 
-    def _new_course(self, sizes: tuple[int, int], only_asks: bool = False, is_noisy: bool = False) -> Course:
-        is_noisy = is_noisy or bool(self._is_noisy)
-        return course_for(self._request, self._inputs, sizes, self._clock, is_noisy, only_asks)
+    def _new_search(self, sizes: tuple[int, int], only_asks: bool = False, is_noisy: bool = False) -> Search:
+        name = plan.NOISY if is_noisy or self._is_noisy else self._plan.search
+        return search_named(name, self._request, self._inputs, sizes, self._clock, only_asks)
 
     def _rng(self, evals: int) -> np.random.Generator:
         return np.random.default_rng([evals, *self._inputs.key.tolist()])
@@ -316,15 +321,15 @@ class Dialogue:
         is_noisy = -1 if self._is_noisy is None else self._is_noisy
         head = np.array([now.start, self.has_values, self._is_exhausted, is_noisy], np.int64)
         own = [head, now.asked, now.points, now.values.copy(), now.waiting, *self._memo.state]
-        return own + (self._course.state if self._course else [])
+        return own + (self._search.state if self._search else [])
 
     def _restore(self, saved: Progress) -> None:
         head, asked, points, values, waiting, known, answers, *rest = saved.state or []
         start, has_values, is_exhausted, is_noisy = head.tolist()
         sizes = (len(saved.outcome.g), len(saved.outcome.h))
         if start:
-            self._course = self._new_course(sizes, is_noisy=is_noisy > 0)
-            self._course.restore(rest)
+            self._search = self._new_search(sizes, is_noisy=is_noisy > 0)
+            self._search.restore(rest)
         dtype = self._request.dtype
         self._memo.restore(
             known.view(dtype).reshape(-1, points.shape[1]), answers.view(dtype).reshape(-1, values.shape[1])

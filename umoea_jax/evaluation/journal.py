@@ -15,10 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from umoea_jax.evaluation.calls import Call, Finished
+from umoea_jax.evaluation.verification import StoredCall
 from umoea_jax.results.files import check_regular, write_atomically
-from umoea_jax.runtime.identity import Identity, refusal
-from umoea_jax.runtime.job import Job
-from umoea_jax.runtime.verification import StoredCall
+from umoea_jax.results.identity import Identity, refusal
+from umoea_jax.search.job import Job
 
 # With the version of the checkpoint that each goes with. The lines of the first have no checksum.
 _FORMATS = {"umoea-jax calls 1": 2, (_FORMAT := "umoea-jax calls 2"): 3}

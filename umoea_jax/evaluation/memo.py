@@ -6,7 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from umoea_jax.host.surrogate.archive import Answers, Cube, Points
+from umoea_jax.host.protocol import Answers, Points
+from umoea_jax.host.surrogate.archive import Cube
 
 _MAX_BYTES = 2**27
 _ENTRY_BYTES = 150  # Python's own, for each point

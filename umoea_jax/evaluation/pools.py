@@ -21,6 +21,7 @@ from umoea_jax.evaluation.processes import Guardian
 from umoea_jax.evaluation.worker import LOST, Returned, Worker, call_anywhere, read_reply
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 class Errand(NamedTuple):
@@ -50,6 +51,8 @@ def open_pool(calling: BlackBox) -> Pool:
         # The workers share the cores, unless the user has said how.
         share = str(max(1, joblib.cpu_count() // count))
         environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS if count > 1}
+        # JAX would take three quarters of a GPU's memory in each.
+        environment[_PREALLOCATE] = os.environ.get(_PREALLOCATE, "false")
         guardian = Guardian()
         return WorkerPool([Worker(guardian, environment) for _ in range(count)], calling.timeout, guardian)
     # joblib's way to Dask has no limit on the calls at once, and never hears of one that killed a worker.

@@ -1,25 +1,27 @@
-"""The move CONSULT: a search on the host, held to the run's budget."""
+"""The search on the host at the end of an episode, held to the run's budget."""
 
-from collections.abc import Callable, Generator
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from umoea_jax.host.refinement.protocol import Evaluated, Settled, Slopes, Task, Values
+from umoea_jax.host.protocol import Asking
+from umoea_jax.host.refinement.protocol import Evaluated, Settled, Task
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.questions import AskValues
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import State
 from umoea_jax.support.types import Numbers
 
-# Enters points with their values, charges a further cost, and takes what has been measured of them.
+# Enters points with their values, charges a cost, and takes what has been measured of them.
 Record = Callable[[np.ndarray, np.ndarray, int, Measured | None], None]
 
 
 def consult(
     request: Request, machine: Machine, outcome: Outcome, record: Record, latest: Callable[[], State]
-) -> Generator[Values | Slopes, Numbers, bool]:
+) -> Asking[bool]:
     """Pass on the search's questions, for as long as the run can pay and has no reason to stop.
 
     `latest` gives the state with all that has been recorded. Returns whether f falls without end.
@@ -40,30 +42,30 @@ def consult(
             return end.value
         if isinstance(question, Settled):
             # The point has been paid for.
-            record(question.point.x[None], question.point.values[None], -1, Measured(*question[1:]))
+            record(question.point.x[None], question.point.values[None], 0, Measured(*question[1:]))
             if question.point.values[0] <= target and _has_arrived(latest()):
                 return False
             continue
-        points = np.atleast_2d(question[0]).astype(machine.dtype)
-        cost = len(points) if isinstance(question, Values) else machine.variables.dim
+        points = question[0].astype(machine.dtype)
+        cost = len(points) if isinstance(question, AskValues) else machine.variables.dim
         evals += cost
         if evals > request.max_evals:
             return False
         reply = np.asarray((yield type(question)(points)))
-        if isinstance(question, Values):
+        if isinstance(question, AskValues):
             # A point between whole numbers is paid for, and is never the answer.
             is_whole = (points[:, integers] % 1 == 0).all(1, keepdims=True)
-            record(points, np.where(is_whole, reply, np.nan), 0, None)
+            record(points, np.where(is_whole, reply, np.nan), cost, None)
             if (reply[:, 0] <= target).any() and _has_arrived(latest()):
                 return False
         else:
-            record(points[:0], reply.T[:0], cost, None)
+            record(points[None][:0], reply.T[:0], cost, None)
         if evals >= deadline and evals >= (deadline := _deadline(latest())):
             return False
 
 
 def _deadline(state: State) -> int:
-    """When the run's patience ends, unless it makes progress. See `Machine._has_converged`."""
+    """When the run's patience ends, unless it makes progress. See `Machine.has_converged`."""
     if state.episode.begun <= 1 or state.ledger.violation != 0:
         return int(state.ledger.evals) + int(state.inputs.patience)
     return int(state.ledger.milestone.evals) + int(state.inputs.patience)

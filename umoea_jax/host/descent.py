@@ -15,9 +15,11 @@ from umoea_jax.backend import compiler
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
 from umoea_jax.backend.programs import placed
-from umoea_jax.host.surrogate.archive import Answers, Archive, Asking, Points
+from umoea_jax.host.protocol import Answers, Asking, Points
+from umoea_jax.host.surrogate.archive import Archive
 from umoea_jax.local.interior import State, Status, line, oracle, solver, update
 from umoea_jax.search.descent import Descent
+from umoea_jax.search.questions import AskValues
 from umoea_jax.search.state import Inputs
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.types import Flag, Values
@@ -79,7 +81,7 @@ class HostDescent:
         """No point is asked for twice."""
         new = {point.tobytes(): point for point in points if point.tobytes() not in self._known}
         if new:
-            answers = yield np.stack(list(new.values()))
+            answers = yield AskValues(np.stack(list(new.values())))
             self._known |= zip(new, answers.astype(points.dtype), strict=True)
         return np.stack([self._known[point.tobytes()] for point in points])
 

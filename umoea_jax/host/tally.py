@@ -7,7 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from umoea_jax.host.surrogate.archive import Answers, Cube, Points
+from umoea_jax.host.protocol import Answers, Points
+from umoea_jax.host.surrogate.archive import Cube
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness
 from umoea_jax.ranking.significance import is_progress, zero_level

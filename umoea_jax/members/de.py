@@ -11,9 +11,10 @@ from jaxtyping import PRNGKeyArray
 from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
-from umoea_jax.ranking.population import Population, select
+from umoea_jax.ranking.population import Population
 from umoea_jax.support.checks import freeze, is_share, require
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Mask, Points
 
 

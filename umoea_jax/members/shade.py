@@ -15,9 +15,10 @@ from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.operators.differential import distinct_pair
-from umoea_jax.ranking.population import Fitness, Population, select
+from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import computed_once, total
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Indices, Mask, PerPoint, Points
 
 

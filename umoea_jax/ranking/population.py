@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from jaxtyping import Bool, Float, UInt
 from umoea_jax.operators.draws import rows
 from umoea_jax.support.kernels import computed_once, in_one_kernel, shared
 from umoea_jax.support.types import Count, Indices
-
-T = TypeVar("T")
 
 
 class Population(NamedTuple):
@@ -30,19 +28,6 @@ class Population(NamedTuple):
     def put(self, index: ArrayLike, points: Population) -> Population:
         """With `points` in the given rows; an index past the end writes nothing."""
         return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), self, points)
-
-
-def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over pytrees, with the condition on the leading axes."""
-
-    condition = shared(condition)
-
-    def where(a: ArrayLike, b: ArrayLike) -> Array:
-        if a is b:
-            return b  # type: ignore[return-value]
-        return jnp.where(jnp.expand_dims(condition, range(jnp.ndim(condition), jnp.ndim(b))), a, b)
-
-    return jax.tree.map(where, chosen, otherwise)
 
 
 class Fitness(NamedTuple):

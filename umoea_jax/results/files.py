@@ -1,5 +1,6 @@
 """Writing a file so that a crash leaves the old contents or the new, never a part."""
 
+import hashlib
 import os
 import secrets
 import shutil
@@ -7,7 +8,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -112,3 +113,13 @@ def _sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+@cache
+def source_hash() -> bytes:
+    """A version number would miss a change in a checkout."""
+    digest = hashlib.sha256()
+    for package in ("umoea_jax", "problems_jax"):
+        for path in sorted((Path(__file__).parents[2] / package).rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.digest()

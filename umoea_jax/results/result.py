@@ -90,6 +90,8 @@ class Result:
         history: its course; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
         name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
+        plan: which search ran, with which derivatives, on which device, and why. Print it. It is None in
+            a file from before version 0.3.
         maximize: whether a larger f is better. Every f is in the user's sign.
         members, operators: names for the indices and columns of `history`.
     """
@@ -120,6 +122,7 @@ class Result:
         self.evals: Int[np.ndarray, " runs"] = outcome.evals.astype(np.int64)
         self.history: History = signed.history
         self.population: Float[np.ndarray, "runs batch D"] = outcome.population
+        self.plan = setup.plan
         self.name = setup.name
         self.algorithm = setup.algorithm
         self.max_evals = setup.max_evals

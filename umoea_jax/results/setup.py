@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 
 from problems_jax.variables import Variables
 from umoea_jax.results import storage
+from umoea_jax.search.plan import Plan
 from umoea_jax.search.request import Request
 
 _MISSING = {"lower": -math.inf, "upper": math.inf}
@@ -28,9 +29,10 @@ class Setup:
     maximize: bool
     ineq_names: tuple[str, ...]  # "" where a constraint has none
     eq_names: tuple[str, ...]
+    plan: Plan | None = field(default=None, compare=False)  # format 2 did not keep it
 
     @classmethod
-    def of(cls, request: Request) -> Setup:
+    def of(cls, request: Request, plan: Plan | None = None) -> Setup:
         problem = request.problem
         members = request.algorithm.members
         return cls(
@@ -46,12 +48,20 @@ class Setup:
             maximize=problem.maximize,
             ineq_names=problem.constraint_names.ineq,
             eq_names=problem.constraint_names.eq,
+            plan=plan,
         )
 
     def to_json(self) -> storage.Json:
         """A missing bound is null, since JSON has no infinity."""
         bounds = {name: [None if math.isinf(b) else b for b in getattr(self, name)] for name in _MISSING}
-        return vars(self) | bounds | {"variables": storage.variables_to_json(self.variables)}
+        return (
+            vars(self)
+            | bounds
+            | {
+                "variables": storage.variables_to_json(self.variables),
+                "plan": self.plan and asdict(self.plan),
+            }
+        )
 
     @classmethod
     def from_json(cls, stored: storage.Json) -> Setup:
@@ -61,4 +71,5 @@ class Setup:
         for name, missing in _MISSING.items():
             fields[name] = tuple(missing if bound is None else bound for bound in stored[name])
         fields["variables"] = storage.variables_from_json(stored["variables"])
+        fields["plan"] = Plan(**stored["plan"]) if stored.get("plan") else None
         return cls(**fields)

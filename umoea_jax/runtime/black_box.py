@@ -25,13 +25,14 @@ from umoea_jax.evaluation.calls import Call, Finished, Values, call_here, flat_a
 from umoea_jax.evaluation.dialogue import Dialogue
 from umoea_jax.evaluation.journal import Journal
 from umoea_jax.evaluation.pools import Errand, Pool, is_guarded, open_pool
+from umoea_jax.evaluation.verification import Row, gives_stored_values, stored_calls
 from umoea_jax.evaluation.worker import LOST, Model, Returned
+from umoea_jax.results.progress import Progress, Save
 from umoea_jax.runtime import sequel
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.runtime.inherited import with_calls
 from umoea_jax.runtime.interrupt import Interrupt
-from umoea_jax.runtime.job import Job, Progress, Save
-from umoea_jax.runtime.verification import Row, gives_stored_values, stored_calls
+from umoea_jax.search.job import Job
 
 FIRST_CALLS = 30  # if so many fail before any succeeds, the fault is not the region's
 _CHECKS = 3  # stored points that are called again before a checkpoint is trusted
@@ -218,7 +219,7 @@ class _Run:
 
     def __init__(self, runner: BlackBoxRunner, run: int, saved: Progress | None) -> None:
         self.number = run
-        self.dialogue = Dialogue(runner.job.request_of(run), runner.job.inputs(run), saved, runner.clock)
+        self.dialogue = Dialogue(runner.job, run, saved, runner.clock)
         self.begun = 0  # calls, since it was opened
         self.under_way = 0
         self._runner = runner

@@ -13,23 +13,23 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from umoea_jax.backend import cache
 from umoea_jax.members.tracing import TracedMember
 from umoea_jax.results import storage
 from umoea_jax.results.calls import calls_arrays, calls_from
-from umoea_jax.results.files import check_regular, check_replaceable, claimed, write_atomically
+from umoea_jax.results.files import check_regular, check_replaceable, claimed, source_hash, write_atomically
+from umoea_jax.results.identity import Identity, digest, refusal
+from umoea_jax.results.progress import Progress
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.runtime import sequel
-from umoea_jax.runtime.identity import Identity, digest, refusal
-from umoea_jax.runtime.job import Job, Progress
+from umoea_jax.search.job import Job
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.jax_internals import settings
 
 
 def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) -> bytes:
     runs = sorted(known)
-    setup = Setup.of(job.request)
+    setup = Setup.of(job.request, job.plan and job.plan.given(known[run].calls.averaged for run in runs))
     result = Result._of_runs(
         setup, job.seeds.take(runs, mode="wrap"), [known[run].outcome for run in runs], "unfinished"
     )
@@ -182,4 +182,4 @@ def _stage(progress: Progress) -> tuple[bool, int, bool]:
 def _tracer(dtype: np.dtype) -> str:
     """All that a fingerprint depends on, besides the user's code."""
     with jax.enable_x64(dtype == np.float64):
-        return digest(repr((jax.__version__, jax.default_backend(), settings(), cache.source_hash())))
+        return digest(repr((jax.__version__, jax.default_backend(), settings(), source_hash())))

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from umoea_jax.results import storage
+from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.checkpoint import pack_progress, unpack_progress
-from umoea_jax.runtime.job import Job, Progress
+from umoea_jax.search.job import Job
 from umoea_jax.support.jax_internals import KeyValueStore, coordinator_store, gather_by_collective
 
 _PIECE_BYTES = 2**21  # under gRPC's limit on a message

@@ -5,8 +5,9 @@ import numpy as np
 from umoea_jax.evaluation.calls import Finished
 from umoea_jax.host.tally import Tally
 from umoea_jax.results.calls import Calls, Failure
+from umoea_jax.results.progress import Progress
 from umoea_jax.runtime import sequel
-from umoea_jax.runtime.job import Job, Progress
+from umoea_jax.search.job import Job
 
 
 def with_calls(job: Job, run: int, stored: Progress | None, calls: list[Finished]) -> Progress:

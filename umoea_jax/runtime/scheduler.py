@@ -12,10 +12,11 @@ from typing import Protocol
 import numpy as np
 
 from umoea_jax.backend.clock import Clock
+from umoea_jax.results.progress import Progress, Save
 from umoea_jax.runtime import sequel
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.runtime.interrupt import Interrupt
-from umoea_jax.runtime.job import Job, Progress, Save
+from umoea_jax.search.job import Job
 
 _CHUNK_SECONDS = 0.3
 _FIRST_WATCHED_CHUNK_SECONDS = 1e-3  # they then double, so that even a short solve can be stopped

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 
 from umoea_jax.results.calls import MOST_FAILURES, Calls
-from umoea_jax.runtime.job import Job, Progress
+from umoea_jax.results.progress import Progress
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.ends import KEPT
+from umoea_jax.search.job import Job
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.search.request import Request
 

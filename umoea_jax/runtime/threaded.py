@@ -1,7 +1,7 @@
 """Runs of a JAX problem on a CPU: a thread for each core, with one run at a time.
 
 A short job is stepped from the host, on programs that are likely to be compiled already. A long one waits
-for a program that holds both the machine and the problem, and loops on its own. Their bits are the same.
+for a program that holds both the timetable and the problem, and loops on its own. Their bits are the same.
 """
 
 from __future__ import annotations
@@ -10,17 +10,19 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from typing import Any
 
 import joblib
 import numpy as np
 
 from umoea_jax.backend import memory
 from umoea_jax.backend.programs import LOOP, OUTCOME, START
-from umoea_jax.host.stepped import HostRun
-from umoea_jax.runtime.job import Job, Progress
-from umoea_jax.runtime.traced import TracedRunner
-from umoea_jax.search.state import Move
+from umoea_jax.results.progress import Progress
+from umoea_jax.runtime.traced import HostRun, TracedRunner
+from umoea_jax.search.job import Job
+from umoea_jax.search.model import Model
+from umoea_jax.search.state import ON_HOST, OVER
 
 # Stepping so many generations from the host takes about as long as compiling the loop.
 _GENERATIONS_WORTH_A_LOOP = 80_000
@@ -32,8 +34,8 @@ _stepped: Counter[int] = Counter()  # generations so far in this process, by the
 class ThreadedRunner(TracedRunner):
     group_size = 1
 
-    def __init__(self, job: Job, local_runs: int) -> None:
-        super().__init__(job)
+    def __init__(self, job: Job, model: Model, mode: str, local_runs: int) -> None:
+        super().__init__(job, model, mode)
         self.threads = min(joblib.cpu_count(), max(1, local_runs))
         self.loops = False
         self.turn_to_step = threading.Lock()
@@ -60,13 +62,10 @@ class _Run:
     def __init__(self, runner: ThreadedRunner, runs: list[int], saved: Progress | None) -> None:
         self.runs = runs
         self._runner = runner
-        self._data = runner.data_on_host(runner.job.instance(runs[0]))
         self._has_moved = False
-        request = runner.job.request_of(runs[0])
-        if saved and saved.state:
-            self._run = HostRun(runner.programs, request, saved.state)  # type: ignore[arg-type]
-        else:
-            self._run = HostRun.start(runner.programs, request, runner.job.inputs(runs[0]))
+        self._is_slow = False
+        state: Any = saved.state if saved and saved.state else runner.programs[START](runner.inputs(runs[0]))
+        self._run = HostRun(runner, runs[0], state)
 
     @property
     def evals(self) -> np.ndarray:
@@ -74,49 +73,41 @@ class _Run:
 
     @property
     def finished(self) -> bool:
-        return self._run.move == Move.DONE
+        return self._run.stage == OVER
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
-        run = self._run
-        until = min(run.evals + evals - 1, self._runner.job.request.max_evals)
-        with self._runner.precision():
-            if run.move == Move.CONSULT:
-                self._runner.consult(run, self._data, stop)
-            elif self._runner.loops:
-                run.leap(lambda state: self._runner.programs[LOOP](self._data, state, np.int32(until)))
+        runner, run = self._runner, self._run
+        before = run.evals
+        until = min(before + evals - 1, runner.job.request.max_evals)
+        with runner.precision():
+            if run.stage == ON_HOST:
+                run.consult(stop)
+            elif runner.loops:
+                data = runner.data_on_host(runner.job.instance(self.runs[0]))
+                run.arrive(runner.programs[LOOP](data, run.state, np.int32(until)))
             else:
-                self._step(until)
+                with runner.turn_to_step:
+                    while run.stage >= 0 and run.evals <= until:
+                        run.go_on(self._answering)
+                    runner.count_stepping(run.evals - before)
         self._has_moved = True
 
     def progress(self, with_state: bool) -> dict[int, Progress]:
         if not (self._has_moved or self._run.evals):  # an error may have cut its first chunk short
             return {}
-        state = list(map(np.array, self._run.state)) if with_state and not self.finished else None
         with self._runner.precision():
-            return {self.runs[0]: Progress(self._run.outcome(), state)}
+            return {self.runs[0]: self._run.progress(with_state)}
 
-    def _step(self, until: int) -> None:
+    @contextmanager
+    def _answering(self) -> Iterator[None]:
         """Threads take turns, as they would only fight over the interpreter, unless the problem is slow."""
-        run = self._run
-        turn = self._runner.turn_to_step
-        is_slow = False
-        before = run.evals
-        with turn:
-            while run.evals <= until and run.move != Move.CONSULT and (question := run.question):
-                if run.move == Move.CONSULT:  # the moves that only think have led there
-                    break
-                began = time.perf_counter()
-                with _released(turn) if is_slow else nullcontext():
-                    reply = self._runner.reply(self._data, question)
-                    is_slow = time.perf_counter() - began > _SLOW_ANSWER_SECONDS
-                run.answer(reply)
-            self._runner.count_stepping(run.evals - before)
-
-
-@contextmanager
-def _released(lock: threading.Lock) -> Iterator[None]:
-    lock.release()
-    try:
-        yield
-    finally:
-        lock.acquire()
+        lets_go = self._is_slow
+        if lets_go:
+            self._runner.turn_to_step.release()
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._is_slow = time.perf_counter() - began > _SLOW_ANSWER_SECONDS
+            if lets_go:
+                self._runner.turn_to_step.acquire()

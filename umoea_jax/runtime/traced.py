@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import lru_cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,21 @@ import joblib
 import numpy as np
 
 from umoea_jax.backend import memory
-from umoea_jax.backend.devices import check_precision
-from umoea_jax.backend.programs import JACOBIAN, Programs, on_host
-from umoea_jax.host.refinement.protocol import Slopes
-from umoea_jax.host.stepped import HostRun, Question
+from umoea_jax.backend.programs import HESSIAN, JACOBIAN, Programs, on_host
+from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
+from umoea_jax.host.protocol import Asking
+from umoea_jax.host.stepped import Stepper
+from umoea_jax.results.progress import Progress, Save
 from umoea_jax.runtime.checkpoint import Checkpoint
-from umoea_jax.runtime.job import Job, Progress, Save
-from umoea_jax.runtime.verification import gives_stored_values, stored_calls
+from umoea_jax.search import plan
+from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.state import Move
+from umoea_jax.search.packed import head
+from umoea_jax.search.questions import AskJacobian, AskValues, Question
+from umoea_jax.search.solver import search_for
+from umoea_jax.search.state import ON_HOST, OVER, Inputs
+from umoea_jax.search.timetable import Timetable
+from umoea_jax.support.packing import Packed
 from umoea_jax.support.precision import float64_in_all_threads, warn_of_float32
 from umoea_jax.support.types import Numbers
 
@@ -52,21 +58,22 @@ def raising_model_explained() -> Iterator[None]:
 class TracedRunner:
     """A job's problem, traced, with the programs that answer for it on the host."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, model: Model, mode: str) -> None:
+        """`mode` is that of `Model.gradient_mode`."""
         request = job.request
-        check_precision(jax.local_devices()[0], request.dtype)
         self.job = job
-        self.model = Model.of(job.instances[0], request.dtype)
-        memory.check_memory(request.outline(self.model.n_ineq, self.model.n_eq), len(job), 1)
-        if self.model.uses_float32 and request.dtype == np.float64:
+        self.model = model
+        self.mode = mode
+        memory.check_memory(request.outline(model.n_ineq, model.n_eq), len(job), 1)
+        if model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
-        self.mode = self.model.gradient_mode(request.gradients)
-        if self.model.description.calls_back and request.problem.variables.integer and self.mode != "off":
-            # Python code sees the points, as a black box does, and differences keep them to whole numbers.
-            self.mode = "finite"
-        self.machine = request.machine(self.model.n_ineq, self.model.n_eq, self.mode, job.inputs(0).guesses)
-        self.programs = Programs(self.machine, self.model, self.mode)
-        self.least_chunk = max(self.machine.costs.values())
+        consults = job.plan is not None and job.plan.search == plan.ON_HOST
+        self.search = search_for(request, model, mode, job.inputs(0).guesses, consults)
+        outline = request.outline(model.n_ineq, model.n_eq)
+        self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
+        self.programs = Programs(self.machine, model, mode)
+        self.least_chunk = request.batch
+        self.budget = cache(self.search.budget)
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
 
     @property
@@ -98,34 +105,66 @@ class TracedRunner:
         """Only the first instance was traced, and its `args` may have been read anew."""
         return self.model.data_of(self.job.instances[instance]) if instance else self.model.data
 
+    def inputs(self, run: int) -> Inputs:
+        inputs = self.job.inputs(run)
+        return inputs._replace(
+            budget=self.budget(int(inputs.budget.evals))._replace(marks=inputs.budget.marks)
+        )
+
     def reply(self, data: Data, question: Question) -> Numbers:
         """The answer to a run's question. A search on the host may ask for any number of points."""
-        (points,) = question
-        if isinstance(question, Slopes):
-            return self.programs[JACOBIAN](data, points)
+        if not isinstance(question, AskValues):
+            return self.programs[JACOBIAN if isinstance(question, AskJacobian) else HESSIAN](data, question)
+        points = question.points
         if isinstance(points, jax.Array):
-            return self.programs["values", len(points)](data, points)
-        return self._values(data, np.asarray(points))
-
-    def consult(self, run: HostRun, data: Data, stop: Callable[[], bool]) -> None:
-        """Answer a search on the host until it ends, or `stop()`."""
-        while run.move == Move.CONSULT and (question := run.question) and run.move == Move.CONSULT:
-            run.answer(self.reply(data, question))
-            run.forget_answers()
-            if stop():
-                return
+            return self.programs["values", len(points)](data, question)
+        # Whole batches, and the rest one by one: nothing is evaluated as padding.
+        whole = len(points) // self.machine.batch * self.machine.batch
+        parts = [*points[:whole].reshape(-1, self.machine.batch, points.shape[1]), *points[whole:, None]]
+        return np.concatenate([self.programs["values", len(part)](data, AskValues(part)) for part in parts])
 
     def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))
-
-    def _values(self, data: Data, points: np.ndarray) -> np.ndarray:
-        """Whole batches, and the rest one by one: nothing is evaluated as padding."""
-        batch = self.machine.batch
-        whole = len(points) // batch * batch
-        parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
-        return np.concatenate([np.asarray(self.programs["values", len(part)](data, part)) for part in parts])
 
     def _data_on_host(self, instance: int) -> Data:
         # Arrays of JAX's own CPU device pass through the host to reach ours.
         with self.precision():
             return jax.device_put(jax.device_get(self.data(instance)), on_host())
+
+
+class HostRun:
+    """A run that Python steps. Call it in the machine's precision."""
+
+    def __init__(self, runner: TracedRunner, run: int, state: Packed) -> None:
+        self._reply = partial(runner.reply, runner.data_on_host(runner.job.instance(run)))
+        self._stepper = Stepper(runner.programs, runner.job.request_of(run), state)
+        self._under_way: tuple[Asking[Packed], Question] | None = None
+        self.arrive(state)
+
+    def arrive(self, state: Packed) -> None:
+        self.state = self._stepper.latest = state  # before the stage under way
+        self.stage, self.evals = head(state).tolist()
+
+    def go_on(self, answering: Callable[[], AbstractContextManager[object]] = nullcontext) -> None:
+        """Until the next question has its answer, or the stage ends without one."""
+        stage, question = self._under_way or (self._stepper.stage(self.state), None)
+        self._under_way = None
+        try:
+            question = question or next(stage)
+            with answering():
+                reply = self._reply(question)
+            self._under_way = stage, stage.send(reply)  # type: ignore[arg-type]
+        except StopIteration as end:
+            self.arrive(end.value)
+
+    def consult(self, stop: Callable[[], bool]) -> None:
+        """Answer a search on the host until it ends, or `stop()`."""
+        while self.stage == ON_HOST:
+            self.go_on()
+            if stop():
+                break
+        self.evals = int(head(self._stepper.latest)[1])
+
+    def progress(self, with_state: bool) -> Progress:
+        state = list(map(np.array, self.state)) if with_state and self.stage != OVER else None
+        return Progress(self._stepper.outcome(self._stepper.latest), state)

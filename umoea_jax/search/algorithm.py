@@ -7,7 +7,6 @@ from functools import partial
 from operator import eq
 from typing import Any
 
-from umoea_jax.local.polish import Polish
 from umoea_jax.members import DE, GA, MatrixAdaptationES, Member, SuccessHistoryDE
 from umoea_jax.ranking.constraints import Relaxation
 from umoea_jax.search.cycle import Cycle
@@ -15,6 +14,32 @@ from umoea_jax.search.episodes import Episode, Restarts
 from umoea_jax.support.checks import freeze, is_count, require
 
 MAX_BATCH = 1_000_000
+
+
+@dataclass(frozen=True)
+class Polish:
+    """How gradients are used.
+
+    Attributes:
+        iterations: the most iterations of the local solver at the end of an episode are (this) × (D + 5).
+        repair_steps: the most Newton steps that move the leader's best point onto the (relaxed)
+            constraints, after each phase of the cycle in which it stayed infeasible. 0 makes none.
+        on_host: whether `minimize` replaces both by its search on the host, which is slower, and far stronger
+            on integers and large sparse models. None decides by the problem.
+    """
+
+    iterations: int = 20
+    repair_steps: int = 3
+    on_host: bool | None = None
+
+    def __repr__(self) -> str:
+        """Checkpoints and studies' folders go by it, and stored ones do not name the default of `on_host`."""
+        on_host = "" if self.on_host is None else f", on_host={self.on_host}"
+        return f"Polish(iterations={self.iterations}, repair_steps={self.repair_steps}{on_host})"
+
+    def __post_init__(self) -> None:
+        require(self, "a whole number from 0 up", lambda n: is_count(n, 0), "iterations", "repair_steps")
+        require(self, "True, False or None", lambda value: isinstance(value, bool | None), "on_host")
 
 
 @dataclass(frozen=True)

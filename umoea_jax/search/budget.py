@@ -13,18 +13,22 @@ MOST_MARKS = 120
 
 
 class Budget(NamedTuple):
-    """In evaluations."""
+    """In evaluations, but for `iterations` and `rounds`."""
 
     evals: Int[Numbers, ""]
     marks: Int[Numbers, " marks"]  # of the history; the last is repeated up to `MOST_MARKS`
     episodes: Int[Numbers, " episodes"]  # the length of each
     reserve: Int[Numbers, ""]  # what the last polish may need
+    iterations: Int[Numbers, ""]  # of the local solver, in a round
+    pace: Int[Numbers, ""]  # what a round is expected to spend
+    leeway: Int[Numbers, ""]  # how far behind that pace a run may fall by waiting
+    rounds: Int[Numbers, ""]  # the most
 
     @classmethod
-    def of(cls, evals: int, batch: int, episodes: list[int], reserve: int) -> Budget:
+    def of(cls, evals: int, batch: int, episodes: list[int], *others: int) -> Budget:
         marks = history_marks(evals, batch)
         padded = np.pad(marks, (0, MOST_MARKS - len(marks)), "edge")
-        return cls(*(np.array(numbers, np.int32) for numbers in (evals, padded, episodes, reserve)))
+        return cls(*(np.array(numbers, np.int32) for numbers in (evals, padded, episodes, *others)))
 
 
 def history_marks(max_evals: int, batch: int) -> Int[np.ndarray, " marks"]:

@@ -7,6 +7,7 @@ Once the mixing stage is over, or with one member, a lead follows a lead.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -19,10 +20,12 @@ from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from umoea_jax import operators
 from umoea_jax.members import Context, Member
-from umoea_jax.ranking.population import Population, select
+from umoea_jax.ranking.population import Population
+from umoea_jax.search import labels
 from umoea_jax.search.improvement import PerMember, improvement
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import total
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Count, Flag, Point, Points
 
 Members: TypeAlias = Bool[Array, " members"]
@@ -91,6 +94,7 @@ class Arena:
 
     members: tuple[Member, ...]
     cycle: Cycle
+    unordered: tuple[int, ...] = ()  # the positions of the variables that are labels
 
     def init(self, blank: Population, context: Context) -> CycleState:
         """A state to `begin` from. `blank` is one point that ranks below any other."""
@@ -140,7 +144,11 @@ class Arena:
         source = state.source
         near = operators.gaussian_points(key, context.batch, source.mean, source.spread)
         anywhere = operators.uniform_points(key, context.batch, *box)
-        return jnp.where(source.uniform, anywhere, operators.bounce_back(near, source.mean, *box))
+        near = operators.bounce_back(near, source.mean, *box)
+        if self.unordered:
+            centre = jnp.where(state.keeps_best, state.best.x, source.mean)
+            near = labels.around(jax.random.fold_in(key, 2), near, self.unordered, centre, context)
+        return jnp.where(source.uniform, anywhere, near)
 
     def admit(self, state: CycleState, points: Population, context: Context, more: Flag) -> CycleState:
         """Store a batch of fresh points. With `more`, seeding goes on even if every row is filled."""
@@ -163,42 +171,65 @@ class Arena:
         step = self._next_batch(state.fresh, state.step + 1)
         return state._replace(populations=populations, step=jnp.where(more, step % len(owners), step))
 
+    def open(self, state: CycleState, context: Context) -> CycleState:
+        """End the seeding, and begin a contest or a lead."""
+        contest = self._is_mixing(state, context)
+        forgets = state.fresh | (contest & self.cycle.reset_winner)
+        return state._replace(
+            memories=tuple(
+                map(select, forgets, self._fresh_memories(state.populations, context), state.memories)
+            ),
+            phase=jnp.where(contest, CONTEST, LEAD),
+            step=jnp.zeros_like(state.step),
+            sums=jnp.where(contest, 0, state.sums),
+            champions=self.champions(state, context),
+        )
+
     def whose_turn(self, state: CycleState) -> Count:
         return jnp.where(state.phase == CONTEST, state.step % len(self.members), state.leader)
 
-    def propose(
-        self, index: int, key: PRNGKeyArray, state: CycleState, context: Context
-    ) -> tuple[Points, CycleState]:
-        """The points of one member's next generation."""
-        member = self.members[index]
-        x, memory = member.propose(key, state.populations[index], state.memories[index], context)
-        expected = (context.batch, len(context.lower))
-        if jnp.shape(x) != expected:
-            raise ValueError(f"{member.name} proposed shape {jnp.shape(x)}, not (batch, D) = {expected}")
-        return x.astype(context.lower.dtype), state._replace(memories=_with(state.memories, index, memory))
+    def propose(self, key: PRNGKeyArray, state: CycleState, context: Context) -> tuple[Points, CycleState]:
+        """The next generation of the member whose turn it is. Under `vmap` all propose, and one is heard."""
 
-    def update(self, index: int, state: CycleState, trials: Population, context: Context) -> CycleState:
+        def proposal(index: int, populations: tuple[Population, ...], memories: PyTree) -> PyTree:
+            member = self.members[index]
+            x, memory = member.propose(key, populations[index], memories[index], context)
+            expected = (context.batch, len(context.lower))
+            if jnp.shape(x) != expected:
+                raise ValueError(f"{member.name} proposed shape {jnp.shape(x)}, not (batch, D) = {expected}")
+            x = x.astype(context.lower.dtype)
+            if self.unordered:
+                x = labels.bred(jax.random.fold_in(key, 2), x, self.unordered, populations[index], context)
+            return x, _with(memories, index, memory)
+
+        x, memories = self._in_turn(state, proposal)
+        return x, state._replace(memories=memories)
+
+    def update(self, state: CycleState, trials: Population, context: Context) -> CycleState:
         """Tell that member the values."""
-        member = self.members[index]
-        population, memory = member.update(state.populations[index], state.memories[index], trials, context)
-        return state._replace(
-            populations=_with(state.populations, index, population),
-            memories=_with(state.memories, index, memory),
-            step=state.step + 1,
-        )
 
-    def round_is_over(self, state: CycleState) -> Flag:
-        """Whether every member has had one more generation of a contest."""
-        return (state.phase == CONTEST) & (state.step % len(self.members) == 0)
+        def updated(index: int, populations: tuple[Population, ...], memories: PyTree) -> PyTree:
+            population, memory = self.members[index].update(
+                populations[index], memories[index], trials, context
+            )
+            return _with(populations, index, population), _with(memories, index, memory)
+
+        populations, memories = self._in_turn(state, updated)
+        return state._replace(populations=populations, memories=memories, step=state.step + 1)
 
     def score(self, state: CycleState, context: Context) -> CycleState:
-        """Add the round's improvement to each member's sum."""
-        champions = self.champions(state, context)
-        mean_violation, feasible_share = jnp.stack([_summary(p, context) for p in state.populations], axis=1)
-        # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
-        before = context.fitness(state.champions)
-        gain = improvement(before, context.fitness(champions), mean_violation, feasible_share)
-        sums = jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max)
+        """Once each member has had one more generation of a contest, add its improvement to its sum."""
+
+        def scored() -> tuple[PerMember, Population]:
+            champions = self.champions(state, context)
+            mean_violation, feasible_share = jnp.stack([_summary(p, context) for p in state.populations], 1)
+            # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
+            before = context.fitness(state.champions)
+            gain = improvement(before, context.fitness(champions), mean_violation, feasible_share)
+            return jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max), champions
+
+        is_due = (state.phase == CONTEST) & (state.step % len(self.members) == 0)
+        sums, champions = lax.cond(is_due, scored, lambda: (state.sums, state.champions))
         return state._replace(sums=sums, champions=champions)
 
     def phase_is_over(self, state: CycleState, context: Context) -> Flag:
@@ -209,35 +240,25 @@ class Arena:
         return jnp.where(state.phase == SEEDING, state.step >= len(self._batches[0]), bred)
 
     def turn(self, state: CycleState, context: Context) -> CycleState:
-        """Enter the next phase."""
+        """End a contest or a lead. A contest always follows a seeding, which may be of nobody."""
         champions = self.champions(state, context)
         if self.cycle.judge == "point":
             winner = context.fitness(champions).best()
         else:
             winner = jnp.argmax(state.sums).astype(jnp.int32)
         leader = jnp.where(state.phase == CONTEST, winner, state.leader)
-        losers = jnp.arange(len(self.members)) != leader
-
-        rivals = state.taking_part.all() & (len(self.members) > 1)
-        mixing = rivals & (context.progress < self.cycle.mixing_share)
-        seeded = state.phase == SEEDING
-        led = state.phase == LEAD
-        reseed = led & mixing & self.cycle.reseed
-        contest = mixing & (seeded | led) & ~reseed
-        forgets = (seeded & state.fresh) | (contest & self.cycle.reset_winner)
-        fresh_memories = self._fresh_memories(state.populations, context)
+        mixes = (state.phase == LEAD) & self._is_mixing(state, context)
+        fresh = (jnp.arange(len(self.members)) != leader) & self.cycle.reseed
 
         elite = self.leading_points(state._replace(leader=leader), context, self.cycle.elite_share)
         mean, spread = operators.mean_and_spread(elite, self.cycle.spread_as_printed)
         return state._replace(
-            memories=tuple(map(select, forgets, fresh_memories, state.memories)),
-            phase=jnp.where(reseed, SEEDING, jnp.where(contest, CONTEST, LEAD)),
-            step=jnp.where(reseed, self._next_batch(losers, 0), 0),
-            fresh=losers,
+            phase=jnp.where(mixes, SEEDING, LEAD),
+            step=jnp.where(mixes, self._next_batch(fresh, 0), 0),
+            fresh=fresh,
             source=Source(jnp.array(False), mean, spread),
             keeps_best=jnp.array(True),
             leader=leader,
-            sums=jnp.where(contest, 0, state.sums),
             champions=champions,
         )
 
@@ -272,6 +293,14 @@ class Arena:
         bests = [population.take(context.fitness(population).best()) for population in state.populations]
         return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
 
+    def _in_turn(self, state: CycleState, act: Callable[..., PyTree]) -> PyTree:
+        branches = [partial(act, index) for index in range(len(self.members))]
+        return lax.switch(self.whose_turn(state), branches, state.populations, state.memories)
+
+    def _is_mixing(self, state: CycleState, context: Context) -> Flag:
+        has_rivals = state.taking_part.all() & (len(self.members) > 1)
+        return has_rivals & (context.progress < self.cycle.mixing_share)
+
     def _fresh_memories(self, populations: tuple[Population, ...], context: Context) -> tuple[PyTree, ...]:
         return tuple(member.start(p, context) for member, p in zip(self.members, populations, strict=True))
 
@@ -296,4 +325,9 @@ def _summary(population: Population, context: Context) -> Float[Array, " 2"]:
 
 
 def _with(items: tuple[PyTree, ...], index: int, item: PyTree) -> tuple[PyTree, ...]:
+    before, after = (
+        jax.tree.map(lambda a: (jnp.shape(a), jnp.result_type(a)), x) for x in (items[index], item)
+    )
+    if before != after:
+        raise TypeError(f"a member's arrays must keep their shapes and types, but {before} became {after}")
     return (*items[:index], item, *items[index + 1 :])

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,19 +12,22 @@ from jax import lax
 
 from umoea_jax.local import interior
 from umoea_jax.local.interior import Oracle, Status, Task
+from umoea_jax.local.interior.line import TRIALS
 from umoea_jax.local.interior.task import STARTS, Row, default_tol
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits
-from umoea_jax.ranking.population import Population, select
+from umoea_jax.ranking.population import Population
 from umoea_jax.search.algorithm import LocalSearch
+from umoea_jax.search.budget import Budget
 from umoea_jax.search.ends import KEPT, Ends
 from umoea_jax.search.ledger import Ledger, Measured
-from umoea_jax.search.model import Data, Model
+from umoea_jax.search.model import Model
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
 from umoea_jax.search.request import Request
 from umoea_jax.search.space import Box
-from umoea_jax.search.state import Inputs
+from umoea_jax.search.state import OVER, Inputs
 from umoea_jax.support.bounds import is_wide
+from umoea_jax.support.masking import repeat, select
 from umoea_jax.support.types import Count, Flag, Numbers, Point, Points
 
 _REACH = 10  # of a random start from zero, or from the nearest bound, where the bounds give no scale
@@ -38,12 +40,14 @@ class DescentState(NamedTuple):
     solver: interior.State
     ledger: Ledger
     logbook: Logbook
+    inputs: Inputs
 
 
 @dataclass(frozen=True)
 class Descent:
     """All that is static about it. It holds no function of the problem's."""
 
+    dim: int
     n_ineq: int
     n_eq: int
     eq_tol: float | tuple[float, ...] | None  # None if the equalities are exact
@@ -58,25 +62,22 @@ class Descent:
         assert isinstance(algorithm, LocalSearch)
         eq_tol = None if request.problem.exact or not n_eq else request.problem.eq_tol
         tol = algorithm.tol or default_tol(request.dtype, mode == "finite")
-        return cls(n_ineq, n_eq, eq_tol, tol, mode, has_hessian, request.dtype)
+        return cls(request.problem.dim, n_ineq, n_eq, eq_tol, tol, mode, has_hessian, request.dtype)
 
     @classmethod
     def of_model(cls, request: Request, model: Model, mode: str) -> Descent:
         is_wanted = isinstance(request.algorithm, LocalSearch) and request.algorithm.hessian == "auto"
         return cls.of(request, model.n_ineq, model.n_eq, mode, is_wanted and model.has_hessian(mode))
 
+    def budget(self, max_evals: int) -> Budget:
+        """A round is one iteration, which costs its Jacobian and its trials at the least."""
+        return Budget.of(max_evals, 1, [], 0, 1, 0, 0, max_evals // (self.dim + TRIALS) + 1)
+
     def task(self, box: Box) -> Task:
         eq_tol = np.zeros(0) if self.eq_tol is None else np.broadcast_to(self.eq_tol, self.n_eq)
         lower, upper = map(jnp.asarray, box.bounds)
         return Task(
             lower, upper, eq_tol.astype(self.dtype), np.array(self.tol, self.dtype), self.n_ineq, self.n_eq
-        )
-
-    def oracle(self, model: Model, data: Data) -> Oracle:
-        return Oracle(
-            partial(model.values, data),
-            None if self.mode == "finite" else partial(model.jacobian, self.mode, data),
-            partial(model.hessian, self.mode, data) if self.has_hessian else None,
         )
 
     def starts(self, inputs: Inputs) -> Points:
@@ -112,37 +113,33 @@ class Descent:
 
     def start(self, oracle: Oracle, inputs: Inputs) -> DescentState:
         solver, first, cost = self.begin(oracle, inputs)
-        ledger = Ledger.blank(first.take(0), self._is_exact).record(
-            first, first.x, self._limits, inputs.box, 1
-        )
+        ledger = Ledger.blank(first.take(0), self._is_exact).record(first, self._limits, inputs.box, 1)
         entry = _entry(ledger)
         logbook = noted(blank_logbook(entry), jnp.asarray(inputs.budget.marks), entry)
-        return DescentState(solver, ledger._replace(evals=cost), logbook)
+        return DescentState(solver, ledger._replace(evals=cost), logbook, jax.tree.map(jnp.asarray, inputs))
 
-    def step(self, oracle: Oracle, inputs: Inputs, state: DescentState) -> DescentState:
-        task = self.task(inputs.box)
-        solver, cost = interior.step(task, oracle, state.solver)
-        found = _evaluated(solver.x, solver.values)
-        measured = Measured(solver.band, solver.y)
-        ledger = state.ledger.record(found, found.x, self._limits, inputs.box, cost, measured)
-        logbook = noted(state.logbook, jnp.asarray(inputs.budget.marks), _entry(ledger))
-        return DescentState(solver, ledger, logbook)
+    def step(self, oracle: Oracle, state: DescentState, iterations: int) -> DescentState:
+        inputs = state.inputs
 
-    def is_over(self, inputs: Inputs, state: DescentState) -> Flag:
-        ledger = state.ledger
+        def iterate(state: DescentState, is_kept: Flag) -> DescentState:
+            solver, cost = interior.step(self.task(inputs.box), oracle, state.solver)
+            found = _evaluated(solver.x, solver.values)
+            ledger = state.ledger.record(
+                found, self._limits, inputs.box, cost, Measured(solver.band, solver.y)
+            )
+            solver, ledger = select(is_kept, (solver, ledger), (state.solver, state.ledger))
+            logbook = noted(state.logbook, jnp.asarray(inputs.budget.marks), _entry(ledger))
+            return DescentState(solver, ledger, logbook, state.inputs)
+
+        return repeat(iterations, lambda state: ~self.is_over(state), iterate, state)
+
+    def is_over(self, state: DescentState) -> Flag:
+        ledger, inputs = state.ledger, state.inputs
         has_ended = self._has_ended(inputs, state.solver, ledger.evals)
         return has_ended | ledger.reached(inputs.target) | ledger.is_stale(inputs.patience)
 
-    def advance(self, oracle: Oracle, inputs: Inputs, state: DescentState, until: Numbers) -> DescentState:
-        """Until the run has spent so many evaluations, or is over."""
-        return lax.while_loop(
-            lambda state: ~self.is_over(inputs, state) & (state.ledger.evals < until),
-            partial(self.step, oracle, inputs),
-            state,
-        )
-
-    def whole(self, oracle: Oracle, inputs: Inputs) -> DescentState:
-        return self.advance(oracle, inputs, self.start(oracle, inputs), inputs.budget.evals)
+    def next_stage(self, state: DescentState) -> Count:
+        return jnp.where(self.is_over(state), OVER, 0).astype(jnp.int32)
 
     def bare(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.State, Point, Row]:
         """The solver's last state, and its last feasible point (or NaN) with its values. No history."""
@@ -160,13 +157,13 @@ class Descent:
         )
         return solver, *feasible
 
-    def outcome(self, inputs: Inputs, state: DescentState) -> Outcome:
-        solver, ledger = state.solver, state.ledger
+    def outcome(self, state: DescentState) -> Outcome:
+        solver, ledger, inputs = state.solver, state.ledger, state.inputs
         has_converged = has_come_down(solver, ledger.best.f, ledger.violation)
         band = jnp.asarray(self._limits.allowance if ledger.band is None else ledger.band)
         at_end = _evaluated(solver.x, solver.values).take(0), jnp.zeros_like(ledger.violation), solver.band
         best, violation, band = select(has_converged, at_end, (ledger.best, ledger.violation, band))
-        ledger = ledger._replace(best=best, point=best.x, violation=violation)
+        ledger = ledger._replace(best=best, violation=violation)
         is_end = has_converged & (np.arange(KEPT) == 0)
         ends = Ends(
             jnp.where(is_end[:, None], best.x, 0),
@@ -181,7 +178,7 @@ class Descent:
             h=best.c[self.n_ineq :],
             violation=violation,
             evals=ledger.evals,
-            finished=self.is_over(inputs, state),
+            finished=self.is_over(state),
             reached_target=ledger.reached(inputs.target),
             unbounded=solver.status == Status.UNBOUNDED,
             converged=has_converged | ledger.is_stale(inputs.patience),
@@ -224,7 +221,7 @@ def _evaluated(x: Point, values: Row) -> Population:
 
 def _entry(ledger: Ledger) -> History:
     """No member has a turn."""
-    none = jnp.zeros(0, ledger.point.dtype)
+    none = jnp.zeros(0, ledger.best.x.dtype)
     return History(
-        ledger.evals, ledger.point, ledger.best.f, ledger.violation, jnp.int32(-1), none, none, jnp.int32(0)
+        ledger.evals, ledger.best.x, ledger.best.f, ledger.violation, jnp.int32(-1), none, none, jnp.int32(0)
     )

@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from problems_jax.variables import Variables
-from umoea_jax.ranking.population import select
 from umoea_jax.search.space import Box
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Point, Scalar
 
 KEPT = 16

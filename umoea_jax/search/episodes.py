@@ -13,14 +13,15 @@ from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits, Relaxation, Slack, finite_quantiles
-from umoea_jax.ranking.population import Fitness, Population, select
+from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import Members, Source
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.space import Box
 from umoea_jax.support.checks import is_count, require
 from umoea_jax.support.kernels import total
-from umoea_jax.support.types import Count, Flag, PerConstraint, Scalar
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Count, Flag, PerConstraint, Point, Scalar
 
 _HOPPING = 0.5  # the share of the drawn episodes that start around the best point
 
@@ -171,28 +172,12 @@ class Schedule:
         )
         return self._fit(chosen, ledger, limits)
 
-    def take_over(self, own: EpisodeState, ahead: EpisodeState, delay: Count, ledger: Ledger) -> EpisodeState:
-        """The episode `ahead`, as if it had begun `delay` evaluations later, with the past that `own` has."""
-        kept = jnp.where(self._is_refining(ahead), 0, self._kept_for_refining(own, ledger))
-        room = jnp.maximum(self._usable(ledger) - kept, 0)
-        start = ahead.start + delay
-        end = jnp.minimum(ahead.end + delay, ledger.evals + room)
-        return ahead._replace(
-            start=start,
-            length=jnp.minimum(ahead.length, end - start),
-            end=end,
-            record_evals=ahead.record_evals + delay,
-            best_before=own.best_before,
-            refined_evals=own.refined_evals,
-            credit=own.credit,
-        )
-
-    def cast(self, state: EpisodeState, ledger: Ledger, box: Box) -> tuple[Members, Source]:
-        """Who takes part in the episode, and where their points are drawn."""
+    def cast(self, state: EpisodeState, best: Point, box: Box) -> tuple[Members, Source]:
+        """Who takes part in the episode, and where their points are drawn. `best` is in the search box."""
         everyone = np.arange(self.members)
         masks = [(e.member is None) | (everyone == (e.member or 0) % self.members) for e in self.episodes]
-        anywhere = (state.radius == 0) | (ledger.evals == 0)
-        source = Source(anywhere, ledger.best.x, state.radius * (box.upper - box.lower))
+        anywhere = (state.radius == 0) | (state.start == 0)
+        source = Source(anywhere, best, state.radius * (box.upper - box.lower))
         return self._lookup(state, masks, bool), source
 
     def calibrate(
@@ -260,9 +245,9 @@ class Schedule:
         return state.current == len(self.episodes) - 1
 
     def _usable(self, ledger: Ledger) -> Count:
-        """What is left of the budget, less the last polish's share."""
+        """What is left of the budget, less the last polish's share. What that leaves over is all usable."""
         left = self.budget.evals - ledger.evals
-        return left - jnp.minimum(self.budget.reserve, left // 2)
+        return jnp.where(left >= self.budget.reserve + self.batch, left - self.budget.reserve, left)
 
     def _kept_for_refining(self, state: EpisodeState, ledger: Ledger) -> Count:
         """Nothing, if the last episode of the list has had its turn at today's best point."""

@@ -9,11 +9,12 @@ from jax.typing import ArrayLike
 
 from umoea_jax.operators.draws import rows
 from umoea_jax.ranking.constraints import Limits
-from umoea_jax.ranking.population import Fitness, Population, select
+from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.ranking.significance import is_progress, zero_level
 from umoea_jax.search.space import Box
 from umoea_jax.support.kernels import total
-from umoea_jax.support.types import Count, Flag, Numbers, PerConstraint, Point, Points, Scalar
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Count, Flag, Numbers, PerConstraint, Point, Scalar
 
 
 class Measured(NamedTuple):
@@ -44,10 +45,9 @@ class Ledger(NamedTuple):
     """
 
     evals: Count
-    best: Population  # one point of the search box, best under the problem's true tolerances
-    point: Point  # the same, as the problem was given it
+    best: Population  # one of the problem's own points, best under its true tolerances
     violation: Scalar  # its own
-    diverged: Flag  # whether a search on the host has found that f has no floor
+    diverged: Flag  # whether a local search has found that f has no floor
     milestone: Milestone
     price: PerConstraint | None  # None where `eq_tol` is given, so that the band is the user's to use
     band: PerConstraint | None  # that the best point was judged by; likewise
@@ -59,7 +59,7 @@ class Ledger(NamedTuple):
         fitness = Fitness.of(nowhere.f, nowhere.f)
         milestone = Milestone(zero, fitness, jnp.zeros_like(nowhere.f), nowhere.x, nowhere.f)
         none = jnp.zeros_like(nowhere.c) if exact else None
-        return cls(zero, nowhere, nowhere.x, nowhere.f, jnp.array(False), milestone, none, none)
+        return cls(zero, nowhere, nowhere.f, jnp.array(False), milestone, none, none)
 
     @property
     def fitness(self) -> Fitness:
@@ -68,7 +68,6 @@ class Ledger(NamedTuple):
     def record(
         self,
         evaluated: Population,
-        points: Points,
         limits: Limits,
         box: Box,
         cost: Count | int,
@@ -86,13 +85,11 @@ class Ledger(NamedTuple):
             else evaluated.f + total(entry.price * _gaps(evaluated, limits))
         )
         index = Fitness.of(merit, violation).best()
-        entry = entry._replace(
-            best=evaluated.take(index), point=rows(points, index), violation=rows(violation, index)
-        )
+        entry = entry._replace(best=evaluated.take(index), violation=rows(violation, index))
         is_kept = (self.evals == 0) | entry._beats(self, limits)
         if measured and self.price is not None:
             # The best point may come again, for the sake of its price.
-            is_same = (entry.point == self.point).all() & (entry.best.f == self.best.f)
+            is_same = (entry.best.x == self.best.x).all() & (entry.best.f == self.best.f)
             is_kept |= is_same & (entry.violation <= self.violation)
         kept = select(is_kept, entry, self)
         return kept._replace(evals=self.evals + cost)._with_milestone(box)
@@ -124,8 +121,8 @@ class Ledger(NamedTuple):
     def _with_milestone(self, box: Box) -> Ledger:
         old = self.milestone
         fitness = self.fitness
-        level, is_far = zero_level(old.anchor, old.anchor_f, self.point, box.sizes(self.point))
-        anchored = jnp.where(jnp.isfinite(level), level, 0), self.point, fitness.f
+        level, is_far = zero_level(old.anchor, old.anchor_f, self.best.x, box.sizes(self.best.x))
+        anchored = jnp.where(jnp.isfinite(level), level, 0), self.best.x, fitness.f
         anchor = select(is_far | ~jnp.isfinite(level), anchored, tuple(old[2:]))
         new = Milestone(self.evals, fitness, *anchor)
         return self._replace(milestone=select(old.is_passed_by(fitness), new, old))

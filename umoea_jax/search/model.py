@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Float
 
 from problems_jax import Problem
+from umoea_jax.local.interior import Oracle
 from umoea_jax.support.jax_internals import Description, Trace, copied, digest_of, numbers_of
 from umoea_jax.support.precision import was_rounded
 from umoea_jax.support.types import Jacobian, Numbers, Point
@@ -91,9 +92,16 @@ class Model:
             return traced.replay(traced.constants, data, x, weights)
         return self._differentiate_twice(jax.grad, data, x, weights)
 
+    def oracle(self, mode: str, has_hessian: bool, data: Data) -> Oracle:
+        return Oracle(
+            partial(self.values, data),
+            None if mode in ("finite", "off") else partial(self.jacobian, mode, data),
+            partial(self.hessian, mode, data) if has_hessian else None,
+        )
+
     def has_hessian(self, mode: str) -> bool:
-        if mode == "finite" or not self.trace.may_have_own_rules:
-            return mode != "finite"
+        if mode in ("finite", "off") or not self.trace.may_have_own_rules:
+            return mode not in ("finite", "off")
         if mode not in self._hessians:
             weights = jax.ShapeDtypeStruct((1 + self.n_ineq + self.n_eq,), self.point.dtype)
             ways = (partial(self._differentiate_twice, first) for first in (jax.grad, jax.jacfwd))

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from umoea_jax.ranking.constraints import Limits
-from umoea_jax.ranking.population import Population, select
+from umoea_jax.ranking.population import Population
 from umoea_jax.search.ledger import Ledger
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Scalar
 
 

@@ -21,23 +21,18 @@ from umoea_jax.members.tracing import Shape, traced
 from umoea_jax.search.algorithm import Algorithm, LocalSearch, as_algorithm
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.space import Box, needs_warp, wide_variables
+from umoea_jax.search.space import Box, needs_warp
 from umoea_jax.search.state import ENDLESS, Inputs
-from umoea_jax.support.bounds import least_size, library
+from umoea_jax.support.bounds import library
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
 
 MAX_RUNS = 1_000_000
 MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
-WIDTH = 4  # a black box's rounds suit so many workers, however many it has
+WIDTH = 4  # a black box's batches suit so many workers, however many it has
 USE_UNITED = "use algorithm='united', which takes x0 too"
 NOISY_DESCENT = f"the local search takes differences, which a noisy black box spoils; {USE_UNITED}"
-
-_MANY_CONSTRAINTS = 10
-_MANY_VARIABLES = 25
-_AS_GOOD_AS_NONE = 1e9  # of a bound
-_MOST_OPEN_VARIABLES = 250  # for a problem that goes to the host only for want of a scale
 
 
 @dataclass(frozen=True)
@@ -121,11 +116,15 @@ class Request:
         n_eq: int,
         mode: str | None = None,
         guesses: Numbers | None = None,
-        has_host: bool = True,
+        has_hessian: bool = False,
+        consults: bool = False,
     ) -> Machine:
         """`mode` is that of `Model.gradient_mode`, and `guesses` are those of `inputs`."""
-        outline = self.outline(n_ineq, n_eq, mode, guesses, has_host)
-        return replace(outline, algorithm=self.algorithm_for(n_ineq, n_eq))
+        return replace(
+            self.outline(n_ineq, n_eq, mode, guesses, consults),
+            algorithm=self.algorithm_for(n_ineq, n_eq),
+            has_hessian=has_hessian and not consults,
+        )
 
     def algorithm_for(self, n_ineq: int, n_eq: int) -> Algorithm:
         """With the user's own members traced, once for the whole call."""
@@ -141,13 +140,10 @@ class Request:
         n_eq: int = 0,
         mode: str | None = None,
         guesses: Numbers | None = None,
-        has_host: bool = True,
+        consults: bool = False,
     ) -> Machine:
         """A machine for sizes, budgets and first points. It must not breed: its members are not traced."""
         gradients = mode or self.gradients
-        consults = has_host and gradients != "off" and self._calls_for_host(n_ineq + n_eq)
-        exact = self.problem.exact and n_eq > 0
-        may_choose = self.algorithm.polish is not None and self.algorithm.polish.on_host is None
         return Machine(
             algorithm=self.algorithm,
             variables=self.problem.variables.anonymous,  # so that problems of one shape share a machine
@@ -157,41 +153,29 @@ class Request:
             batch=self.batch,
             guess_batches=1 if guesses is None else len(guesses) // self.batch,
             gradients=gradients if gradients in ("off", "finite") else "autodiff",
+            has_hessian=False,
             dtype=self.dtype,
             consults=consults,
-            seeks_advice=has_host and exact and gradients != "off" and may_choose and not consults,
             warps=needs_warp(self.problem),
-            exact=exact,
+            exact=self.problem.exact and n_eq > 0,
         )
 
     def inputs(
         self, key: UInt[Numbers, " 2"], guesses: Float[Numbers, "n D"] | None = None, room: int = 1
     ) -> Inputs:
-        """`guesses` come from `starting_points`. There are rows for at least `room` of them."""
+        """`guesses` come from `starting_points`. There are rows for at least `room` of them.
+
+        The budget has its marks, but only a machine that knows the constraints can lay out its rounds.
+        """
         box = Box.of(self.problem, self.dtype, guesses)
         given = 0 if guesses is None else len(guesses)
         rows = self.batch * math.ceil(max(given, room) / self.batch)
         padded = np.full((rows - given, self.problem.dim), np.nan, self.dtype)
         if guesses is not None:
             padded = library(guesses).concatenate([guesses.astype(self.dtype), padded])
-        budget = self.outline(has_host=False).budget(self.max_evals)
+        budget = self.outline().budget(self.max_evals)
         patience = np.array(self.patience or ENDLESS, np.int32)
         return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, patience)
-
-    def _calls_for_host(self, constraints: int) -> bool:
-        """Whether the search on the host earns its time. Where the compiled polish serves, it is faster."""
-        problem = self.problem
-        polish = self.algorithm.polish
-        if polish is None or polish.on_host is not None:
-            return bool(polish and polish.on_host)
-        wide = wide_variables(problem)
-        lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
-        is_open = wide & ((np.maximum(-lower, upper) >= _AS_GOOD_AS_NONE) | (least_size(lower, upper) > 0))
-        return bool(
-            problem.variables.discrete.any()
-            or (constraints >= _MANY_CONSTRAINTS and (problem.dim >= _MANY_VARIABLES or wide.any()))
-            or (is_open.any() and problem.dim <= _MOST_OPEN_VARIABLES)
-        )
 
     def starting_points(self, x0: PyTree) -> np.ndarray | None:
         """One point or several, as flat rows. Traced ones cannot be checked, and are clipped."""

@@ -1,4 +1,4 @@
-"""What a run is between two moves, and the moves that there are."""
+"""What a run is between two stages."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt
 
-from umoea_jax.local.polish import LocalState
+from umoea_jax.local import interior
+from umoea_jax.local.interior.task import Row
 from umoea_jax.ranking.bands import Band
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import CycleState
@@ -18,30 +19,10 @@ from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import Logbook
 from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.space import Box
-from umoea_jax.support.types import (
-    Count,
-    Numbers,
-    Points,
-)
+from umoea_jax.support.types import Count, Flag, Numbers, Point, Points, Scalar
 
 ENDLESS = np.array(2**31 - 1, np.int32)  # patience
-
-
-class Move(IntEnum):
-    DONE = 0
-    SEED = 1
-    CALIBRATE = 2
-    SCORE = 3
-    TURN = 4
-    DERIVE = 5  # this and the next three are in the order of `polish`'s own constants
-    PLAN = 6
-    PROBE = 7
-    RESUME = 8
-    CONSULT = 9
-    GIVE_UP = 10  # made in the place of CONSULT's end, if f has no floor
-    GAUGE = 11
-    DIFFERENCE = 12  # follows a DERIVE by autodiff that gave NaN
-    BREED = 13  # a generation of member k is the move BREED + k
+OVER, ON_HOST = -1, -2  # in the place of a stage
 
 
 class Inputs(NamedTuple):
@@ -55,18 +36,43 @@ class Inputs(NamedTuple):
     patience: Int[Numbers, ""] = ENDLESS
 
 
+class Activity(IntEnum):
+    EVOLVING = 0
+    BETWEEN_EPISODES = 1
+    ON_HOST = 2  # halted until a search on the host has had its turn
+    FINISHED = 3
+
+
+class PolishPhase(IntEnum):
+    IDLE = 0
+    STARTING = 1
+    DESCENDING = 2
+
+
+class PolishState(NamedTuple):
+    phase: Count
+    start: Point  # the problem's own. Its discrete variables stay as they are
+    is_unconstrained: Flag  # whether this descent ignores the constraints
+    has_moved: Flag  # since the last Jacobian
+    values: Row  # the true ones at the iterate
+    solver: interior.State
+
+
 class State(NamedTuple):
-    move: Count
+    round: Count
+    slot: Count  # in the round's timetable: the first that is still to come
+    activity: Count
     ledger: Ledger
     episode: EpisodeState
     cycle: CycleState
-    local: LocalState  # None in a machine that does not polish
+    repair: Scalar  # the share of Newton's step that the next repair takes; 0 if none is wanted
+    polish: PolishState  # None in a machine that does not polish
     prospect: Prospect  # likewise
     logbook: Logbook
     inputs: Inputs
     ends: Ends
-    band: Band  # at the last GAUGE; None where `eq_tol` is given
-    finding: Ledger  # of the consultation under way alone; None in a machine that has none
+    band: Band  # as last gauged; None where `eq_tol` is given
+    finding: Ledger  # of the host's present search alone; None in a machine that has none
 
 
 class Asked(NamedTuple):

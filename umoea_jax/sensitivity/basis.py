@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from umoea_jax.ranking.population import select
+from umoea_jax.support.masking import select
 from umoea_jax.support.types import Count, PerConstraint, Point
 
 

@@ -14,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from umoea_jax.local.interior.task import largest, scatter
-from umoea_jax.ranking.population import select
 from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
+from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Point, Scalar
 

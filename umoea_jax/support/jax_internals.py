@@ -27,7 +27,7 @@ from jax import Array
 from jax._src import config as jax_config
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
 from jax.extend.random import define_prng_impl
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
@@ -76,7 +76,9 @@ class Trace:
 
     @classmethod
     def of(cls, function: Callable[..., object], *arguments: object) -> Trace:
-        closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        # A GPU's default keeps 10 bits of a float32 product, which no constraint could be met with.
+        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+            closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return cls(_opened(closed), list(closed.consts), outputs)
 
     def replay(self, constants: Sequence[Numbers], *arguments: PyTree[Numbers]) -> PyTree[Array]:
@@ -135,6 +137,11 @@ class Trace:
     def may_have_own_rules(self) -> bool:
         """Whether its derivative could hold more than its lowering shows, as a `custom_jvp` does."""
         return not self._names <= _SELF_EVIDENT
+
+    @property
+    def size(self) -> int:
+        """Roughly, the work: the numbers that its operations read. A `while` counts as one pass."""
+        return _size(self._jaxpr)
 
     @property
     def has_control_flow(self) -> bool:
@@ -309,6 +316,14 @@ def _walk(item: object, skipping: str | None = None) -> Iterator[JaxprEqn | np.n
             yield from _walk(part, skipping)
 
 
+def _size(jaxpr: Jaxpr) -> int:
+    return sum(
+        sum(math.prod(getattr(operand.aval, "shape", ())) for operand in step.invars)
+        + step.params.get("length", 1) * sum(map(_size, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
+
+
 def _narrows(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "convert_element_type":
         return False
@@ -414,7 +429,8 @@ def _inline_device() -> jax.Device:
 
 def compiler_options() -> dict[str, str | int]:
     """For this project's own programs, on JAX's default device. No global setting changes."""
-    return options_for(jax.local_devices()[0])
+    chosen = jax.config.jax_default_device
+    return options_for(chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0])
 
 
 def options_for(device: jax.Device) -> dict[str, str | int]:

@@ -7,7 +7,7 @@ the small ones are joined into one vector for each type, and the large ones stay
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
@@ -19,7 +19,6 @@ from jax import Array
 from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
-Part = TypeVar("Part")
 Packed: TypeAlias = list[Array]
 Changes: TypeAlias = dict[int, Array]  # by position in a `Packed`
 
@@ -60,12 +59,6 @@ class Layout(Generic[T]):
             places.append(_Place(vectors[dtype], slice(start, start + size), leaf))
             arrays[vectors[dtype]] = jax.ShapeDtypeStruct((start + size,), dtype)
         return cls(structure, tuple(places), tuple(arrays))
-
-    def part(self, pick: Callable[[T], Part]) -> Layout[Part]:
-        """To unpack only some of the leaves, which is quicker."""
-        numbered = jax.tree.unflatten(self.structure, range(len(self.places)))
-        numbers, structure = jax.tree.flatten(pick(numbered))
-        return Layout(structure, tuple(self.places[number] for number in numbers), self.arrays)
 
     def unpack(self, packed: Sequence[Numbers]) -> T:
         """The arrays may have a leading axis of runs."""

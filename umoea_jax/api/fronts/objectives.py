@@ -18,7 +18,7 @@ from problems_jax.variables import Numbers, PyTree
 from umoea_jax.backend.clock import Clock
 from umoea_jax.runtime.black_box import BlackBoxRunner
 from umoea_jax.runtime.interrupt import Interrupt
-from umoea_jax.runtime.job import Job
+from umoea_jax.search.job import Job
 from umoea_jax.search.request import Request
 
 MOST_OBJECTIVES = 3

@@ -12,8 +12,9 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Mask, Matrix, Vector, times
 from umoea_jax.host.refinement.box import LinearRows, Range
-from umoea_jax.host.refinement.protocol import Evaluated, Message, Settled, Slopes, Task, Values
+from umoea_jax.host.refinement.protocol import Evaluated, Message, Settled, Task
 from umoea_jax.ranking import bands
+from umoea_jax.search.questions import AskJacobian, AskValues
 from umoea_jax.support.bounds import is_wide, least_size, own_size, within_horizon
 
 T = TypeVar("T")
@@ -146,7 +147,7 @@ class Oracle:
     def values(self, points: Matrix) -> Asking[Matrix]:
         self.evals += len(points)
         self.work += 0.2 + 0.02 * len(points)
-        return np.asarray((yield Values(self._problems(points))), np.float64)
+        return np.asarray((yield AskValues(self._problems(points))), np.float64)
 
     def slopes(self, point: Point, wanted: Mask, relative: bool = False) -> Asking[Matrix]:
         """The Jacobian, of which only the `wanted` columns can be relied on. What is not finite is 0."""
@@ -260,7 +261,7 @@ class Oracle:
 
     def _jacobian(self, x: Vector) -> Asking[Matrix]:
         self.evals += len(x)
-        return np.array((yield Slopes(self._problems(x[None])[0])), np.float64)
+        return np.array((yield AskJacobian(self._problems(x[None])[0])), np.float64)
 
     def _short_steps(self, x: Vector, relative: bool) -> Vector:
         scale = self.scale(x, relative)

@@ -1,8 +1,4 @@
-"""What a run and a search on the host say to each other.
-
-The search is a generator, which yields requests and is sent their answers. It never calls the problem, and
-its requests depend on the task and the answers alone, so a stopped one is resumed by answering them again.
-"""
+"""What a run tells the search on the host, and what that search says besides its questions."""
 
 from collections.abc import Generator
 from dataclasses import dataclass, field
@@ -12,18 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from problems_jax.variables import Variables
-
-
-class Values(NamedTuple):
-    """Asks for (f, g, h) at each point, as (n, 1 + m). Each point costs one evaluation."""
-
-    points: Float[np.ndarray, "n D"]
-
-
-class Slopes(NamedTuple):
-    """Asks for the Jacobian of (f, g, h) by autodiff, as (1 + m, D). It costs D evaluations."""
-
-    point: Float[np.ndarray, " D"]
+from umoea_jax.search.questions import AskJacobian, AskValues
 
 
 class Evaluated(NamedTuple):
@@ -42,7 +27,7 @@ class Settled(NamedTuple):
     multipliers: Float[np.ndarray, " m"]
 
 
-Message: TypeAlias = Values | Slopes | Settled
+Message: TypeAlias = AskValues | AskJacobian | Settled
 # It returns whether f has turned out to fall without end.
 Search: TypeAlias = Generator[Message, np.ndarray, bool]
 
@@ -60,7 +45,7 @@ class Task:
         evals_left: of the run's budget. A request that would pass it ends the search.
         max_evals: the whole budget.
         episodes: how many the run has begun.
-        autodiff: whether `Slopes` may be asked for.
+        autodiff: whether Jacobians may be asked for.
         seed: for a NumPy generator; it differs from one run, and one episode, to the next.
         dtype: the precision in which the problem is evaluated.
         exact: whether each point has bands of its own, and the answer should sit on h = 0 where it can.

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator
-from typing import TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from problems_jax.variables import Variables
+from umoea_jax.host.protocol import Answers, Asking, Points
 from umoea_jax.ranking.bands import Band, by_neighbours
+from umoea_jax.search.questions import AskValues
 from umoea_jax.search.space import Box
 
-T = TypeVar("T")
 Vector: TypeAlias = Float[np.ndarray, " d"]
 Rows: TypeAlias = Float[np.ndarray, "n d"]
-Points: TypeAlias = Float[np.ndarray, "n D"]  # the problem's own
-Answers: TypeAlias = Float[np.ndarray, "n 1+m"]  # f, g and h; NaN where a call failed
 Indices: TypeAlias = Int[np.ndarray, " n"]
-Asking: TypeAlias = Generator[Points, Answers, T]
 
 _ON_ZERO = 1e-4  # of its band, within which an exact equality is met
 
@@ -116,7 +114,7 @@ class Archive:
 
     def call(self, points: Points) -> Asking[Indices]:
         """Have points evaluated, and give their places."""
-        return self.add(points, (yield points))
+        return self.add(points, (yield AskValues(points)).astype(np.float64))
 
     def add(self, points: Points, values: Answers) -> Indices:
         self._known.update(point.tobytes() for point in points)

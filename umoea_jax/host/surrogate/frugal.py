@@ -8,9 +8,11 @@ from functools import cache, partial
 
 import numpy as np
 
-from umoea_jax.host.surrogate.archive import Archive, Asking, Indices, Points, Rows, Vector
+from umoea_jax.host.protocol import Asking, Points
+from umoea_jax.host.surrogate.archive import Archive, Indices, Rows, Vector
 from umoea_jax.host.surrogate.descent import Descent
 from umoea_jax.host.surrogate.step import PRICE
+from umoea_jax.search.questions import Question
 from umoea_jax.search.request import WIDTH
 
 _FIRST_RADIUS = 0.3
@@ -48,12 +50,12 @@ class Frugal:
         """Two searches take turns, so that each can think while the other's calls are made."""
         calling = self._look_further()
         thinking = self._look_further()
-        points = next(calling)
-        think: Callable[[], Points] = thinking.__next__
+        question = next(calling)
+        think: Callable[[], Question] = thinking.__next__
         while True:
             think = self._archive.meanwhile = cache(think)
-            values = yield points
-            points = think()
+            values = yield question
+            question = think()
             calling, thinking = thinking, calling
             think = partial(thinking.send, values)
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from jaxtyping import Bool, Float
 
-from umoea_jax.host.surrogate.archive import Answers, Archive, Asking, Points, Rows, Vector
+from umoea_jax.host.protocol import Answers, Asking, Points
+from umoea_jax.host.surrogate.archive import Archive, Rows, Vector
 from umoea_jax.host.surrogate.step import Region, Subproblem, Tangent
 
 _MOST_FRESH_CALLS = 400

@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import lapack
 
-from umoea_jax.host.surrogate.archive import Answers, Rows, Vector
+from umoea_jax.host.protocol import Answers
+from umoea_jax.host.surrogate.archive import Rows, Vector
 from umoea_jax.host.surrogate.step import Tangent
 
 _JITTER = 1e-13

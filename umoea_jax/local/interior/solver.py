@@ -24,8 +24,8 @@ from umoea_jax.local.interior.oracle import Oracle
 from umoea_jax.local.interior.state import Curvature, Record, Scales, State, Status
 from umoea_jax.local.interior.task import INWARD, Row, Task, largest
 from umoea_jax.local.interior.update import settle
-from umoea_jax.ranking.population import select
 from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Count, Flag, Jacobian, Point
 

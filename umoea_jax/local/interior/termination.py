@@ -7,8 +7,8 @@ from umoea_jax.local.interior.line import Ending, Line, is_feasible
 from umoea_jax.local.interior.optimality import Linearised
 from umoea_jax.local.interior.state import Record, State, Status
 from umoea_jax.local.interior.task import INWARD, Task, largest
-from umoea_jax.ranking.population import select
 from umoea_jax.support.bounds import FAR, HORIZON, bottomless
+from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Scalar
 

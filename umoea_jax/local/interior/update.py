@@ -6,7 +6,7 @@ from umoea_jax.local.interior import newton, termination
 from umoea_jax.local.interior.line import TRIALS, Line, Trials, Verdicts
 from umoea_jax.local.interior.state import State
 from umoea_jax.local.interior.task import Primal, Row, Task, largest
-from umoea_jax.ranking.population import select
+from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Scalar, Values
 

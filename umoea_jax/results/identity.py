@@ -13,11 +13,11 @@ import jax
 import numpy as np
 
 from problems_jax.variables import PyTree
-from umoea_jax.backend import cache
+from umoea_jax.results.files import source_hash
 from umoea_jax.results.setup import Setup
 from umoea_jax.results.storage import Json
-from umoea_jax.runtime.job import Job
 from umoea_jax.search.algorithm import READY_MADE, Algorithm
+from umoea_jax.search.job import Job
 from umoea_jax.support.jax_internals import is_key
 
 Settings = dict[str, str]  # by path, such as "members.0.eta"
@@ -35,7 +35,7 @@ class Identity:
         request = job.request
         self._call = _call(job)
         self._defaults = {name: _text(make()) for name, make in READY_MADE.items()}
-        engine = digest(cache.source_hash().hex(), jax.__version__, request.batch, _text(request.algorithm))
+        engine = digest(source_hash().hex(), jax.__version__, request.batch, _text(request.algorithm))
         self.header: Json = {"identity": self._call, "defaults": self._defaults, "engine": engine}
 
     def differences(self, stored: Json, version: int, batch: int | None = None) -> list[str]:

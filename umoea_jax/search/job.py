@@ -1,32 +1,19 @@
-"""The runs of one call, and what is known of each so far."""
+"""The runs of one call."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.operators.draws import fast_key_of_seed
-from umoea_jax.results.calls import Calls
 from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.plan import Plan
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
-
-
-class Progress(NamedTuple):
-    """One run's outcome so far and, until it has finished, the arrays that it continues from."""
-
-    outcome: Outcome
-    state: list[np.ndarray] | None
-    calls: Calls = Calls()
-
-
-# Writes each run's progress to the checkpoint.
-Save = Callable[[dict[int, Progress]], object]
 
 
 @dataclass(frozen=True)
@@ -39,6 +26,7 @@ class Job:
     guesses: np.ndarray | None  # (points, D), or with an axis in front if each seed or each run has its own
     # What some runs had come to when their state was lost, as by an upgrade. See `sequel`.
     earlier: dict[int, Outcome] = field(default_factory=dict)
+    plan: Plan | None = None  # until it is decided
 
     def __len__(self) -> int:
         return len(self.instances) * len(self.seeds)
@@ -60,6 +48,7 @@ class Job:
         return replace(request, max_evals=request.max_evals - self.spent(run), batch_size=request.batch)
 
     def inputs(self, run: int) -> Inputs:
+        """See `Request.inputs`."""
         key = self._key_of(int(self.seeds[run % len(self.seeds)]))
         batch = self.request.batch
         is_shared = self.guesses is None or self.guesses.ndim == 2

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from problems_jax import Problem
-from umoea_jax.runtime.job import Progress
+from umoea_jax.results.progress import Progress
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.jax_internals import copied

@@ -1,0 +1,236 @@
+"""A JAX problem's runs, many to a compiled call: in lock step under `vmap`, with a block for each device.
+
+A CPU makes its descents in blocks too, one after another, as each is too short for a call of its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import joblib
+import numpy as np
+from jax import Array, lax
+from jax.sharding import make_single_device_sharding
+from jaxtyping import Int
+
+from umoea_jax.backend import compiler, memory
+from umoea_jax.backend.compiler import Recipe
+from umoea_jax.local.interior import most_cost
+from umoea_jax.results.progress import Progress
+from umoea_jax.runtime.traced import HostRun, TracedRunner
+from umoea_jax.search.job import Job
+from umoea_jax.search.model import Data, Model
+from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.packed import Headed, head
+from umoea_jax.search.state import ON_HOST, OVER, Inputs
+from umoea_jax.support.jax_internals import inline_device, is_key
+from umoea_jax.support.masking import in_any_run
+from umoea_jax.support.packing import Layout, Packed
+from umoea_jax.support.types import Flag, Numbers
+
+_NUMBERS_IN_A_BLOCK = 2**13  # of its matrices and data, on a CPU
+_MOST_IN_A_BLOCK = 64
+_FIRST_STEPS = 4  # of a descent's call, until the scheduler knows their speed
+
+
+class BlockRunner(TracedRunner):
+    """Without `devices`, a block's size goes by the problem alone, so any job has the same program."""
+
+    def __init__(
+        self, job: Job, model: Model, mode: str, local_runs: int, devices: Sequence[jax.Device]
+    ) -> None:
+        super().__init__(job, model, mode)
+        dim = job.request.problem.dim
+        self.shares_data = len(job.instances) == 1
+        if job.request.is_local:
+            self.least_chunk = _FIRST_STEPS * most_cost(dim, False, self.search.has_hessian)
+        self.is_mapped = bool(devices)
+        self.devices = devices or [inline_device()]
+        if devices:
+            self.group_size = memory.block_size(self.machine, local_runs, devices)
+        else:
+            size = (dim + model.n_ineq + model.n_eq) ** 2
+            size += 0 if self.shares_data else sum(map(np.size, model.data.args))
+            self.group_size = int(np.clip(_NUMBERS_IN_A_BLOCK // size, 1, _MOST_IN_A_BLOCK))
+        self.threads = min(
+            len(devices) or joblib.cpu_count(), math.ceil(max(1, local_runs) / self.group_size)
+        )
+        memory.check_memory(self.machine, len(job), self.threads)
+        self._blocks: list[list[_Block]] = []  # those open, by device
+
+    def prepare(self) -> None:
+        """Compile."""
+        self._programs = compiler.build([self.recipe(device) for device in self.devices[: self.threads]])
+        self._blocks = [[] for _ in self._programs]
+        if self.machine.consults:
+            self.programs.prepare(self.programs.for_consulting)
+
+    def open(self, runs: list[int], saved: list[Progress | None]) -> _Block:
+        """On the device that has least to do."""
+        self._blocks = [[block for block in own if not block.finished] for own in self._blocks]
+        place = int(np.argmin(list(map(len, self._blocks))))
+        block = _Block(self, self._programs[place], self.devices[place], runs, saved)
+        self._blocks[place].append(block)
+        return block
+
+    def arguments(self, runs: list[int]) -> tuple[Data, Inputs]:
+        """A place that holds no run repeats one under `vmap`, and otherwise has no budget."""
+        padded = runs + runs[:1] * (self.group_size - len(runs))
+        data = self.data(0)
+        if not self.shares_data:
+            columns = zip(*(self.data(self.job.instance(run)).args for run in padded), strict=True)
+            data = data._replace(args=[jnp.stack(c) if is_key(c[0]) else np.stack(c) for c in columns])
+        inputs: Inputs = jax.tree.map(lambda *rows: np.array(rows), *map(self.inputs, runs))
+        rows = np.where(np.arange(len(padded)) < len(runs), np.arange(len(padded)), 0)
+        inputs = jax.tree.map(lambda field: field[rows], inputs)
+        inputs.budget.evals[len(runs) :] *= self.is_mapped
+        return data, inputs
+
+    def recipe(self, device: jax.Device) -> Recipe:
+        search: Any = self.search
+        iterations = int(self.budget(self.job.request.max_evals).iterations)
+        oracle_of = partial(self.model.oracle, self.mode, search.has_hessian)
+
+        def first(data: Data, inputs: Inputs) -> Headed:
+            return Headed.of(search, search.start(oracle_of(data), inputs))
+
+        def one(
+            data: Data, until: Array, own: tuple[list[Numbers], Inputs, Packed]
+        ) -> tuple[Packed, Outcome]:
+            args, inputs, packed = own
+            data = data if self.shares_data else data._replace(args=args)
+            start = partial(first, data, inputs)
+            layout = Layout.of(jax.eval_shape(start))
+            held = layout.unpack(packed)
+            state = lax.cond((held.evals == 0) & (inputs.budget.evals > 0), start, lambda: held).state
+
+            def goes_on(state: Any) -> Flag:
+                return in_any_run((search.next_stage(state) >= 0) & (state.ledger.evals < until))
+
+            state = lax.while_loop(
+                goes_on, partial(search.step, oracle_of(data), iterations=iterations), state
+            )
+            return layout.pack(Headed.of(search, state)), search.outcome(state)
+
+        def block(data: Data, inputs: Inputs, states: Packed, until: Array) -> tuple[Packed, Outcome]:
+            own = [] if self.shares_data else data.args, inputs, states
+            each = partial(one, data, until)
+            return jax.vmap(each)(own) if self.is_mapped else lax.map(each, own)
+
+        def shapes() -> list[object]:
+            data, inputs = jax.eval_shape(lambda both: both, self.arguments([0]))
+            layout = Layout.of(jax.eval_shape(first, self.model.data, self.inputs(0)))
+            states = [jax.ShapeDtypeStruct((self.group_size, *a.shape), a.dtype) for a in layout.arrays]
+            sharding = make_single_device_sharding(device)
+            arguments = [data, inputs, states, jax.ShapeDtypeStruct((), np.int32)]
+            return jax.tree.map(
+                lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
+            )
+
+        shape = self.group_size, self.is_mapped, self.shares_data, self.machine.warps, iterations
+        return Recipe(("block", search, shape, self.programs.identity), block, shapes, (device,))
+
+
+class _Block:
+    """Its states stay on the device, but for those of the runs that the host is searching for."""
+
+    def __init__(
+        self,
+        runner: BlockRunner,
+        program: jax.stages.Compiled,
+        device: jax.Device,
+        runs: list[int],
+        saved: list[Progress | None],
+    ) -> None:
+        self.runs = runs
+        self._runner = runner
+        self._program = program
+        self._on_host: dict[int, HostRun] = {}  # by row
+        states: Any = [np.zeros(shape.shape, shape.dtype) for shape in program.in_avals[0][2]]
+        for row, progress in enumerate(saved):
+            for array, part in zip(states, (progress and progress.state) or (), strict=False):
+                array[row] = part
+        self._now: tuple[Packed, Outcome | None] = states, None
+        self._arguments = runner.arguments(runs)
+        if runner.is_mapped:
+            self._arguments = jax.device_put(self._arguments, device)
+
+    @property
+    def evals(self) -> np.ndarray:
+        return self._heads[:, 1].astype(np.int64)
+
+    @property
+    def finished(self) -> bool:
+        return self._now[1] is not None and bool(np.all(self._heads[:, 0] == OVER))
+
+    def advance(self, evals: int, stop: Callable[[], bool]) -> None:
+        """The device goes on with the other runs while the host's cores search for those that need it."""
+        runner = self._runner
+        more = evals
+        searches: dict[int, Future[None]] = {}
+        with runner.precision(), ThreadPoolExecutor(joblib.cpu_count()) as cores:
+            while not self.finished:
+                states = self._now[0]
+                for row in [row for row, run in self._on_host.items() if run.stage != ON_HOST]:
+                    searches.pop(row, None)
+                    states = _with_row(states, row, jax.device_get(self._on_host.pop(row).state))
+                until = min(int(self.evals.max()) + more, runner.job.request.max_evals + 1)
+                self._now = jax.block_until_ready(self._program(*self._arguments, states, np.int32(until)))
+                more = min(4 * more, max(evals, 16 * runner.least_chunk))
+                for row in np.flatnonzero(self._heads[:, 0] == ON_HOST).tolist():
+                    if row not in searches:
+                        searches[row] = cores.submit(self._consult, row, self._now[0], stop, not searches)
+                is_idle = np.all(self._heads[:, 0] < 0)
+                for search in wait(searches.values(), None if is_idle else 0, FIRST_COMPLETED).done:
+                    search.result()
+                if stop():
+                    break
+        for search in searches.values():
+            search.result()
+
+    def progress(self, with_state: bool) -> dict[int, Progress]:
+        states, outcomes = self._now
+        if outcomes is None:
+            return {}
+        fields, structure = jax.tree.flatten(outcomes)
+        job = self._runner.job
+        found = {}
+        for row, (run, *own) in enumerate(zip(self.runs, *map(np.asarray, fields), strict=False)):
+            outcome = jax.tree.unflatten(structure, own).trimmed(job.request_of(run).marks)
+            state = (
+                [np.asarray(array)[row] for array in states] if with_state and not outcome.finished else None
+            )
+            found[run] = Progress(outcome, state)
+        with self._runner.precision():
+            return found | {
+                self.runs[row]: run.progress(with_state) for row, run in self._on_host.copy().items()
+            }
+
+    @property
+    def _heads(self) -> Int[np.ndarray, "runs 2"]:
+        return head(self._now[0])[: len(self.runs)]
+
+    def _consult(self, row: int, states: Packed, stop: Callable[[], bool], is_first: bool) -> None:
+        """The first makes headway however short the chunk."""
+        if stop() and not is_first:
+            return
+        with self._runner.precision():
+            if row not in self._on_host:
+                self._on_host[row] = HostRun(self._runner, self.runs[row], jax.device_get(_row(states, row)))
+            self._on_host[row].consult(stop)
+
+
+@jax.jit
+def _row(states: Packed, row: int) -> Packed:
+    return [array[row] for array in states]
+
+
+@jax.jit
+def _with_row(states: Packed, row: int, state: Packed) -> Packed:
+    return [array.at[row].set(part) for array, part in zip(states, state, strict=True)]

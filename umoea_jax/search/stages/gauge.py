@@ -1,0 +1,56 @@
+"""A few points around the leader's best, which show how wide the bands of exact equalities are there."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from problems_jax.variables import Variables
+from umoea_jax.operators import draws
+from umoea_jax.ranking import bands
+from umoea_jax.ranking.population import Population
+from umoea_jax.search.ledger import Measured
+from umoea_jax.search.machine import GAUGE_POINTS, Machine
+from umoea_jax.search.questions import AskValues
+from umoea_jax.search.space import Box
+from umoea_jax.search.stages import turns
+from umoea_jax.search.state import State
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Flag, Point, Points, Values
+
+
+def is_wanted(machine: Machine, state: State) -> Flag:
+    return turns.is_wanted(machine, state) & machine.can_pay(state, GAUGE_POINTS)
+
+
+def ask(machine: Machine, state: State) -> tuple[State, tuple[Population, Points, AskValues]]:
+    """Around the leader's best point without any slack; but at first, around the least violating."""
+    box, ledger = state.inputs.box, state.ledger
+    context = machine.context(state)._replace(limits=machine.searched(state))
+    best = machine.arena.champions(state.cycle, context).take(state.cycle.leader)
+    is_unmeasured = (ledger.violation > 0) & ~jnp.any(ledger.band) & ~jnp.any(state.band.width)  # type: ignore[arg-type]
+    centre = select(is_unmeasured, ledger.best, best._replace(x=machine.decode(state, best.x)))
+    points = machine.asked(state, _neighbours(machine.key(state), centre.x, box, machine.variables)).points
+    return state, (centre, points, AskValues(points))
+
+
+def tell(machine: Machine, state: State, centre: Population, points: Points, values: Values) -> State:
+    sizes = state.inputs.box.sizes(centre.x)
+    band = bands.by_neighbours(centre.x, centre.c, sizes, points, values[:, 1:], machine.variables)
+    band = band.of_equalities(machine.limits.is_equality)
+    state = machine.pay(state, points, values, GAUGE_POINTS)._replace(band=band)
+    unpriced = Measured(band.width, jnp.full_like(band.width, jnp.nan))
+    return machine.pay(state, centre.x[None], jnp.append(centre.f, centre.c)[None], 0, unpriced)
+
+
+def _neighbours(key: PRNGKeyArray, point: Point, box: Box, variables: Variables) -> Points:
+    """In the search box. Each steps in the continuous variables, or else in the discrete ones."""
+    discrete = variables.discrete
+    moves_whole = discrete.all() | (discrete.any() & (np.arange(GAUGE_POINTS)[:, None] % 2 == 1))
+    (x,) = box.encode(variables, point[None])
+    lowest, highest = box.bounds
+    shares = 2 * draws.uniform(key, (GAUGE_POINTS, len(x)), x.dtype) - 1
+    short = shares * jnp.minimum(bands.STEP * box.sizes(point), (highest - lowest) / 2)
+    steps = jnp.where(discrete == moves_whole, jnp.where(discrete, jnp.round(2.49 * shares), short), 0)
+    steps = jnp.where((point + steps < lowest) | (point + steps > highest), -steps, steps)
+    is_listed = np.isin(np.arange(len(x)), [position for position, _ in variables.choices])
+    return jnp.where(is_listed | (steps == 0), x + steps, box.encode(variables, point + steps))

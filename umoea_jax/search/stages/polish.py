@@ -1,0 +1,248 @@
+"""The local solver's descent from an episode's best point. It may go on beside the next episode.
+
+It moves the continuous variables, in the problem's own coordinates.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from umoea_jax.local import interior
+from umoea_jax.local.interior import Status, Task, line, oracle, solver, update
+from umoea_jax.local.interior.line import TRIALS, Line, Trials
+from umoea_jax.local.interior.task import default_tol
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Population
+from umoea_jax.search.ledger import Measured
+from umoea_jax.search.machine import Machine, evaluated
+from umoea_jax.search.questions import AskHessian, AskJacobian, AskValues
+from umoea_jax.search.state import PolishPhase, PolishState, State
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Points, Values
+
+Passed = tuple[State, tuple[Any, ...]]
+
+_AMPLE = 4  # descents of full length: a smaller budget has none to spare for the prospect
+
+
+def task_of(machine: Machine, state: State) -> Task:
+    lower, upper = (jnp.asarray(bound)[machine.continuous] for bound in state.inputs.box.bounds)
+    eq_tol = np.broadcast_to(machine.eq_tol, 0 if machine.exact else machine.n_eq).astype(machine.dtype)
+    tol = np.array(default_tol(machine.dtype, machine.gradients == "finite"), machine.dtype)
+    return Task(lower, upper, eq_tol, tol, machine.n_ineq, machine.n_eq)
+
+
+def whole(machine: Machine, point: Point, x: Array) -> Array:
+    """The point with its continuous variables replaced by x, or by each row of x."""
+    free = machine.continuous
+    if len(free) == len(point):
+        return x[..., : len(free)]
+    return jnp.broadcast_to(point, (*x.shape[:-1], len(point))).at[..., free].set(x[..., : len(free)])
+
+
+def idle(machine: Machine, state: State) -> PolishState:
+    x, values = state.ledger.best.x, jnp.full(machine.width, jnp.nan, machine.dtype)
+    blank = interior.init(task_of(machine, state), x[machine.continuous], values)
+    no = jnp.array(False)
+    return PolishState(jnp.int32(PolishPhase.IDLE), x, no, no, values, blank)
+
+
+def request(state: State, start: Point, is_unconstrained: Flag) -> State:
+    phase = jnp.int32(PolishPhase.STARTING)
+    return state._replace(
+        polish=state.polish._replace(phase=phase, start=start, is_unconstrained=is_unconstrained)
+    )
+
+
+# The start
+
+
+def wants_start(machine: Machine, state: State) -> Flag:
+    return (state.polish.phase == PolishPhase.STARTING) & machine.can_pay(state, 1 + machine.iteration_cost)
+
+
+def ask_start(machine: Machine, state: State) -> Passed:
+    start = state.polish.start
+    points = whole(machine, start, task_of(machine, state).starts(start[machine.continuous])[:1])
+    return state, (points, AskValues(points))
+
+
+def start(machine: Machine, state: State, points: Points, values: Values) -> State:
+    x, seen = points[0, machine.continuous], _seen(machine, state, values[0])
+    polish = state.polish._replace(
+        phase=jnp.int32(PolishPhase.DESCENDING),
+        has_moved=jnp.array(True),
+        values=values[0],
+        solver=interior.init(task_of(machine, state), x, seen, machine.has_hessian),
+    )
+    return machine.pay(state, points, values, 1)._replace(polish=polish)
+
+
+# An iteration
+
+
+def wants_iteration(machine: Machine, state: State) -> Flag:
+    polish = state.polish
+    is_running = (polish.phase == PolishPhase.DESCENDING) & (polish.solver.status == Status.RUNNING)
+    has_time = polish.solver.iterations < machine.most_iterations
+    return is_running & has_time & machine.can_pay(state, machine.iteration_cost)
+
+
+def derive(machine: Machine, state: State) -> Passed:
+    """By autodiff."""
+    polish = state.polish
+    point = _point(machine, state)
+    weights = jnp.append(1, jnp.where(polish.is_unconstrained, 0, polish.solver.y))
+    hessian = AskHessian(point, weights, _wants_hessian(state)) if machine.has_hessian else None
+    return state, (AskJacobian(point, polish.has_moved), hessian)
+
+
+def difference(
+    machine: Machine, state: State, exact: Jacobian | None = None, hessian: Array | None = None
+) -> Passed:
+    """Also in the place of an `exact` Jacobian that has NaN from a branch not taken, as in `nansum`."""
+    task, polish = task_of(machine, state), state.polish
+    is_wanted = polish.has_moved
+    if exact is not None:
+        is_wanted &= ~jnp.isfinite(jnp.where(task.is_free[: task.dim], exact[:, machine.continuous], 0)).all()
+    near = whole(machine, polish.start, oracle.neighbours(task, polish.solver.x))
+    return state, (*[None, None] * (exact is None), is_wanted, near, AskValues(near, is_wanted))
+
+
+def plan(
+    machine: Machine,
+    state: State,
+    exact: Jacobian | None,
+    hessian: Array | None,
+    has_differences: Flag,
+    near: Points,
+    near_values: Values,
+) -> Passed:
+    task, polish, free = task_of(machine, state), state.polish, machine.continuous
+    old = polish.solver
+    jacobian = oracle.differences(old.x, polish.values, near[:, free], near_values)
+    if exact is not None:
+        jacobian = jnp.where(has_differences, jacobian, exact[:, free])
+    is_ignored = polish.is_unconstrained & (np.arange(machine.width) > 0)[:, None]
+    jacobian = jnp.where(polish.has_moved, jnp.where(is_ignored, 0, jacobian), old.jacobian)
+    cost = has_differences * jnp.int32(task.dim)
+    cost += polish.has_moved * jnp.int32(machine.variables.dim * (exact is not None))
+    if hessian is not None:
+        is_free = task.is_free[: task.dim]
+        hessian = jnp.where(is_free & is_free[:, None], hessian[np.ix_(free, free)], 0)
+        hessian = jnp.where(_wants_hessian(state), hessian, old.curvature.matrix)
+        cost += _wants_hessian(state) * jnp.int32(machine.variables.dim)
+    planned, searched = solver.plan(task, old, jacobian, hessian)
+    first = whole(machine, polish.start, line.first_trial(task, planned, searched)[None])
+    state = state._replace(polish=polish._replace(solver=planned))
+    return state, (cost, searched, AskValues(first, searched.system.is_factored))
+
+
+def retreat(machine: Machine, state: State, *passed: Any) -> Passed:
+    """Shorter steps, if the whole one was not good enough."""
+    searched, first = passed[-2:]
+    task, planned = task_of(machine, state), state.polish.solver
+    seen = _seen(machine, state, first)
+    tried = line.trials(task, planned, searched, seen[0])
+    (is_enough,) = line.verdicts(
+        task, planned, searched, Trials(tried.lengths[:1], tried.w[:1]), seen
+    ).is_enough
+    is_wanted = searched.system.is_factored & ~is_enough
+    return state, (tried, is_wanted, AskValues(whole(machine, state.polish.start, tried.w[1:]), is_wanted))
+
+
+def settle(machine: Machine, state: State, *passed: Any) -> State:
+    searched: Line
+    has_differences, near, near_values, cost, searched, first, tried, has_retreated, rest = passed[2:]
+    task, polish = task_of(machine, state), state.polish
+    has_tried = searched.system.is_factored
+    values = jnp.concatenate([jnp.where(has_tried, first, jnp.nan), jnp.where(has_retreated, rest, jnp.nan)])
+    seen = _seen(machine, state, values)
+    verdicts = line.verdicts(task, polish.solver, searched, tried, seen)
+    settled = update.settle(task, polish.solver, searched, tried, seen, verdicts)
+    has_moved = jnp.any(settled.x != polish.solver.x)
+    taken = values[jnp.argmax((tried.w == settled.w).all(1))]
+    polish = polish._replace(
+        has_moved=has_moved, values=jnp.where(has_moved, taken, polish.values), solver=settled
+    )
+
+    points = jnp.concatenate([whole(machine, polish.start, tried.w), near])
+    values = jnp.concatenate([values, jnp.where(has_differences, near_values, jnp.nan)])
+    cost += has_tried + has_retreated * jnp.int32(TRIALS - 1)
+    state = machine.pay(state, points, values, cost)._replace(polish=polish)
+    if not machine.exact:
+        return state
+    # The iterate is entered again, with the bands that its slopes show.
+    measured = Measured(_band(machine, state), jnp.where(polish.is_unconstrained, jnp.nan, settled.y))
+    return machine.pay(state, _point(machine, state)[None], polish.values[None], 0, measured)
+
+
+# The end
+
+
+def conclude(machine: Machine, state: State) -> State:
+    """A descent that ignored the constraints goes on with them. After that comes the prospect's turn."""
+    polish = state.polish
+    end = evaluated(_point(machine, state), polish.values)
+    has_begun = polish.phase == PolishPhase.DESCENDING
+    has_ended = machine.is_polishing(state) & ~wants_iteration(machine, state) & ~wants_start(machine, state)
+    state = select(has_begun, offer(machine, state, end), state)
+
+    status = jnp.where(has_begun & ~polish.is_unconstrained, polish.solver.status, Status.RUNNING)
+    is_feasible = machine.limits._replace(allowance=_band(machine, state)).fitness(end).violation == 0
+    counts = is_feasible & ((status == Status.CONVERGED) | (status == Status.STALLED))
+    is_stationary = status == Status.CONVERGED
+    ended = state._replace(
+        ends=state.ends.add(end.x, end.f, counts, is_stationary, state.inputs.box, machine.variables),
+        ledger=state.ledger._replace(diverged=status == Status.UNBOUNDED),
+        polish=polish._replace(phase=jnp.int32(PolishPhase.IDLE)),
+    )
+
+    no = jnp.array(False)
+    is_ample = state.inputs.budget.evals >= min(
+        _AMPLE * (machine.jacobian_cost + 1) * machine.most_iterations, 2**31 - 1
+    )
+    prospects = is_ample & state.prospect.beckons(state.ledger, _weighted(machine, state))
+    prospected = request(ended, state.prospect.point.x, no)
+    prospected = prospected._replace(prospect=state.prospect._replace(is_tried=~no))
+    has_run_off = polish.solver.status == Status.UNBOUNDED
+    constrained = request(ended, jnp.where(has_run_off, polish.start, end.x), no)
+    ended = select(has_begun & polish.is_unconstrained, constrained, select(prospects, prospected, ended))
+    return select(has_ended, ended, state)
+
+
+def offer(machine: Machine, state: State, point: Population) -> State:
+    return state._replace(prospect=state.prospect.offered(point, state.ledger, _weighted(machine, state)))
+
+
+def is_leading(machine: Machine, state: State) -> Flag:
+    """Whether the descent under way is at the run's best value, or below it."""
+    return state.polish.values[0] <= state.ledger.best.f + 1e-3 * jnp.abs(state.ledger.best.f)
+
+
+def _point(machine: Machine, state: State) -> Point:
+    return whole(machine, state.polish.start, state.polish.solver.x)
+
+
+def _seen(machine: Machine, state: State, values: Array) -> Array:
+    """To a descent that ignores the constraints, they are all met."""
+    met = np.append(0, machine.limits.is_equality - 1).astype(machine.dtype)
+    return jnp.where(state.polish.is_unconstrained & (np.arange(machine.width) > 0), met, values)
+
+
+def _wants_hessian(state: State) -> Flag:
+    curvature = state.polish.solver.curvature
+    return curvature.is_exact & ~curvature.is_current
+
+
+def _band(machine: Machine, state: State) -> PerConstraint:
+    """Slopes do not show the terms of integers."""
+    band = state.polish.solver.band
+    has_integers = machine.exact and machine.variables.discrete.any()
+    return jnp.maximum(band, 8 * state.band.rounding) if has_integers else band
+
+
+def _weighted(machine: Machine, state: State) -> Limits:
+    return machine.limits._replace(weight=state.episode.weight)
