@@ -24,6 +24,7 @@ Row = Float[np.ndarray, " 1+m"]  # f, g and h at one point
 Evaluate = Callable[[int, np.ndarray], Row | None]  # for a run and a flat point; None if the call fails
 
 _ROUNDING = 1e3  # times ε: what another processor, or another order of adding, may change
+_OF_A_BAND = 1e-3  # a change of h that decides nothing
 _DEVIATIONS = 5.0
 _DEVIATIONS_OF_THREE = 100.0  # by a scatter that three calls show; noise passes it once in some thousands
 _confirmed: set[Hashable] = set()  # of models with loops, each call of which would compile them again
@@ -129,7 +130,10 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
             f"the functions change from call to call, and now {found}; JAX compiled one draw of them. "
             "Pass random numbers in `args`, or use Problem.black_box"
         )
-    if differ(np.hstack(model.original.replay(model.original.constants, data.args, outcome.x)), values):
+    # JAX fuses some of a function's operations even outside `jit`, so its trace may round otherwise.
+    replayed = np.hstack(model.original.replay(model.original.constants, data.args, outcome.x))
+    harmless = np.append(np.zeros(1 + len(outcome.g)), _OF_A_BAND * outcome.eq_tol)
+    if differ(replayed, values) and answer._replace(values=values).differs(replayed, harmless):
         raise RuntimeError(
             f"called by themselves at the answer, the functions {found}, unlike the code that JAX "
             "traced. If they changed during the solve, solve again; else state them with Problem.black_box"

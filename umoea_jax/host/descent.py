@@ -63,7 +63,7 @@ class HostDescent:
             self.bands[self.state.x.tobytes()] = np.asarray(self.state.band)
 
     def _step(self, state: State) -> Asking[State]:
-        near = self._call(_neighbours, self._inputs, state.x)
+        near = self._call(_neighbours, self._inputs, state)
         planned, searched, point = self._call(
             _plan, self._inputs, state, near, (yield from self._values(near))
         )
@@ -104,8 +104,9 @@ class HostDescent:
             return jax.tree.map(np.asarray, self._programs[name](*arguments))
 
 
-def _neighbours(descent: Descent, inputs: Inputs, x: Array) -> Array:
-    return oracle.neighbours(descent.task(inputs.box), x)
+def _neighbours(descent: Descent, inputs: Inputs, state: State) -> Array:
+    task = descent.task(inputs.box)
+    return oracle.neighbours(task, state.x, oracle.balanced_step(task, state))
 
 
 def _plan(

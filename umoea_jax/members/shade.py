@@ -141,8 +141,12 @@ class SuccessHistoryDE(Member):
         rates = jnp.where(
             sums[6:] > 0, 0.9 * memory.success_rates + 0.1 * sums[4:6] / sums[6:], memory.success_rates
         )
-        archive = memory.archive.at[replaced].set(parents.x, mode="drop")
-        return population.put(replaced, trials), Memory(archive, history, rates, made)
+        # A choice of rows fuses with the masks of idle runs, where writing into them would copy them twice.
+        heir = jnp.full(len(population.x), -1, jnp.int32)
+        heir = computed_once(heir.at[replaced].set(jnp.arange(context.batch, dtype=jnp.int32), mode="drop"))
+        archive = select(heir >= 0, population.x, memory.archive)
+        population = select(heir >= 0, trials.take(jnp.maximum(heir, 0)), population)
+        return population, Memory(archive, history, rates, made)
 
     def probabilities(self, memory: Memory) -> Array:
         return Successes(memory.success_rates).probabilities(self.min_probability, self.fixed_probability)

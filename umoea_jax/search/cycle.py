@@ -26,7 +26,7 @@ from umoea_jax.search.improvement import PerMember, improvement
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import total
 from umoea_jax.support.masking import select
-from umoea_jax.support.types import Count, Flag, Point, Points
+from umoea_jax.support.types import Count, Flag, Point, Points, Scalar
 
 Members: TypeAlias = Bool[Array, " members"]
 
@@ -232,9 +232,9 @@ class Arena:
         sums, champions = lax.cond(is_due, scored, lambda: (state.sums, state.champions))
         return state._replace(sums=sums, champions=champions)
 
-    def phase_is_over(self, state: CycleState, context: Context) -> Flag:
+    def phase_is_over(self, state: CycleState, progress: Scalar) -> Flag:
         count = len(self.members)
-        cut_short = (context.progress >= self.cycle.mixing_share) & (state.step % count == 0)
+        cut_short = (progress >= self.cycle.mixing_share) & (state.step % count == 0)
         contest_is_over = (state.step >= count * self.cycle.length) | cut_short
         bred = jnp.where(state.phase == CONTEST, contest_is_over, state.step >= self.cycle.length)
         return jnp.where(state.phase == SEEDING, state.step >= len(self._batches[0]), bred)

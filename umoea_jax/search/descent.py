@@ -26,11 +26,9 @@ from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, n
 from umoea_jax.search.request import Request
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import OVER, Inputs
-from umoea_jax.support.bounds import is_wide
 from umoea_jax.support.masking import repeat, select
 from umoea_jax.support.types import Count, Flag, Numbers, Point, Points
 
-_REACH = 10  # of a random start from zero, or from the nearest bound, where the bounds give no scale
 _WORSE = 1e-4  # of f's scale: an end that is so far above a point on the way has left that point's basin
 
 _Bare = tuple[interior.State, Count, tuple[Point, Row]]
@@ -83,11 +81,7 @@ class Descent:
     def starts(self, inputs: Inputs) -> Points:
         """The run's first point, and then those that its descent may begin at, to be tried in turn."""
         task = self.task(inputs.box)
-        centre = jnp.clip(0, task.lower, task.upper)
-        reach = jnp.where(is_wide(task.lower, task.upper), _REACH * jnp.maximum(1, jnp.abs(centre)), jnp.inf)
-        lower, upper = jnp.maximum(task.lower, centre - reach), jnp.minimum(task.upper, centre + reach)
-        shares = draws.uniform(draws.fast_key(inputs.key), (STARTS, task.dim), self.dtype)
-        drawn = lower + shares * (upper - lower)
+        drawn = task.anywhere(draws.uniform(draws.fast_key(inputs.key), (STARTS, task.dim), self.dtype))
         is_given = _is_given(inputs)
         x0 = jnp.clip(jnp.where(is_given, inputs.guesses[0], drawn[0]), task.lower, task.upper)
         is_near = is_given | (np.arange(STARTS)[:, None] == 0)

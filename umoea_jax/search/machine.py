@@ -24,7 +24,7 @@ from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.state import ENDLESS, Activity, Asked, Inputs, PolishPhase, State
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Count, Flag, Points, Values
+from umoea_jax.support.types import Count, Flag, Points, Scalar, Values
 
 GAUGE_POINTS = 4
 MOST_ITERATIONS = 64  # of the local solver, in a round
@@ -33,8 +33,8 @@ _LOCAL_SHARE = float(
     os.environ.get("LS", 0.35)
 )  # of the generations' evaluations: what a round of a long run offers the local solver
 _ITERATIONS_OF_A_RUN = int(os.environ.get("IR", 50))  # times D + 5: what a short run is offered all the same
-_LEEWAY = 0.03  # of the budget, and
-_LEEWAY_ROUNDS = int(os.environ.get("LR", 6))  # for the first descents, which settle most problems
+_LEEWAY = float(os.environ.get("LW", 0.07))  # of the budget, and
+_LEEWAY_ROUNDS = int(os.environ.get("LR", 8))  # for the first descents, which settle most problems
 _LAST_ROUNDS = 5  # each of the last descents and episodes may leave part of one unused
 
 
@@ -163,7 +163,10 @@ class Machine:
         return is_stale & (state.episode.begun > 1 + is_behind)
 
     def is_polishing(self, state: State) -> Flag:
-        return state.polish.phase != PolishPhase.IDLE if self.polishes else jnp.array(False)
+        """Whether a descent is under way that the next episode would wait for."""
+        if not self.polishes:
+            return jnp.array(False)
+        return (state.polish.phase != PolishPhase.IDLE) & state.polish.is_awaited
 
     def may_wait(self, state: State) -> Flag:
         """Whether it may sit out generations, for a descent to end or for the round to."""
@@ -181,11 +184,14 @@ class Machine:
         return jax.random.fold_in(draws.fast_key(state.inputs.key), state.ledger.evals)
 
     def context(self, state: State) -> Context:
-        schedule = self.schedule(state.inputs)
-        limits = schedule.relaxed(state.episode, state.ledger.evals, self.searched(state))
+        limits = self.schedule(state.inputs).relaxed(state.episode, state.ledger.evals, self.searched(state))
         limits = limits._replace(allowance=computed_once(limits.allowance))
-        progress = schedule.progress(state.episode, state.ledger.evals)
-        return Context(state.inputs.box.lower, state.inputs.box.upper, limits, progress, self.batch)
+        return Context(
+            state.inputs.box.lower, state.inputs.box.upper, limits, self.progress(state), self.batch
+        )
+
+    def progress(self, state: State) -> Scalar:
+        return self.schedule(state.inputs).progress(state.episode, state.ledger.evals)
 
     def searched(self, state: State) -> Limits:
         """Members keep to half of the band, which is then still met where it is measured next."""

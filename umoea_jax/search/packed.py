@@ -75,10 +75,14 @@ class PackedTimetable:
     def start(self, inputs: Inputs) -> Packed:
         return as_one_kernel(lambda: self.layout.pack(self._start(inputs)))()
 
-    def apply(self, change: Callable[..., State], packed: Packed, *arguments: Any) -> Changes:
+    def apply(
+        self, change: Callable[..., State], packed: Packed, *arguments: Any, earliest: int = 0
+    ) -> Changes:
         def call() -> Changes:
             old = self.layout.unpack(packed)
-            return self.layout.changes(packed, old, Headed.of(self.timetable, change(old.state, *arguments)))
+            state = change(old.state, *arguments)
+            new = Headed(self.timetable.next_stage(state, earliest), state.ledger.evals, state)
+            return self.layout.changes(packed, old, new)
 
         return as_one_kernel(call)()
 
@@ -121,7 +125,7 @@ class PackedTimetable:
     def _piece(self, place: int, piece: int, packed: Packed, *passed: Any) -> tuple[Changes, tuple[Any, ...]]:
         perform = partial(self.timetable.perform, place, piece)
         if piece == len(self.pieces[place]) - 1:
-            return self.apply(perform, packed, *passed), ()
+            return self.apply(perform, packed, *passed, earliest=place % (len(self.pieces) - 1)), ()
 
         def call() -> tuple[Changes, tuple[Any, ...]]:
             old = self.layout.unpack(packed)

@@ -146,14 +146,12 @@ class Timetable:
         return state
 
     def is_due(self, place: int, state: State) -> Flag:
-        stage = self.stages[place]
-        slots = state.inputs.budget.iterations if stage.name == "descend" else stage.slots
-        has_slot = state.slot < self._first_slot(place) + slots
-        return has_slot & ~self.is_halted(state) & stage.is_wanted(self.machine, state)
+        return self._wants(place, state) & ~self.is_halted(state)
 
-    def next_stage(self, state: State) -> Count:
-        """Its place, or `OVER` or `ON_HOST`."""
-        place = jnp.argmax(jnp.stack([self.is_due(place, state) for place in range(len(self.stages))]))
+    def next_stage(self, state: State, earliest: int = 0) -> Count:
+        """Its place, or `OVER` or `ON_HOST`. Knowing the `earliest` that it can be saves compiling."""
+        places = range(earliest, len(self.stages))
+        place = earliest + jnp.argmax(jnp.stack([self._wants(place, state) for place in places]))
         halted = jnp.where(self.is_over(state), OVER, ON_HOST)
         return jnp.where(self.is_halted(state), halted, place).astype(jnp.int32)
 
@@ -205,6 +203,11 @@ class Timetable:
             ends=state.ends,
             history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self._entry(state)),
         )
+
+    def _wants(self, place: int, state: State) -> Flag:
+        stage = self.stages[place]
+        slots = state.inputs.budget.iterations if stage.name == "descend" else stage.slots
+        return (state.slot < self._first_slot(place) + slots) & stage.is_wanted(self.machine, state)
 
     def _first_slot(self, place: int) -> int:
         return sum(stage.slots for stage in self.stages[:place])

@@ -11,6 +11,7 @@ from umoea_jax.support.types import Jacobian, Point, Scalar
 
 _UNEXPLAINED = 3  # times the change of gradient that the Hessians at a step's two ends predict
 _MOST_KINKS = 2
+_SOFTEST = float(__import__("os").environ.get("SO", 0.5))  # of a quasi-Newton matrix, in one step
 _FORGIVEN = 0.1  # of a kink, by each step that shows none
 
 
@@ -44,13 +45,21 @@ def _first_guess(move: Point, change: Point, unit: Point, slope: Array) -> Float
 
 
 def _bfgs(matrix: Float[Array, "D D"], move: Point, change: Point) -> Float[Array, "D D"]:
-    """With Powell's damping, which keeps it positive."""
+    """With Powell's damping, which keeps it positive.
+
+    BFGS is slow to learn that the curvature has fallen. So the matrix is first scaled to what the step met
+    (Oren and Luenberger, 1974), but only downward (Al-Baali, 1998).
+    """
     predicted = dot(matrix, move)
     expected = dot(move, predicted)
     seen = dot(move, change)
+    softer = jnp.where(seen > 0, jnp.clip(seen / expected, _SOFTEST, 1), 1)
+    predicted, expected = softer * predicted, softer * expected
     share = jnp.where(seen >= 0.2 * expected, 1, 0.8 * expected / (expected - seen))
     change = share * change + (1 - share) * predicted
     updated = (
-        matrix - jnp.outer(predicted, predicted / expected) + jnp.outer(change, change / dot(move, change))
+        softer * matrix
+        - jnp.outer(predicted, predicted / expected)
+        + jnp.outer(change, change / dot(move, change))
     )
     return jnp.where((expected > 0) & jnp.isfinite(updated).all(), updated, matrix)

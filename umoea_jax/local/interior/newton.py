@@ -21,6 +21,7 @@ from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar
 
 _BARRIER_CHANGE = (1e-3, 3.0)  # the least and the most, in one iteration
+_FAINT = 1e-3  # of the slope of f: all the forces on a variable
 
 
 class Direction(NamedTuple):
@@ -63,6 +64,9 @@ def factored(task: Task, state: State, at: Linearised) -> System:
     diagonal += 4 * task.eps * jnp.abs(jnp.diagonal(matrix))
     # √x bends down without end toward its bound. The shift would have to match that in every variable.
     diagonal -= jnp.where(at.is_singular, jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
+    # Likewise, a shift that made up for a faint variable's curvature would be far too large for it to move.
+    is_faint = at.force * at.unit < _FAINT * state.scales.slope
+    diagonal -= jnp.where(is_faint & ~at.is_singular, 2 * jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
     # With the barrier in the shift, a variable that nothing else holds is not pushed away for ever.
     diagonal += (state.shift + state.barrier) / at.unit / at.unit
     factor = lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)  # in LAPACK's order

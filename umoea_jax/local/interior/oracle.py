@@ -28,12 +28,13 @@ class Oracle(NamedTuple):
     jacobian: Callable[[Point], Jacobian] | None = None
     hessian: Callable[[Point, Row], Float[Array, "D D"]] | None = None
 
-    def first(self, task: Task, x: Point, values: Row) -> tuple[Jacobian, Count]:
+    def first(self, task: Task, state: State) -> tuple[Jacobian, Count]:
         """With its cost. NaN from a branch that is not taken, as in `nansum`, gives way to differences."""
+        x, values = state.x, state.values
         cost = jnp.int32(task.dim)
 
         def by_differences() -> Jacobian:
-            near = neighbours(task, x)
+            near = neighbours(task, x, balanced_step(task, state))
             return differences(x, values, near, jax.vmap(self.values)(near))
 
         if self.jacobian is None:
@@ -55,9 +56,17 @@ class Oracle(NamedTuple):
         return lax.cond(is_wanted, anew, lambda: state.curvature.matrix), is_wanted * jnp.int32(task.dim)
 
 
-def neighbours(task: Task, x: Point) -> Points:
-    """A short way along each variable, toward its further bound."""
-    length = task.eps**0.5 * (jnp.abs(x) + 0.01 * task.units(x))
+def balanced_step(task: Task, state: State) -> Point:
+    """Stewart's (1967), which balances the Lagrangian's rounding against its curvature. NaN at first."""
+    terms = jnp.abs(state.values) + dot(jnp.abs(state.jacobian), jnp.abs(state.x))
+    rounding = task.eps * dot(jnp.abs(jnp.append(1, state.y)), terms)
+    return 2 * jnp.sqrt(rounding / jnp.abs(jnp.diagonal(state.curvature.matrix)))
+
+
+def neighbours(task: Task, x: Point, balanced: Point | float = jnp.nan) -> Points:
+    """A short way along each variable, toward its further bound. A `balanced` step may shorten it."""
+    usual = task.eps**0.5 * (jnp.abs(x) + 0.01 * task.units(x))
+    length = jnp.maximum(jnp.fmin(balanced, usual), task.eps**0.2 * usual)
     step = jnp.where(task.upper - x < x - task.lower, -length, length)
     return jnp.where(jnp.eye(task.dim, dtype=bool), jnp.clip(x + step, task.lower, task.upper), x)
 

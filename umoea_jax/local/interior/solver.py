@@ -68,13 +68,13 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
         relief=zero + 0.1,
         radius=jnp.where(is_guess, *_FIRST_RADII).astype(x.dtype),
         scales=Scales(zero, zero, zero, zeros),
-        record=Record(zero + jnp.inf, values[0], count, count, zero + jnp.inf),
+        record=Record(zero + jnp.inf, values[0], zero + jnp.inf, count, count, zero + jnp.inf),
     )
 
 
 def step(task: Task, oracle: Oracle, state: State) -> tuple[State, Count]:
     """One iteration, and the evaluations that it cost. A descent that has ended stays as it is."""
-    jacobian, first_cost = oracle.first(task, state.x, state.values)
+    jacobian, first_cost = oracle.first(task, state)
     hessian, second_cost = oracle.second(task, state)
     planned, line = plan(task, state, jacobian, hessian)
     line = _stored(line, but=("at", "system"))
@@ -106,7 +106,7 @@ def plan(
     at = _stored(at, but=("rows", "hessian"))
     state = _weighed(task, state._replace(scales=optimality.rescaled(state, at)), at)
     error = optimality.error(task, state, at)
-    state = state._replace(band=optimality.band(task, state, at), record=termination.noted(state, error))
+    state = state._replace(band=optimality.band(task, state, at), record=termination.noted(task, state, at, error))
 
     system = newton.factored(task, state, at)
     affine = newton.direction(task, state, at, system, Aims.of(task, state, at, jnp.zeros_like(error)))

@@ -41,7 +41,8 @@ class Record(NamedTuple):
 
     error: Scalar  # when it last halved
     f: Scalar  # when it last fell by much
-    idle: Count  # iterations since either
+    violation: Scalar  # likewise
+    idle: Count  # iterations since any of these
     failures: Count  # line searches in a row that found nothing
     restart: Scalar  # f when the quasi-Newton matrix was last thrown away
 

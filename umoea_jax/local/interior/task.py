@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from umoea_jax.support.bounds import FAR, extent, own_size
+from umoea_jax.support.bounds import FAR, extent, is_wide, own_size
 from umoea_jax.support.types import Jacobian, Numbers, PerConstraint, Point, Points, Scalar
 
 # The D variables, then a slack for each equality that has an `eq_tol`: h(x) = slack, and |slack| ≤ eq_tol.
@@ -24,6 +24,7 @@ INWARD = np.array([[1], [-1]], np.int8)  # from each bound
 _PUSH = 1e-3  # of a variable's range: how far inside its bounds it starts
 _NUDGES = np.array([[1e-4], [-1e-4], [1e-8], [1e-2], [-1e-2]])  # of a variable's size
 STARTS = len(_NUDGES)
+_REACH = 10  # of a random start from zero, or from the nearest bound
 
 
 @jax.tree_util.register_dataclass
@@ -106,6 +107,13 @@ class Task:
         """
         nudges = (_NUDGES * scatter(x0.shape, x0.dtype, 0)).astype(x0.dtype)
         return self.inside(x0 + nudges * own_size(x0, self.lower, self.upper))
+
+    def anywhere(self, shares: Points) -> Points:
+        """Points at these shares of the bounds, or of a modest range where the bounds give no scale."""
+        centre = jnp.clip(0, self.lower, self.upper)
+        reach = jnp.where(is_wide(self.lower, self.upper), _REACH * jnp.maximum(1, jnp.abs(centre)), jnp.inf)
+        lower, upper = jnp.maximum(self.lower, centre - reach), jnp.minimum(self.upper, centre + reach)
+        return lower + shares * (upper - lower)
 
     def inside(self, x: Points) -> Points:
         push = jnp.minimum(_PUSH * extent(x, self.lower, self.upper), (self.upper - self.lower) / 4)

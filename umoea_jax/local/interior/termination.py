@@ -16,18 +16,23 @@ _NEARLY = 100  # times `tol`: an error that will do, once it has ceased to fall
 _PLATEAU = 10  # iterations that show as much
 _MOST_IDLE = 100  # iterations without progress, and two more for each variable
 _MOST_FAILURES = 8
+_CLOSING = 0.8  # of the violation: a fall to this is progress
 _KINKED = 0.01  # of the recent slope: a gradient that is still so large at a small error has a jump
 
 
-def noted(state: State, error: Scalar) -> Record:
+def noted(task: Task, state: State, at: Linearised, error: Scalar) -> Record:
     record = state.record
     f = state.values[0]
     has_halved = error < record.error / 2
     has_fallen = record.f - f > 0.01 * jnp.minimum(state.scales.f, jnp.abs(f) + 1e-6 * state.scales.f)
+    excess = jnp.where(task.is_equality, jnp.abs(at.c), at.c)
+    violation = jnp.sum(jnp.where(excess > _NEARLY * task.tol * at.terms, excess, 0))
+    has_closed = (violation > 0) & (violation < _CLOSING * record.violation)
     return record._replace(
+        violation=jnp.where(has_closed, violation, record.violation),
         error=jnp.where(has_halved, error, record.error),
         f=jnp.where(has_fallen, f, record.f),
-        idle=jnp.where(has_halved | has_fallen, 0, record.idle + 1),
+        idle=jnp.where(has_halved | has_fallen | has_closed, 0, record.idle + 1),
     )
 
 
@@ -104,5 +109,5 @@ def _afresh(task: Task, state: State) -> State:
         move=jnp.zeros_like(state.move),
         shift=jnp.zeros_like(state.shift),
         scales=state.scales._replace(f=task.eps * state.scales.f),
-        record=Record(jnp.full_like(f, jnp.inf), f, jnp.int32(0), jnp.int32(0), f),
+        record=Record(jnp.full_like(f, jnp.inf), f, state.record.violation, jnp.int32(0), jnp.int32(0), f),
     )

@@ -14,7 +14,7 @@ from umoea_jax.support.types import Flag, Values
 def wants_seeds(machine: Machine, state: State) -> Flag:
     """A user's starting points all get evaluated."""
     is_guessing = (state.ledger.evals < len(state.inputs.guesses)) & machine.can_pay(state, machine.batch)
-    is_filled = machine.arena.phase_is_over(state.cycle, machine.context(state))
+    is_filled = machine.arena.phase_is_over(state.cycle, machine.progress(state))
     return _is_seeding(state) & ~is_filled & (is_guessing | _has_room(machine, state))
 
 
@@ -57,7 +57,7 @@ def open_phase(machine: Machine, state: State) -> State:
 
 def wants_generation(machine: Machine, state: State) -> Flag:
     """A run that may not wait carries its phase on to the end of the round."""
-    is_over = machine.arena.phase_is_over(state.cycle, machine.context(state)) & machine.may_wait(state)
+    is_over = machine.arena.phase_is_over(state.cycle, machine.progress(state)) & machine.may_wait(state)
     return is_breeding(state) & ~is_over & _has_room(machine, state)
 
 

@@ -5,6 +5,7 @@ It moves the continuous variables, in the problem's own coordinates.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,17 +14,26 @@ from umoea_jax.local import interior
 from umoea_jax.local.interior import Status, Task, line, oracle, solver, update
 from umoea_jax.local.interior.line import TRIALS, Line, Trials
 from umoea_jax.local.interior.task import default_tol
+from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine, evaluated
 from umoea_jax.search.questions import AskHessian, AskJacobian, AskValues
-from umoea_jax.search.state import PolishPhase, PolishState, State
+from umoea_jax.search.state import Activity, Origin, PolishPhase, PolishState, State
 from umoea_jax.support.masking import select
-from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Points, Values
+from umoea_jax.support.types import Count, Flag, Jacobian, PerConstraint, Point, Points, Values
 
 Passed = tuple[State, tuple[Any, ...]]
 
+_MOST_IDLE = int(
+    __import__("os").environ.get("MI", 20)
+)  # and one for each variable: iterations without progress, for a descent that is not leading
+_SHORT = int(__import__("os").environ.get("SH", 40))
+_AWAITED = int(__import__("os").environ.get("AW", 4))
+_NEAR = 1e-3
+_LEAST_SLOPE = 1e-6
+_EXPLORATIONS = int(__import__("os").environ.get("EX", 40))
 _AMPLE = 4  # descents of full length: a smaller budget has none to spare for the prospect
 
 
@@ -46,14 +56,24 @@ def idle(machine: Machine, state: State) -> PolishState:
     x, values = state.ledger.best.x, jnp.full(machine.width, jnp.nan, machine.dtype)
     blank = interior.init(task_of(machine, state), x[machine.continuous], values)
     no = jnp.array(False)
-    return PolishState(jnp.int32(PolishPhase.IDLE), x, no, no, values, blank)
+    return PolishState(jnp.int32(PolishPhase.IDLE), jnp.int32(0), no, jnp.int32(0), x, no, no, values, blank)
 
 
-def request(state: State, start: Point, is_unconstrained: Flag) -> State:
-    phase = jnp.int32(PolishPhase.STARTING)
-    return state._replace(
-        polish=state.polish._replace(phase=phase, start=start, is_unconstrained=is_unconstrained)
+def request(
+    state: State,
+    origin: Count | Origin,
+    start: Point,
+    is_unconstrained: Flag | bool = False,
+    is_awaited: Flag | bool = False,
+) -> State:
+    polish = state.polish._replace(
+        phase=jnp.int32(PolishPhase.STARTING),
+        origin=jnp.int32(origin),
+        is_awaited=jnp.asarray(is_awaited),
+        start=start,
+        is_unconstrained=jnp.asarray(is_unconstrained),
     )
+    return state._replace(polish=polish)
 
 
 # The start
@@ -71,11 +91,16 @@ def ask_start(machine: Machine, state: State) -> Passed:
 
 def start(machine: Machine, state: State, points: Points, values: Values) -> State:
     x, seen = points[0, machine.continuous], _seen(machine, state, values[0])
+    first = interior.init(
+        task_of(machine, state), x, seen, machine.has_hessian, state.polish.origin != Origin.ANYWHERE
+    )
+    # Where f is flat, its distance from the best gives the penalties a scale.
+    gap = jnp.where(state.ledger.violation == 0, jnp.abs(state.ledger.best.f - seen[0]), 0)
     polish = state.polish._replace(
         phase=jnp.int32(PolishPhase.DESCENDING),
         has_moved=jnp.array(True),
         values=values[0],
-        solver=interior.init(task_of(machine, state), x, seen, machine.has_hessian),
+        solver=first._replace(scales=first.scales._replace(slope=_LEAST_SLOPE * gap)),
     )
     return machine.pay(state, points, values, 1)._replace(polish=polish)
 
@@ -86,7 +111,11 @@ def start(machine: Machine, state: State, points: Points, values: Values) -> Sta
 def wants_iteration(machine: Machine, state: State) -> Flag:
     polish = state.polish
     is_running = (polish.phase == PolishPhase.DESCENDING) & (polish.solver.status == Status.RUNNING)
-    has_time = polish.solver.iterations < machine.most_iterations
+    # BFGS needs the solver's own long patience to learn its way along a kink.
+    idle, is_exact = polish.solver.record.idle, polish.solver.curvature.is_exact
+    patience = _MOST_IDLE + machine.variables.dim
+    is_lively = (idle <= patience) | (is_leading(machine, state) & (~is_exact | (idle <= 2 * patience)))
+    has_time = is_lively & (polish.solver.iterations < machine.most_iterations)
     return is_running & has_time & machine.can_pay(state, machine.iteration_cost)
 
 
@@ -107,7 +136,11 @@ def difference(
     is_wanted = polish.has_moved
     if exact is not None:
         is_wanted &= ~jnp.isfinite(jnp.where(task.is_free[: task.dim], exact[:, machine.continuous], 0)).all()
-    near = whole(machine, polish.start, oracle.neighbours(task, polish.solver.x))
+    near = whole(
+        machine,
+        polish.start,
+        oracle.neighbours(task, polish.solver.x, oracle.balanced_step(task, polish.solver)),
+    )
     return state, (*[None, None] * (exact is None), is_wanted, near, AskValues(near, is_wanted))
 
 
@@ -183,12 +216,11 @@ def settle(machine: Machine, state: State, *passed: Any) -> State:
 
 
 def conclude(machine: Machine, state: State) -> State:
-    """A descent that ignored the constraints goes on with them. After that comes the prospect's turn."""
+    """A descent that ignored the constraints goes on with them. After any other the solver is free."""
     polish = state.polish
     end = evaluated(_point(machine, state), polish.values)
     has_begun = polish.phase == PolishPhase.DESCENDING
-    has_ended = machine.is_polishing(state) & ~wants_iteration(machine, state) & ~wants_start(machine, state)
-    state = select(has_begun, offer(machine, state, end), state)
+    goes_on = wants_iteration(machine, state) | wants_start(machine, state)
 
     status = jnp.where(has_begun & ~polish.is_unconstrained, polish.solver.status, Status.RUNNING)
     is_feasible = machine.limits._replace(allowance=_band(machine, state)).fitness(end).violation == 0
@@ -196,21 +228,41 @@ def conclude(machine: Machine, state: State) -> State:
     is_stationary = status == Status.CONVERGED
     ended = state._replace(
         ends=state.ends.add(end.x, end.f, counts, is_stationary, state.inputs.box, machine.variables),
-        ledger=state.ledger._replace(diverged=status == Status.UNBOUNDED),
-        polish=polish._replace(phase=jnp.int32(PolishPhase.IDLE)),
+        ledger=state.ledger._replace(diverged=state.ledger.diverged | (status == Status.UNBOUNDED)),
+    )
+    has_run_off = polish.solver.status == Status.UNBOUNDED
+    constrained = request(ended, polish.origin, jnp.where(has_run_off, polish.start, end.x), is_awaited=True)
+    ended = select(has_begun & polish.is_unconstrained, constrained, _with_free_time(machine, ended))
+    return select(
+        goes_on, select(has_begun & ~polish.is_unconstrained, offer(machine, state, end), state), ended
     )
 
-    no = jnp.array(False)
-    is_ample = state.inputs.budget.evals >= min(
-        _AMPLE * (machine.jacobian_cost + 1) * machine.most_iterations, 2**31 - 1
+
+def _with_free_time(machine: Machine, state: State) -> State:
+    """The prospect comes first. Then, where descents are short, some start from anywhere."""
+    polish = state.polish
+    has_time = machine.can_pay(state, state.inputs.budget.reserve + machine.batch)
+    has_time &= machine.algorithm.restarts is not None
+    shares = draws.uniform(
+        jax.random.fold_in(machine.key(state), 3), (len(machine.continuous),), machine.dtype
     )
-    prospects = is_ample & state.prospect.beckons(state.ledger, _weighted(machine, state))
-    prospected = request(ended, state.prospect.point.x, no)
-    prospected = prospected._replace(prospect=state.prospect._replace(is_tried=~no))
-    has_run_off = polish.solver.status == Status.UNBOUNDED
-    constrained = request(ended, jnp.where(has_run_off, polish.start, end.x), no)
-    ended = select(has_begun & polish.is_unconstrained, constrained, select(prospects, prospected, ended))
-    return select(has_ended, ended, state)
+    start = whole(machine, state.ledger.best.x, task_of(machine, state).anywhere(shares))
+    was_short = (polish.solver.status == Status.CONVERGED) & (
+        polish.solver.iterations <= _SHORT + len(shares)
+    )
+    explores = has_time & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
+    is_awaited = (
+        was_short
+        & (polish.explored < _AWAITED * state.episode.begun)
+        & (state.activity == Activity.BETWEEN_EPISODES)
+    )
+    counted = state._replace(polish=polish._replace(explored=polish.explored + 1))
+    free = state._replace(polish=polish._replace(phase=jnp.int32(PolishPhase.IDLE)))
+    free = select(explores, request(counted, Origin.ANYWHERE, start, is_awaited=is_awaited), free)
+    is_ample = state.inputs.budget.evals // (machine.jacobian_cost + 1) >= _AMPLE * machine.most_iterations
+    beckons = has_time & is_ample & state.prospect.beckons(state.ledger, _weighted(machine, state))
+    tried = state._replace(prospect=state.prospect._replace(is_tried=jnp.array(True)))
+    return select(beckons, request(tried, Origin.PROSPECT, state.prospect.point.x), free)
 
 
 def offer(machine: Machine, state: State, point: Population) -> State:
@@ -218,8 +270,11 @@ def offer(machine: Machine, state: State, point: Population) -> State:
 
 
 def is_leading(machine: Machine, state: State) -> Flag:
-    """Whether the descent under way is at the run's best value, or below it."""
-    return state.polish.values[0] <= state.ledger.best.f + 1e-3 * jnp.abs(state.ledger.best.f)
+    """Whether the descent under way has all but the run's best value, or a lower one and is near feasible."""
+    solver, best = state.polish.solver, state.ledger.best.f
+    excess = machine.limits.excess(solver.values[1:])
+    is_near = jnp.all(excess <= _NEAR * solver.scales.c)
+    return is_near & (state.ledger.violation == 0) & (solver.values[0] <= best + _NEAR * jnp.abs(best))
 
 
 def _point(machine: Machine, state: State) -> Point:

@@ -9,7 +9,7 @@ from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.stages import polish
 from umoea_jax.search.stages.generations import episode_is_spent, is_breeding
-from umoea_jax.search.state import Activity, State
+from umoea_jax.search.state import Activity, Origin, PolishPhase, State
 from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Point, Scalar
 
@@ -17,7 +17,7 @@ _AT_REST = 1e-5  # of the box: the spread of an episode's best points that makes
 
 
 def is_wanted(machine: Machine, state: State) -> Flag:
-    is_over = machine.arena.phase_is_over(state.cycle, machine.context(state))
+    is_over = machine.arena.phase_is_over(state.cycle, machine.progress(state))
     return is_breeding(state) & (is_over | episode_is_spent(machine, state))
 
 
@@ -37,11 +37,11 @@ def turn(machine: Machine, state: State) -> State:
             activity=jnp.int32(Activity.ON_HOST), finding=Ledger.blank(nowhere, machine.exact)
         )
     elif machine.polishes:
+        # The local solver is taken from a descent unless that leads, or is an episode's and this one can wait.
+        is_busy = (state.polish.phase == PolishPhase.DESCENDING) & polish.is_leading(machine, state)
+        ends &= ~is_busy & (has_stalled | ~machine.is_polishing(state))
+        ended = polish.request(ended, Origin.EPISODE, best.x, jnp.isinf(context.limits.allowance).any(), True)
         state = polish.offer(machine, state, best)
-        # An episode that still makes progress goes on until the local solver is free.
-        ends &= ~machine.is_polishing(state) | (has_stalled & ~polish.is_leading(machine, state))
-        is_unconstrained = jnp.isinf(context.limits.allowance).any()
-        ended = polish.request(state._replace(activity=ended.activity), best.x, is_unconstrained)
     else:
         ended = _with_own_end(machine, ended, best)
     return select(ends, ended, state)
