@@ -30,7 +30,7 @@ from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.types import Count
 
-# A piece goes by its stage's place and its own, and values by the number of points.
+# A piece goes by its stage's number and its own place, and values by the number of points.
 Name = tuple[str] | tuple[str, int] | tuple[int, int]
 
 START: Name = ("start",)
@@ -82,7 +82,7 @@ class Programs:
         """What a run needs if Python calls each piece. Rare differences beside autodiff compile late."""
         machine = self.machine
         names: list[Name] = [
-            (place, piece) for place, pieces in enumerate(self.packed.pieces) for piece in range(len(pieces))
+            (stage, piece) for stage, pieces in self.packed.pieces.items() for piece in range(len(pieces))
         ]
         if self._model:
             names += [("values", machine.batch)] + [("values", GAUGE_POINTS)] * machine.exact
@@ -108,8 +108,8 @@ class Programs:
         function: Callable[..., object]
         steps = self.packed
         match name:
-            case (int(place), int(piece)):
-                function = steps.pieces[place][piece]
+            case (int(stage), int(piece)):
+                function = steps.pieces[stage][piece]
             case ("start",):
                 function = steps.start
             case ("outcome",):
@@ -146,9 +146,9 @@ class Programs:
 
         data = self._model and self._model.shapes
         match name:
-            case (int(place), int(piece)) if piece:
-                earlier = self._arguments((place, piece - 1))
-                _, passed = jax.eval_shape(self.packed.pieces[place][piece - 1], *earlier)
+            case (int(stage), int(piece)) if piece:
+                earlier = self._arguments((stage, piece - 1))
+                _, passed = jax.eval_shape(self.packed.pieces[stage][piece - 1], *earlier)
                 return [*earlier, *map(answered, passed)]
             case ("start",):
                 return [self.packed.inputs]

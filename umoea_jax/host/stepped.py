@@ -30,16 +30,16 @@ class Stepper:
     def stage(self, state: Packed) -> Asking[Packed]:
         """The next one, or the host's turn."""
         self.latest = state
-        programs, place = self._programs, int(head(state)[0])
-        if place == ON_HOST:
+        programs, number = self._programs, int(head(state)[0])
+        if number == ON_HOST:
             outcome = self.outcome(state)
             has_no_floor = yield from consult(
                 self._request, programs.machine, outcome, self._enter, self._unpacked
             )
             return changed(self.latest, programs[BACK_FROM_HOST](self.latest, np.bool_(has_no_floor)))
         passed: list[Any] = []
-        for piece in range(len(programs.packed.pieces[place])):
-            changes, more = programs[place, piece](state, *passed)
+        for piece in range(len(programs.packed.pieces[number])):
+            changes, more = programs[number, piece](state, *passed)
             state = changed(state, changes)
             for item in more:
                 if isinstance(item, Question):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from dataclasses import dataclass
 
 import jax
@@ -29,12 +28,10 @@ from umoea_jax.support.types import Count, Flag, Points, Scalar, Values
 GAUGE_POINTS = 4
 MOST_ITERATIONS = 64  # of the local solver, in a round
 _MOST_GENERATIONS = 50  # in a round; a longer phase of the cycle takes several
-_LOCAL_SHARE = float(
-    os.environ.get("LS", 0.35)
-)  # of the generations' evaluations: what a round of a long run offers the local solver
-_ITERATIONS_OF_A_RUN = int(os.environ.get("IR", 50))  # times D + 5: what a short run is offered all the same
-_LEEWAY = float(os.environ.get("LW", 0.07))  # of the budget, and
-_LEEWAY_ROUNDS = int(os.environ.get("LR", 8))  # for the first descents, which settle most problems
+_LOCAL_SHARE = 0.35  # of the generations' evaluations: what a round of a long run offers the local solver
+_ITERATIONS_OF_A_RUN = 50  # times D + 5: what a short run is offered all the same
+_LEEWAY = 0.07  # of the budget, and
+_LEEWAY_ROUNDS = 8  # for the first descents, which settle most problems
 _LAST_ROUNDS = 5  # each of the last descents and episodes may leave part of one unused
 
 

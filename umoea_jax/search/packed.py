@@ -22,7 +22,7 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.questions import Question, if_wanted
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import Inputs, State
-from umoea_jax.search.timetable import Timetable
+from umoea_jax.search.timetable import BREED, Timetable
 from umoea_jax.support.kernels import as_one_kernel
 from umoea_jax.support.packing import Changes, Layout, Packed, changed
 from umoea_jax.support.types import Count, Flag
@@ -65,12 +65,17 @@ class PackedTimetable:
         return Layout.of(jax.eval_shape(self._start, self.inputs))
 
     @cached_property
-    def pieces(self) -> list[list[Callable[..., tuple[Changes, tuple[Any, ...]]]]]:
-        """By stage."""
-        return [
-            [partial(self._piece, place, piece) for piece in range(len(stage.pieces))]
-            for place, stage in enumerate(self.timetable.stages)
-        ]
+    def pieces(self) -> dict[int, list[Callable[..., tuple[Changes, tuple[Any, ...]]]]]:
+        """By their stage's number, in the order of a round."""
+        timetable = self.timetable
+        members = [{"member": member} for member in range(len(timetable.machine.algorithm.members))]
+        return {
+            timetable.number(place, **known): [
+                partial(self._piece, place, piece, **known) for piece in range(len(stage.pieces))
+            ]
+            for place, stage in enumerate(timetable.stages)
+            for known in (members if place == BREED else [{}])
+        }
 
     def start(self, inputs: Inputs) -> Packed:
         return as_one_kernel(lambda: self.layout.pack(self._start(inputs)))()
@@ -95,26 +100,26 @@ class PackedTimetable:
         Each stage has a loop of its own, which works in place where a `lax.switch` would copy the state.
         """
 
-        def goes_on(place: int | None, packed: Packed) -> Flag:
+        def goes_on(number: int | None, packed: Packed) -> Flag:
             stage, evals = packed[0][:2]
-            return (stage >= 0 if place is None else stage == place) & (evals <= until)
+            return (stage >= 0 if number is None else stage == number) & (evals <= until)
 
         def answered(item: Any) -> Any:
             if not isinstance(item, Question):
                 return item
             return if_wanted(item, self.timetable.machine.width, partial(answer, oracle, item))
 
-        def slot(place: int, packed: Packed) -> Packed:
+        def slot(number: int, packed: Packed) -> Packed:
             passed: list[Any] = []
-            for piece in self.pieces[place]:
+            for piece in self.pieces[number]:
                 changes, more = piece(packed, *passed)
                 packed = changed(packed, changes)
                 passed += map(answered, more)
             return packed
 
         def one_round(packed: Packed) -> Packed:
-            for place in range(len(self.pieces)):
-                packed = lax.while_loop(partial(goes_on, place), partial(slot, place), packed)
+            for number in self.pieces:
+                packed = lax.while_loop(partial(goes_on, number), partial(slot, number), packed)
             return packed
 
         return lax.while_loop(partial(goes_on, None), one_round, packed)
@@ -122,10 +127,12 @@ class PackedTimetable:
     def _start(self, inputs: Inputs) -> Headed:
         return Headed.of(self.timetable, self.timetable.start(None, inputs))
 
-    def _piece(self, place: int, piece: int, packed: Packed, *passed: Any) -> tuple[Changes, tuple[Any, ...]]:
-        perform = partial(self.timetable.perform, place, piece)
+    def _piece(
+        self, place: int, piece: int, packed: Packed, *passed: Any, **known: int
+    ) -> tuple[Changes, tuple[Any, ...]]:
+        perform = partial(self.timetable.perform, place, piece, **known)
         if piece == len(self.pieces[place]) - 1:
-            return self.apply(perform, packed, *passed, earliest=place % (len(self.pieces) - 1)), ()
+            return self.apply(perform, packed, *passed, earliest=place % (len(self.timetable.stages) - 1)), ()
 
         def call() -> tuple[Changes, tuple[Any, ...]]:
             old = self.layout.unpack(packed)

@@ -35,6 +35,8 @@ from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.masking import repeat, select
 from umoea_jax.support.types import Count, Flag, Points, Values
 
+BREED = 2  # its place in every round
+
 
 class Stage(NamedTuple):
     name: str
@@ -149,11 +151,16 @@ class Timetable:
         return self._wants(place, state) & ~self.is_halted(state)
 
     def next_stage(self, state: State, earliest: int = 0) -> Count:
-        """Its place, or `OVER` or `ON_HOST`. Knowing the `earliest` that it can be saves compiling."""
+        """Its `number`, or `OVER` or `ON_HOST`. Knowing the `earliest` place that it can have saves compiling."""
         places = range(earliest, len(self.stages))
         place = earliest + jnp.argmax(jnp.stack([self._wants(place, state) for place in places]))
+        number = self.number(place, (place == BREED) * self.machine.arena.whose_turn(state.cycle))
         halted = jnp.where(self.is_over(state), OVER, ON_HOST)
-        return jnp.where(self.is_halted(state), halted, place).astype(jnp.int32)
+        return jnp.where(self.is_halted(state), halted, number).astype(jnp.int32)
+
+    def number(self, place: Any, member: Any = 0) -> Any:
+        """Of a stage. Each member's generation has its own, so that a run on its own skips the others'."""
+        return place + member * len(self.stages)
 
     def is_over(self, state: State) -> Flag:
         return self.machine.is_over(state)
@@ -161,12 +168,12 @@ class Timetable:
     def is_halted(self, state: State) -> Flag:
         return self.is_over(state) | (state.activity == Activity.ON_HOST)
 
-    def perform(self, place: int, piece: int, state: State, *passed: Any) -> Any:
+    def perform(self, place: int, piece: int, state: State, *passed: Any, **known: int) -> Any:
         """One piece of a stage. Its last uses up a slot."""
         stage = self.stages[place]
         if piece < len(stage.pieces) - 1:
-            return stage.pieces[piece](self.machine, state, *passed)
-        state = stage.pieces[piece](self.machine, self._noted(state) if piece else state, *passed)
+            return stage.pieces[piece](self.machine, state, *passed, **known)
+        state = stage.pieces[piece](self.machine, self._noted(state) if piece else state, *passed, **known)
         slot = jnp.maximum(state.slot, self._first_slot(place)) + 1
         return state._replace(slot=slot * (stage.name != "close"))
 

@@ -11,7 +11,7 @@ from umoea_jax.support.types import Jacobian, Point, Scalar
 
 _UNEXPLAINED = 3  # times the change of gradient that the Hessians at a step's two ends predict
 _MOST_KINKS = 2
-_SOFTEST = float(__import__("os").environ.get("SO", 0.5))  # of a quasi-Newton matrix, in one step
+_SOFTEST = 0.5  # of a quasi-Newton matrix, in one step
 _FORGIVEN = 0.1  # of a kink, by each step that shows none
 
 

@@ -106,7 +106,9 @@ def plan(
     at = _stored(at, but=("rows", "hessian"))
     state = _weighed(task, state._replace(scales=optimality.rescaled(state, at)), at)
     error = optimality.error(task, state, at)
-    state = state._replace(band=optimality.band(task, state, at), record=termination.noted(task, state, at, error))
+    state = state._replace(
+        band=optimality.band(task, state, at), record=termination.noted(task, state, at, error)
+    )
 
     system = newton.factored(task, state, at)
     affine = newton.direction(task, state, at, system, Aims.of(task, state, at, jnp.zeros_like(error)))

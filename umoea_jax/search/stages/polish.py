@@ -26,14 +26,14 @@ from umoea_jax.support.types import Count, Flag, Jacobian, PerConstraint, Point,
 
 Passed = tuple[State, tuple[Any, ...]]
 
-_MOST_IDLE = int(
-    __import__("os").environ.get("MI", 20)
-)  # and one for each variable: iterations without progress, for a descent that is not leading
-_SHORT = int(__import__("os").environ.get("SH", 40))
-_AWAITED = int(__import__("os").environ.get("AW", 4))
-_NEAR = 1e-3
-_LEAST_SLOPE = 1e-6
-_EXPLORATIONS = int(__import__("os").environ.get("EX", 40))
+# Tuned on the gauntlet and on MINLPLib's continuous models.
+_MOST_IDLE = 20  # iterations without progress, and one for each variable, for a descent that does not lead
+_NEAR = 1e-3  # of the best f, and of each constraint's size, for a descent that leads
+_LEAST_SLOPE = 1e-6  # of the way from a start's f to the best
+_SHORT = 40  # iterations of a descent, and one for each variable
+_EXPLORATIONS = 40  # descents from anywhere, in a run
+_AWAITED = 4  # of those, for each episode begun
+_CONFIRMED = 10  # arrivals at the best end, after which no more are made
 _AMPLE = 4  # descents of full length: a smaller budget has none to spare for the prospect
 
 
@@ -250,7 +250,8 @@ def _with_free_time(machine: Machine, state: State) -> State:
     was_short = (polish.solver.status == Status.CONVERGED) & (
         polish.solver.iterations <= _SHORT + len(shares)
     )
-    explores = has_time & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
+    is_in_doubt = state.ends.met[jnp.argmin(state.ends.f)] < _CONFIRMED
+    explores = has_time & is_in_doubt & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
     is_awaited = (
         was_short
         & (polish.explored < _AWAITED * state.episode.begun)
