@@ -12,7 +12,10 @@ LAYERS = [
     ["cli"],
     ["studies"],
     ["api"],
-    ["execution"],
+    ["runtime"],
+    ["evaluation"],
+    ["host"],
+    ["backend"],
     ["results"],
     ["sensitivity"],
     ["search"],
@@ -59,4 +62,11 @@ def test_the_problems_know_nothing_of_the_solver():
 
 def test_the_insides_of_jax_are_used_in_one_module():
     users = [path.name for path in MODULES if INSIDES.search(path.read_text(encoding="utf-8"))]
+    assert users == ["jax_internals.py"]
+
+
+def test_below_the_results_no_module_has_a_clock_a_file_or_a_thread():
+    impure = {"time", "pathlib", "os", "threading", "concurrent", "subprocess", "signal"}
+    pure = [path for path in MODULES if DEPTH[path.relative_to(ROOT).parts[1]] > DEPTH["results"]]
+    users = [path.name for path in pure if impure & {name.partition(".")[0] for name in imported(path)}]
     assert users == ["jax_internals.py"]

@@ -21,7 +21,7 @@ from umoea_jax import (
     scipy_method,
 )
 from umoea_jax.cli import main
-from umoea_jax.runtime import descents
+from umoea_jax.runtime import blocks
 
 KEY = jax.random.key(0)
 local = partial(minimize, algorithm="local")
@@ -159,7 +159,7 @@ def test_ask_and_tell_and_scipy_make_the_same_descent():
 def test_a_descent_that_is_stopped_again_and_again_ends_on_the_same_bits(
     kind, tmp_path, assert_same_runs, monkeypatch
 ):
-    monkeypatch.setattr(descents, "_FIRST_STEPS", 1)
+    monkeypatch.setattr(blocks, "_FIRST_STEPS", 1)
     problem = (
         RIPPLED if kind == "traced" else Problem.black_box(partial(ripples, xp=np), [-5.5] * 3, 5.5, args=0.0)
     )

@@ -10,16 +10,13 @@ import scipy.optimize
 
 from umoea_jax import (
     Optimizer,
-    Polish,
     Problem,
     Result,
     argmin,
     minimize,
     minimize_batch,
     scipy_method,
-    united,
 )
-from umoea_jax.search.request import Request
 
 TRUTH = [3, 0.7, -1.5]
 BUDGET = 6000
@@ -183,22 +180,3 @@ def test_a_black_box_that_dies_in_the_search_on_the_host_resumes_to_the_same_bit
     fails_at = -1
     resumed = minimize(problem, max_evals=BUDGET, checkpoint=tmp_path / "plants.npz").best
     assert (resumed.x.tolist(), resumed.evals) == (whole.x.tolist(), whole.evals)
-
-
-@pytest.mark.parametrize(
-    ("dim", "constraints", "upper", "options", "consults"),
-    [
-        (30, 4, 1e3, {}, False),
-        (5, 38, 1e3, {}, False),
-        (30, 10, 1e3, {}, True),
-        (3, 0, 1e6, {}, False),
-        (3, 0, None, {}, True),
-        (1000, 0, None, {}, False),
-        (3, 0, None, {"polish": Polish(on_host=False)}, False),
-        (3, 0, 1, {"polish": Polish(on_host=True)}, True),
-        (3, 0, None, {"polish": None}, False),
-    ],
-)
-def test_which_problems_go_to_the_host(dim, constraints, upper, options, consults):
-    request = Request.of(Problem(sum, np.zeros(dim), upper), united(**options), None, "auto", None, "float64")
-    assert request.machine(constraints, 0).consults == consults

@@ -13,9 +13,10 @@ from problems_jax import Problem
 from umoea_jax.host.refinement import interior_point
 from umoea_jax.host.refinement.box import LinearRows, Range
 from umoea_jax.host.refinement.hessian import Full, Limited
-from umoea_jax.host.refinement.protocol import Evaluated, Task, Values
+from umoea_jax.host.refinement.protocol import Evaluated, Task
 from umoea_jax.host.refinement.refine import refine
 from umoea_jax.host.refinement.subproblem import Subproblem
+from umoea_jax.search.questions import AskValues
 
 both_ways = pytest.mark.parametrize("autodiff", [True, False], ids=["autodiff", "differences"])
 
@@ -48,7 +49,7 @@ class Search:
                 question = search.send(answer)
             except StopIteration as end:
                 return end.value
-            if isinstance(question, Values):
+            if isinstance(question, AskValues):
                 answer = np.array([self._values(x.astype(dtype)) for x in question.points])
             else:
                 assert autodiff

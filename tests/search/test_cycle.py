@@ -1,4 +1,4 @@
-"""The cycle's phases, watched move by move with members whose progress is scripted."""
+"""The cycle's phases, watched batch by batch with members whose progress is scripted."""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -15,7 +15,8 @@ from umoea_jax import Cycle, Problem, Relaxation, paper
 from umoea_jax.members import Member
 from umoea_jax.operators.draws import fast_key_of_seed
 from umoea_jax.search.request import Request
-from umoea_jax.search.state import Move
+from umoea_jax.search.state import OVER
+from umoea_jax.search.timetable import Timetable
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -56,26 +57,27 @@ def start(algorithm, n_ineq=0, n_eq=0):
     # The first points have an f near 0, far from the bounds.
     first = np.random.default_rng(0).uniform(-1, 1, (BATCH * len(algorithm.members), 3))
     inputs = request.inputs(fast_key_of_seed(0), first)
-    machine = request.machine(n_ineq, n_eq, guesses=inputs.guesses)
-    return machine, jax.jit(machine.start)(inputs)
+    timetable = Timetable(request.machine(n_ineq, n_eq, guesses=inputs.guesses))
+    return timetable, jax.jit(timetable.start)(None, inputs)
 
 
-def drive(machine, state, constraints=lambda x: x[:, :0]):
+def drive(timetable, state, constraints=lambda x: x[:, :0]):
     @partial(jax.jit, static_argnums=0)
-    def make(move, state):
-        if not machine.costs[move]:
-            return None, machine.think(move, state)
-        state, asked = machine.ask(move, state)
-        values = jnp.column_stack([asked.x[:, 1], constraints(asked.x)])
-        return asked.x, machine.tell(move, state, asked, values)
+    def make(place, state):
+        x, passed = None, ()
+        if len(timetable.stages[place].pieces) > 1:
+            state, (asked, _) = timetable.perform(place, 0, state)
+            x, passed = asked.x, (asked, jnp.column_stack([asked.x[:, 1], constraints(asked.x)]))
+        state = timetable.perform(place, len(passed) // 2, state, *passed)
+        return x, state, timetable.next_stage(state)
 
-    while (move := int(state.move)) != Move.DONE:
-        before, (x, state) = state, make(move, state)
-        if state.move == Move.SCORE:
-            _, state = make(Move.SCORE, state)
+    number = 0
+    while number != OVER:
+        place = int(number) % len(timetable.stages)
+        before, (x, state, number) = state, make(place, state)
         if x is not None:
             x = np.asarray(x)
-            yield Step("s" if move == Move.SEED else "ABC"[int(x[0, 0])], x, *jax.device_get((before, state)))
+            yield Step("ABC"[int(x[0, 0])] if place else "s", x, *jax.device_get((before, state)))
 
 
 @cache
@@ -159,9 +161,9 @@ def test_the_judge_picks_the_larger_improvement_or_the_better_point(judge, leade
     algorithm = paper(
         members=[Walker(0, 1), Walker(1, 2)], batch_size=BATCH, cycle=Cycle(LENGTH, judge=judge)
     )
-    machine, state = start(algorithm)
+    timetable, state = start(algorithm)
     head_start = state.inputs.guesses.at[:BATCH, 1].add(-100)
-    steps = list(drive(machine, state._replace(inputs=state.inputs._replace(guesses=head_start))))
+    steps = list(drive(timetable, state._replace(inputs=state.inputs._replace(guesses=head_start))))
     assert script(steps)[2:11] == "ABABAB" + 3 * leader
 
 
@@ -180,8 +182,8 @@ class Witness(Walker):
     ("relaxation", "ends"), [(Relaxation(), [0.1, 0.6]), (Relaxation(0, 0), [1e-9, 1e-9])]
 )
 def test_members_rank_with_the_slack_while_the_best_point_is_judged_without(relaxation, ends):
-    machine, state = start(paper(members=[Witness(0, 1)], batch_size=BATCH, relaxation=relaxation), 1, 1)
-    first, *steps = drive(machine, state, lambda x: x[:, 2:] * jnp.array([3, -5]))
+    timetable, state = start(paper(members=[Witness(0, 1)], batch_size=BATCH, relaxation=relaxation), 1, 1)
+    first, *steps = drive(timetable, state, lambda x: x[:, 2:] * jnp.array([3, -5]))
     violations = np.maximum([3 * first.x[:, 2], 5 * np.abs(first.x[:, 2]) - 1e-4], 0)
     q, t = np.quantile(violations, 0.9, axis=1, method="nearest"), np.arange(1, 90)[:, None] / 90
     expected = [0, 1e-4] + q * np.maximum(0, 1 - t / ends) ** 5

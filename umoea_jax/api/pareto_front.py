@@ -168,7 +168,7 @@ class _Batches:
         if self._status == "budget" and "time limit" in statuses:
             self._status = "time limit"
         self._results += results
-        with self._reader.reading(interrupt) as read:
+        with self._reader.reading() as read:
             for x in (result._best_outcome.x for result in results if result.best.feasible):
                 f = self._notes.recall(f"objectives at {digest(x)}", partial(interrupt.during, read, x))
                 self._read.add(x.tobytes())

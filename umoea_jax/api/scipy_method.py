@@ -20,8 +20,8 @@ from umoea_jax.api.ending import to_the_end
 from umoea_jax.api.plan import with_black_box_plan
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.dialogue import Dialogue
+from umoea_jax.evaluation.evaluator import evaluate
 from umoea_jax.results.result import Result
-from umoea_jax.runtime.black_box import evaluate
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.job import Job

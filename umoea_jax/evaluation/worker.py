@@ -71,7 +71,10 @@ class Model(NamedTuple):
 
 
 class Worker:
-    """Its process starts when first needed, and again after a call has ended it."""
+    """Its process starts when first needed, and again after a call has ended it.
+
+    It is loky's, but in no executor: that would replace it, unknown to the guardian, once its memory grew.
+    """
 
     def __init__(self, guardian: Guardian, environment: dict[str, str]) -> None:
         self._guardian = guardian

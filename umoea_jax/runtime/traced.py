@@ -12,6 +12,7 @@ import joblib
 import numpy as np
 
 from umoea_jax.backend import memory
+from umoea_jax.backend.devices import float64_in_all_threads
 from umoea_jax.backend.programs import HESSIAN, JACOBIAN, Programs, on_host
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.protocol import Asking
@@ -27,7 +28,7 @@ from umoea_jax.search.solver import search_for
 from umoea_jax.search.state import ON_HOST, OVER, Inputs
 from umoea_jax.search.timetable import Timetable
 from umoea_jax.support.packing import Packed
-from umoea_jax.support.precision import float64_in_all_threads, warn_of_float32
+from umoea_jax.support.precision import warn_of_float32
 from umoea_jax.support.types import Numbers
 
 _STORED_POINTS = 30  # of a checkpoint that the trace cannot vouch for

@@ -151,7 +151,7 @@ class Timetable:
         return self._wants(place, state) & ~self.is_halted(state)
 
     def next_stage(self, state: State, earliest: int = 0) -> Count:
-        """Its `number`, or `OVER` or `ON_HOST`. Knowing the `earliest` place that it can have saves compiling."""
+        """Its `number`, or `OVER` or `ON_HOST`. Knowing its `earliest` place saves compiling."""
         places = range(earliest, len(self.stages))
         place = earliest + jnp.argmax(jnp.stack([self._wants(place, state) for place in places]))
         number = self.number(place, (place == BREED) * self.machine.arena.whose_turn(state.cycle))

@@ -1,10 +1,7 @@
 """Keeping digits: a product that no device rounds, and noticing float32 inside a float64 solve."""
 
 import inspect
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 
 import jax
@@ -41,20 +38,3 @@ def warn_of_float32(cause: str) -> None:
         PrecisionWarning,
         stacklevel=level,
     )
-
-
-_switching = threading.Lock()
-_found: list[bool] = []  # the setting before each solve that is under way
-
-
-@contextmanager
-def float64_in_all_threads() -> Iterator[None]:
-    """Of solves in several threads, the last to end puts back what the first one found."""
-    with _switching:
-        _found.append(jax.enable_x64.get_global())
-        jax.config.update("jax_enable_x64", True)
-    try:
-        yield
-    finally:
-        with _switching:
-            jax.config.update("jax_enable_x64", _found.pop())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,9 +15,7 @@ from jaxtyping import Float
 from problems_jax import Problem, outputs
 from problems_jax.problem import Function
 from problems_jax.variables import Numbers, PyTree
-from umoea_jax.backend.clock import Clock
-from umoea_jax.runtime.black_box import BlackBoxRunner
-from umoea_jax.runtime.interrupt import Interrupt
+from umoea_jax.evaluation.evaluator import Evaluator
 from umoea_jax.search.job import Job
 from umoea_jax.search.request import Request
 
@@ -87,21 +85,21 @@ class Reader:
         self._compiled = jax.jit(lambda x: self._problem.evaluate_flat(x)[1])
 
     @contextmanager
-    def reading(self, interrupt: Interrupt) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    def reading(self) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
         """A function from a flat point to its objectives. It gives none if a call has failed."""
         if not self._problem.calling:
             with jax.enable_x64(self._request.dtype == np.float64):
                 yield lambda x: np.asarray(self._compiled(x), np.float64)
             return
-        # A runner gives the call its worker, its timeout and its `on_error`.
+        # An evaluator gives the call its worker, its timeout and its `on_error`.
         job = Job(self._request, [self._problem], np.zeros(1, int), None)
-        runner = BlackBoxRunner(job, interrupt, Clock())
+        evaluator = Evaluator(job)
 
         def read(x: np.ndarray) -> np.ndarray:
-            values = runner.call(0, x).values
+            values = evaluator.call(0, x).values
             if values and np.isfinite(values[1]).all():
                 return np.asarray(values[1][0], np.float64)
             return np.empty(0)
 
-        with runner.setting():
+        with closing(evaluator):
             yield read

@@ -37,7 +37,7 @@ def turn(machine: Machine, state: State) -> State:
             activity=jnp.int32(Activity.ON_HOST), finding=Ledger.blank(nowhere, machine.exact)
         )
     elif machine.polishes:
-        # The local solver is taken from a descent unless that leads, or is an episode's and this one can wait.
+        # The episode goes on while the solver's descent leads or, unless it has stalled, is awaited.
         is_busy = (state.polish.phase == PolishPhase.DESCENDING) & polish.is_leading(machine, state)
         ends &= ~is_busy & (has_stalled | ~machine.is_polishing(state))
         ended = polish.request(ended, Origin.EPISODE, best.x, jnp.isinf(context.limits.allowance).any(), True)
