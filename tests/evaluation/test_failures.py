@@ -13,6 +13,7 @@ import psutil
 import pytest
 
 from umoea_jax import Problem, Result, minimize
+from umoea_jax.evaluation.evaluator import FIRST_CALLS
 from umoea_jax.runtime import black_box
 
 
@@ -119,7 +120,7 @@ def test_a_solve_that_raised_resumes_with_skip(tmp_path, assert_same_runs):
     assert_same_runs(minimize(skipping, checkpoint=tmp_path / "c", **options), minimize(skipping, **options))
 
 
-@pytest.mark.parametrize(("budget", "calls"), [(100, black_box.FIRST_CALLS), (7, 7)])
+@pytest.mark.parametrize(("budget", "calls"), [(100, FIRST_CALLS), (7, 7)])
 def test_if_all_the_first_calls_fail_the_first_error_is_shown(budget, calls):
     with pytest.raises(ArithmeticError, match=f"All {calls} calls so far have failed") as caught:
         minimize(box(fragile("raised", edge=-9), on_error="skip"), x0=[1, 1], max_evals=budget)

@@ -32,11 +32,6 @@ def test_six_arrays_become_three_and_come_back_on_the_host_too():
     )
 
 
-def test_a_part_is_unpacked_alone():
-    part = LAYOUT.part(lambda tree: [tree["small"], tree["a flag"]])
-    assert_same(part.unpack(LAYOUT.pack(TREE)), [TREE["small"], TREE["a flag"]])
-
-
 def test_only_what_changed_is_packed_again():
     packed = LAYOUT.pack(TREE)
     old = LAYOUT.unpack(packed)

@@ -58,7 +58,8 @@ def minimize(
         progress: whether to show a bar; by default, in a terminal and for long work.
         time_limit: seconds of search for the whole call, shared among the runs. Compiling does not count.
         dtype: "float64" or "float32". JAX's global setting is left as it is.
-        execution: "threads" (the default on a CPU) or "vmap" (the default on accelerators).
+        execution: "threads" on the CPU, or "vmap" on JAX's default devices. By default an accelerator gets
+            the jobs that can fill it; `result.plan` says what was chosen.
         patience: a run stops, as "converged", after so many evaluations without real progress.
         callback: is given the runs so far as a `Result`, at least once a second of search. If it returns a
             true value or raises StopIteration, the call ends.

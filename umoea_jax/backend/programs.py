@@ -121,7 +121,7 @@ class Programs:
             case ("loop",):
                 identity, function = (self.machine, self.identity), self._loop
             case _:
-                identity, function = self.identity, self._answer
+                identity, function = self.identity, self.answer
         shapes = partial(self._arguments, name)
         return Recipe((name, identity), function, lambda: jax.tree.map(placed, shapes()), (inline_device(),))
 
@@ -129,7 +129,7 @@ class Programs:
         assert self._model is not None
         return self.packed.advance(self._model.oracle(self._mode, True, data), state, until)
 
-    def _answer(self, data: Data, question: Question) -> jax.Array:
+    def answer(self, data: Data, question: Question) -> jax.Array:
         assert self._model is not None
         return packed.answer(self._model.oracle(self._mode, True, data), question)
 
