@@ -1,6 +1,6 @@
 """Real models with known optima, as their authors state them, beside SCIP and restarted SLSQP.
 
-    python benchmarks/minlplib.py FOLDER [--solvers umoea scip slsqp] [--seeds 3] [--out FILE]
+    python benchmarks/minlplib.py FOLDER [--solvers umoea run scip slsqp] [--seeds 3] [--models NAME ...] [--out FILE]
 
 FOLDER holds models of MINLPLib (minlplib.org, CC BY 4.0): `instances.jsonl`, with a line for each, and
 `models.py`, which turns a line into bounds and a function. Each run adds a row to the CSV file, and runs that
@@ -65,6 +65,20 @@ def umoea(model):
     def solve(seed):
         best = umoea_jax.minimize(problem, seeds=[seed], max_evals=model.budget, target=model.goal).best
         return Answer(best.x, float(best.f), best.feasible, best.evals)
+
+    return solve
+
+
+def in_lock_step(model):
+    """Through `jit(vmap(run))`, which has no search on the host."""
+    problem = Problem(model.function, model.lower, model.upper, integer=model.integer, eq_tol=TOLERANCE)
+    runs = jax.jit(
+        jax.vmap(lambda key: umoea_jax.run(problem, key, max_evals=model.budget, target=model.goal))
+    )
+
+    def solve(seed):
+        end = jax.tree.map(lambda field: np.asarray(field)[0], runs(jax.random.key(seed)[None]))
+        return Answer(end.x, float(end.f), bool(end.feasible), int(end.evals))
 
     return solve
 
@@ -162,7 +176,7 @@ class Counted:
         return self.answer
 
 
-SOLVERS = {"umoea": umoea, "scip": scip, "slsqp": slsqp}
+SOLVERS = {"umoea": umoea, "run": in_lock_step, "scip": scip, "slsqp": slsqp}
 
 
 def read(path):
@@ -170,11 +184,11 @@ def read(path):
         return list(csv.DictReader(file))
 
 
-def measure(reader, solver, seeds, path):
+def measure(reader, solver, seeds, path, names):
     done = {(row["solver"], row["model"], int(row["seed"])) for row in read(path)}
     for index, record in enumerate(reader.records()):
         missing = [seed for seed in seeds if (solver, record["name"], seed) not in done]
-        if not missing:
+        if not missing or (names and record["name"] not in names):
             continue
         model = Model(reader, record)
         solve = SOLVERS[solver](model)
@@ -210,6 +224,7 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--solvers", nargs="*", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--models", nargs="+", help="only these")
     parser.add_argument("--out", type=Path, default=Path(__file__).parent / "results" / "minlplib.csv")
     options = parser.parse_args()
     if not all((options.folder / name).is_file() for name in ("instances.jsonl", "models.py")):
@@ -221,7 +236,7 @@ def main():
     if not options.out.exists():
         options.out.write_text(",".join(COLUMNS) + "\n")
     for solver in options.solvers:
-        measure(reader, solver, range(FIRST_SEED, FIRST_SEED + options.seeds), options.out)
+        measure(reader, solver, range(FIRST_SEED, FIRST_SEED + options.seeds), options.out, options.models)
     print(table(read(options.out)))
 
 

@@ -24,7 +24,7 @@ CASES = [
     Case(6, 600, 1),
     Case(6, 1200, 1),
     Case(2, 600, 1),  # just above them, where the polish has its largest share
-    Case(4, 1000, 1),  # its differences fill a round, so none can go with the probe
+    Case(4, 1000, 1),
     Case(6, 3000, 1),
     Case(2, 600, 4),  # seeds fill each other's gaps
 ]

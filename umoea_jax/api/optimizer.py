@@ -49,9 +49,10 @@ class Optimizer:
         options = Options(integer=integer, choices=choices, eq_tol=eq_tol, name=name, maximize=maximize)
         self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)
         request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64", patience)
-        check_memory(request.outline(), 1, 1)
-        self._job = Job(request, [self._problem], as_seeds([seed]), request.points_of_one_run(x0))
-        self._dialogue = Dialogue(with_black_box_plan(self._job), 0)
+        job = Job(request, [self._problem], as_seeds([seed]), request.points_of_one_run(x0))
+        self._job = with_black_box_plan(job)
+        check_memory(self._job.outline(), 1, 1)
+        self._dialogue = Dialogue(self._job, 0)
         self._asked = False
 
     @property

@@ -64,6 +64,7 @@ class Dialogue:
     def __init__(self, job: Job, run: int, saved: Progress | None = None, clock: Clock | None = None) -> None:
         assert job.plan is not None
         self._plan = job.plan
+        self._outline = job.outline
         self._request = request = job.request_of(run)
         self._inputs = inputs = job.inputs(run)
         # None until the repeated call has shown it.
@@ -172,7 +173,7 @@ class Dialogue:
     def _check_sizes(self, f: np.ndarray, g: np.ndarray, h: np.ndarray) -> None:
         sizes = (g.shape[1], h.shape[1])
         if self._sizes is None:
-            check_memory(self._request.outline(*sizes), 1, 1)
+            check_memory(self._outline(*sizes), 1, 1)
             if self._request.dtype == np.float64 and any(map(was_rounded, (f, g, h))):
                 warn_of_float32("this problem's functions return float32")
             self._round = self._round._replace(values=_widened(self._round.values, 1 + sum(sizes)))

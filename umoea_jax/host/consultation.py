@@ -10,7 +10,7 @@ from umoea_jax.host.refinement.protocol import Evaluated, Settled, Task
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.questions import AskValues
+from umoea_jax.search.questions import AskJacobian, AskValues
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import State
 from umoea_jax.support.types import Numbers
@@ -46,12 +46,12 @@ def consult(
             if question.point.values[0] <= target and _has_arrived(latest()):
                 return False
             continue
-        points = question[0].astype(machine.dtype)
+        points = np.asarray(question[0], machine.dtype)
         cost = len(points) if isinstance(question, AskValues) else machine.variables.dim
         evals += cost
         if evals > request.max_evals:
             return False
-        reply = np.asarray((yield type(question)(points)))
+        reply = np.asarray((yield AskValues(points) if points.ndim == 2 else AskJacobian(points)))
         if isinstance(question, AskValues):
             # A point between whole numbers is paid for, and is never the answer.
             is_whole = (points[:, integers] % 1 == 0).all(1, keepdims=True)

@@ -278,7 +278,10 @@ class NoisySearch(_ArchivedSearch):
         self._first.restore(state[:-4])
 
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
-        (super() if self._first.question is None else self._first).answer(asked, called)
+        if self._first.question is None:
+            super().answer(asked, called)
+        else:
+            self._first.answer(asked, called)
 
     def think_ahead(self) -> None:
         """It has nothing to think of."""

@@ -56,7 +56,7 @@ class BlackBoxRunner:
         self.deadline = deadline
         self.has_alarm = False
         self.group_size = _RUNS_AT_ONCE if self.evaluator.uses_pool else 1
-        memory.check_memory(job.request.outline(), len(job), 1)
+        memory.check_memory(job.outline(), len(job), 1)
 
     def resume(self, file: Checkpoint) -> tuple[dict[int, Progress], Save]:
         """From now on each call is noted as it ends."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import jax
 import jax.numpy as jnp
@@ -62,21 +63,19 @@ class BlockRunner(TracedRunner):
             len(devices) or joblib.cpu_count(), math.ceil(max(1, local_runs) / self.group_size)
         )
         memory.check_memory(self.machine, len(job), self.threads)
-        self._blocks: list[list[_Block]] = []  # those open, by device
+        self._blocks = [WeakSet[_Block]() for _ in self.devices[: self.threads]]  # those open, by device
 
     def prepare(self) -> None:
         """Compile."""
         self._programs = compiler.build([self.recipe(device) for device in self.devices[: self.threads]])
-        self._blocks = [[] for _ in self._programs]
         if self.machine.consults:
             self.programs.prepare(self.programs.for_consulting)
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Block:
         """On the device that has least to do."""
-        self._blocks = [[block for block in own if not block.finished] for own in self._blocks]
-        place = int(np.argmin(list(map(len, self._blocks))))
+        place = int(np.argmin([sum(not block.finished for block in own) for own in self._blocks]))
         block = _Block(self, self._programs[place], self.devices[place], runs, saved)
-        self._blocks[place].append(block)
+        self._blocks[place].add(block)
         return block
 
     def arguments(self, runs: list[int]) -> tuple[Data, Inputs]:

@@ -19,7 +19,6 @@ from umoea_jax.host.protocol import Asking
 from umoea_jax.host.stepped import Stepper
 from umoea_jax.results.progress import Progress, Save
 from umoea_jax.runtime.checkpoint import Checkpoint
-from umoea_jax.search import plan
 from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import head
@@ -65,12 +64,11 @@ class TracedRunner:
         self.job = job
         self.model = model
         self.mode = mode
-        memory.check_memory(request.outline(model.n_ineq, model.n_eq), len(job), 1)
+        outline = job.outline(model.n_ineq, model.n_eq)
+        memory.check_memory(outline, len(job), 1)
         if model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
-        consults = job.plan is not None and job.plan.search == plan.ON_HOST
-        self.search = search_for(request, model, mode, job.inputs(0).guesses, consults)
-        outline = request.outline(model.n_ineq, model.n_eq)
+        self.search = search_for(request, model, mode, job.inputs(0).guesses, outline.consults)
         self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
         self.programs = Programs(self.machine, model, mode)
         self.least_chunk = request.batch

@@ -1,1 +1,1 @@
-"""One run as a state machine: the cycle, its episodes, and the ledger of what was evaluated."""
+"""One run as a state machine: its timetable, its cycle and episodes, and the ledger of what it evaluated."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.operators.draws import fast_key_of_seed
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.plan import Plan
+from umoea_jax.search.plan import ON_HOST, Plan
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
 
@@ -36,6 +37,11 @@ class Job:
 
     def problem(self, run: int) -> Problem:
         return self.instances[self.instance(run)]
+
+    def outline(self, n_ineq: int = 0, n_eq: int = 0) -> Machine:
+        """See `Request.outline`."""
+        consults = self.plan is not None and self.plan.search == ON_HOST
+        return self.request.outline(n_ineq, n_eq, consults=consults)
 
     def spent(self, run: int) -> int:
         """The evaluations that were made before the run's present search began."""

@@ -23,7 +23,7 @@ from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.state import ENDLESS, Activity, Asked, Inputs, PolishPhase, State
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Count, Flag, Points, Scalar, Values
+from umoea_jax.support.types import Count, Flag, Numbers, Points, Scalar, Values
 
 GAUGE_POINTS = 4
 MOST_ITERATIONS = 64  # of the local solver, in a round
@@ -110,31 +110,32 @@ class Machine:
 
     def budget(self, max_evals: int, may_lag: bool = False) -> Budget:
         """A run that `may_lag` has no others to keep up with, and so always waits for its descents."""
-        dim = self.variables.dim
         lengths = [episode.length(max_evals, self.batch) for episode in self.algorithm.episodes]
         bred = self.generations * self.batch
-        leeway = min(int(_LEEWAY * max_evals) + _LEEWAY_ROUNDS * bred, int(ENDLESS))
-        reserve, iterations, descended, last_rounds = GAUGE_POINTS * self.exact, 0, 0, 2
+        reserve = GAUGE_POINTS * self.exact
+        # With one episode and no polish, a run has only a contest that is cut short to wait for.
+        is_plain = not (self.polishes or self.algorithm.restarts)
+        leeway = bred if is_plain else min(int(_LEEWAY * max_evals) + _LEEWAY_ROUNDS * bred, int(ENDLESS))
+        iterations, last_rounds = 0, 2
         if self.polishes:
-            reserve += min(max_evals // 10, 50 * (dim * (1 + self.has_hessian) + 2))
-            offered = max(
-                _LOCAL_SHARE * bred / self.iteration_cost,
-                min(_ITERATIONS_OF_A_RUN * (dim + 5) * bred / max_evals, 2 * bred / self.iteration_cost),
-            )
-            iterations = int(np.clip(round(offered), 1, MOST_ITERATIONS))
-            descended = iterations * (self.jacobian_cost + 1)
-            # With no restart to go on to, a run waits for all of its one polish.
-            awaited = (
-                reserve if self.algorithm.restarts else 3 * self.most_iterations * descended // iterations
-            )
-            last_rounds = _LAST_ROUNDS + min(awaited, max_evals) // descended
-        elif len(lengths) == 1 or self.algorithm.restarts is None:
-            leeway = bred  # it has only a contest that is cut short to wait for
+            reserve += min(max_evals // 10, 50 * (self.variables.dim * (1 + self.has_hessian) + 2))
+            iterations = self._iterations(max_evals)
+            # The last polish is always awaited: as far as the reserve goes or, if it is the only one, whole.
+            whole = 3 * self.most_iterations * (self.jacobian_cost + 1)
+            awaited = reserve if self.algorithm.restarts else min(whole, max_evals)
+            last_rounds = _LAST_ROUNDS + awaited // (iterations * (self.jacobian_cost + 1))
         rounds = math.ceil((max_evals + leeway) / bred) + last_rounds
-        pace = bred + descended // 2
+        pace = bred + iterations * (self.jacobian_cost + 1) // 2
         if may_lag or self.consults:
             pace, rounds = 0, int(ENDLESS)
         return Budget.of(max_evals, self.batch, lengths, reserve, iterations, pace, leeway, rounds)
+
+    def _iterations(self, max_evals: int) -> int:
+        """Of the local solver, in a round. They cost at most twice its generations."""
+        bred = self.generations * self.batch
+        matched = bred / self.iteration_cost
+        needed = _ITERATIONS_OF_A_RUN * (self.variables.dim + 5) * bred / max_evals
+        return int(np.clip(round(np.clip(needed, _LOCAL_SHARE * matched, 2 * matched)), 1, MOST_ITERATIONS))
 
     def schedule(self, inputs: Inputs) -> Schedule:
         return Schedule(
@@ -172,7 +173,7 @@ class Machine:
         is_ahead = (state.round + 1) * budget.pace - evals <= budget.leeway
         return is_ahead | ~self.can_pay(state, self.batch + budget.reserve)
 
-    def can_pay(self, state: State, cost: Count | int) -> Flag:
+    def can_pay(self, state: State, cost: Numbers | int) -> Flag:
         return state.ledger.evals + cost <= state.inputs.budget.evals
 
     # What the parts are told

@@ -68,7 +68,9 @@ class PackedTimetable:
     def pieces(self) -> dict[int, list[Callable[..., tuple[Changes, tuple[Any, ...]]]]]:
         """By their stage's number, in the order of a round."""
         timetable = self.timetable
-        members = [{"member": member} for member in range(len(timetable.machine.algorithm.members))]
+        members: list[dict[str, Any]] = [
+            {"member": member} for member in range(len(timetable.machine.algorithm.members))
+        ]
         return {
             timetable.number(place, **known): [
                 partial(self._piece, place, piece, **known) for piece in range(len(stage.pieces))
@@ -128,7 +130,7 @@ class PackedTimetable:
         return Headed.of(self.timetable, self.timetable.start(None, inputs))
 
     def _piece(
-        self, place: int, piece: int, packed: Packed, *passed: Any, **known: int
+        self, place: int, piece: int, packed: Packed, *passed: Any, **known: Any
     ) -> tuple[Changes, tuple[Any, ...]]:
         perform = partial(self.timetable.perform, place, piece, **known)
         if piece == len(self.pieces[place]) - 1:

@@ -74,6 +74,7 @@ class Solver:
         self._budget = self._search.budget(request.max_evals)
         self.max_steps = int(self._budget.rounds)
         self._start = self._jitted(self._search.start)
+        self._outcome = self._jitted(lambda _, state: self._search.outcome(state))
         self._step = self._jitted(partial(self._search.step, iterations=int(self._budget.iterations)))
 
     def init(self, key: PRNGKeyArray, x0: PyTree = None) -> PyTree:
@@ -111,7 +112,7 @@ class Solver:
     def result(self, state: PyTree) -> Run:
         """The run so far. Until a point has been evaluated, its f is NaN."""
         problem = self._request.problem
-        end = self._jitted(lambda _, state: self._search.outcome(state))(state).trimmed(self._request.marks)
+        end = self._outcome(state).trimmed(self._request.marks)
         end = end.negated() if problem.maximize else end
         x = problem.variables.present(end.x)
         feasible = (end.violation == 0) & jnp.isfinite(end.f)

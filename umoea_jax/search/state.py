@@ -49,20 +49,12 @@ class PolishPhase(IntEnum):
     DESCENDING = 2
 
 
-class Origin(IntEnum):
-    """Of a descent. The last two fill the local solver's free time."""
-
-    EPISODE = 0
-    PROSPECT = 1
-    ANYWHERE = 2
-
-
 class PolishState(NamedTuple):
     phase: Count
-    origin: Count
     is_awaited: Flag  # whether the next episode is to wait for it, if the run may
     explored: Count  # descents from anywhere, so far
     start: Point  # the problem's own. Its discrete variables stay as they are
+    is_guess: Flag  # whether the descent is to stay in its basin
     is_unconstrained: Flag  # whether this descent ignores the constraints
     has_moved: Flag  # since the last Jacobian
     values: Row  # the true ones at the iterate

@@ -55,7 +55,11 @@ class Timetable:
     def stages(self) -> list[Stage]:
         machine = self.machine
         batches = max(machine.guess_batches, sum(member.batches for member in machine.algorithm.members))
-        iteration = (polish.derive, polish.difference, polish.plan, polish.retreat, polish.settle)
+        derive = (
+            (polish.difference_alone,)
+            if machine.gradients == "finite"
+            else (polish.derive, polish.difference)
+        )
         stages = [
             Stage("seed", batches, generations.wants_seeds, (generations.draw, generations.admit)),
             Stage("open", 1, generations.is_seeded, (generations.open_phase,)),
@@ -75,7 +79,7 @@ class Timetable:
                 "descend",
                 MOST_ITERATIONS * machine.polishes,
                 polish.wants_iteration,
-                iteration[machine.gradients == "finite" :],
+                (*derive, polish.plan, polish.retreat, polish.settle),
             ),
             Stage("close", 1, lambda *_: jnp.array(True), (turns.close,)),
         ]
@@ -133,7 +137,8 @@ class Timetable:
 
         def slot(place: int, before: State, is_kept: Flag) -> State:
             *first, last = range(len(self.stages[place].pieces))
-            state, passed = before, []
+            state = before
+            passed: list[Any] = []
             for piece in first:
                 state, more = self.perform(place, piece, state, *passed)
                 passed += map(answer, more)

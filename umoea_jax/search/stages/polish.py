@@ -5,7 +5,6 @@ It moves the continuous variables, in the problem's own coordinates.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,15 +13,11 @@ from umoea_jax.local import interior
 from umoea_jax.local.interior import Status, Task, line, oracle, solver, update
 from umoea_jax.local.interior.line import TRIALS, Line, Trials
 from umoea_jax.local.interior.task import default_tol
-from umoea_jax.operators import draws
-from umoea_jax.ranking.constraints import Limits
-from umoea_jax.ranking.population import Population
 from umoea_jax.search.ledger import Measured
-from umoea_jax.search.machine import Machine, evaluated
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.questions import AskHessian, AskJacobian, AskValues
-from umoea_jax.search.state import Activity, Origin, PolishPhase, PolishState, State
-from umoea_jax.support.masking import select
-from umoea_jax.support.types import Count, Flag, Jacobian, PerConstraint, Point, Points, Values
+from umoea_jax.search.state import PolishPhase, PolishState, State
+from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Points, Values
 
 Passed = tuple[State, tuple[Any, ...]]
 
@@ -30,11 +25,6 @@ Passed = tuple[State, tuple[Any, ...]]
 _MOST_IDLE = 20  # iterations without progress, and one for each variable, for a descent that does not lead
 _NEAR = 1e-3  # of the best f, and of each constraint's size, for a descent that leads
 _LEAST_SLOPE = 1e-6  # of the way from a start's f to the best
-_SHORT = 40  # iterations of a descent, and one for each variable
-_EXPLORATIONS = 40  # descents from anywhere, in a run
-_AWAITED = 4  # of those, for each episode begun
-_CONFIRMED = 10  # arrivals at the best end, after which no more are made
-_AMPLE = 4  # descents of full length: a smaller budget has none to spare for the prospect
 
 
 def task_of(machine: Machine, state: State) -> Task:
@@ -55,25 +45,8 @@ def whole(machine: Machine, point: Point, x: Array) -> Array:
 def idle(machine: Machine, state: State) -> PolishState:
     x, values = state.ledger.best.x, jnp.full(machine.width, jnp.nan, machine.dtype)
     blank = interior.init(task_of(machine, state), x[machine.continuous], values)
-    no = jnp.array(False)
-    return PolishState(jnp.int32(PolishPhase.IDLE), jnp.int32(0), no, jnp.int32(0), x, no, no, values, blank)
-
-
-def request(
-    state: State,
-    origin: Count | Origin,
-    start: Point,
-    is_unconstrained: Flag | bool = False,
-    is_awaited: Flag | bool = False,
-) -> State:
-    polish = state.polish._replace(
-        phase=jnp.int32(PolishPhase.STARTING),
-        origin=jnp.int32(origin),
-        is_awaited=jnp.asarray(is_awaited),
-        start=start,
-        is_unconstrained=jnp.asarray(is_unconstrained),
-    )
-    return state._replace(polish=polish)
+    no, zero = jnp.array(False), jnp.int32(0)
+    return PolishState(jnp.int32(PolishPhase.IDLE), no, zero, x, no, no, no, values, blank)
 
 
 # The start
@@ -91,9 +64,7 @@ def ask_start(machine: Machine, state: State) -> Passed:
 
 def start(machine: Machine, state: State, points: Points, values: Values) -> State:
     x, seen = points[0, machine.continuous], _seen(machine, state, values[0])
-    first = interior.init(
-        task_of(machine, state), x, seen, machine.has_hessian, state.polish.origin != Origin.ANYWHERE
-    )
+    first = interior.init(task_of(machine, state), x, seen, machine.has_hessian, state.polish.is_guess)
     # Where f is flat, its distance from the best gives the penalties a scale.
     gap = jnp.where(state.ledger.violation == 0, jnp.abs(state.ledger.best.f - seen[0]), 0)
     polish = state.polish._replace(
@@ -122,15 +93,18 @@ def wants_iteration(machine: Machine, state: State) -> Flag:
 def derive(machine: Machine, state: State) -> Passed:
     """By autodiff."""
     polish = state.polish
-    point = _point(machine, state)
+    point = point_of(machine, state)
     weights = jnp.append(1, jnp.where(polish.is_unconstrained, 0, polish.solver.y))
     hessian = AskHessian(point, weights, _wants_hessian(state)) if machine.has_hessian else None
     return state, (AskJacobian(point, polish.has_moved), hessian)
 
 
-def difference(
-    machine: Machine, state: State, exact: Jacobian | None = None, hessian: Array | None = None
-) -> Passed:
+def difference_alone(machine: Machine, state: State) -> Passed:
+    """With no autodiff to go before it."""
+    return state, (None, None, *difference(machine, state, None, None)[1])
+
+
+def difference(machine: Machine, state: State, exact: Jacobian | None, _: Array | None) -> Passed:
     """Also in the place of an `exact` Jacobian that has NaN from a branch not taken, as in `nansum`."""
     task, polish = task_of(machine, state), state.polish
     is_wanted = polish.has_moved
@@ -141,7 +115,7 @@ def difference(
         polish.start,
         oracle.neighbours(task, polish.solver.x, oracle.balanced_step(task, polish.solver)),
     )
-    return state, (*[None, None] * (exact is None), is_wanted, near, AskValues(near, is_wanted))
+    return state, (is_wanted, near, AskValues(near, is_wanted))
 
 
 def plan(
@@ -208,66 +182,8 @@ def settle(machine: Machine, state: State, *passed: Any) -> State:
     if not machine.exact:
         return state
     # The iterate is entered again, with the bands that its slopes show.
-    measured = Measured(_band(machine, state), jnp.where(polish.is_unconstrained, jnp.nan, settled.y))
-    return machine.pay(state, _point(machine, state)[None], polish.values[None], 0, measured)
-
-
-# The end
-
-
-def conclude(machine: Machine, state: State) -> State:
-    """A descent that ignored the constraints goes on with them. After any other the solver is free."""
-    polish = state.polish
-    end = evaluated(_point(machine, state), polish.values)
-    has_begun = polish.phase == PolishPhase.DESCENDING
-    goes_on = wants_iteration(machine, state) | wants_start(machine, state)
-
-    status = jnp.where(has_begun & ~polish.is_unconstrained, polish.solver.status, Status.RUNNING)
-    is_feasible = machine.limits._replace(allowance=_band(machine, state)).fitness(end).violation == 0
-    counts = is_feasible & ((status == Status.CONVERGED) | (status == Status.STALLED))
-    is_stationary = status == Status.CONVERGED
-    ended = state._replace(
-        ends=state.ends.add(end.x, end.f, counts, is_stationary, state.inputs.box, machine.variables),
-        ledger=state.ledger._replace(diverged=state.ledger.diverged | (status == Status.UNBOUNDED)),
-    )
-    has_run_off = polish.solver.status == Status.UNBOUNDED
-    constrained = request(ended, polish.origin, jnp.where(has_run_off, polish.start, end.x), is_awaited=True)
-    ended = select(has_begun & polish.is_unconstrained, constrained, _with_free_time(machine, ended))
-    return select(
-        goes_on, select(has_begun & ~polish.is_unconstrained, offer(machine, state, end), state), ended
-    )
-
-
-def _with_free_time(machine: Machine, state: State) -> State:
-    """The prospect comes first. Then, where descents are short, some start from anywhere."""
-    polish = state.polish
-    has_time = machine.can_pay(state, state.inputs.budget.reserve + machine.batch)
-    has_time &= machine.algorithm.restarts is not None
-    shares = draws.uniform(
-        jax.random.fold_in(machine.key(state), 3), (len(machine.continuous),), machine.dtype
-    )
-    start = whole(machine, state.ledger.best.x, task_of(machine, state).anywhere(shares))
-    was_short = (polish.solver.status == Status.CONVERGED) & (
-        polish.solver.iterations <= _SHORT + len(shares)
-    )
-    is_in_doubt = state.ends.met[jnp.argmin(state.ends.f)] < _CONFIRMED
-    explores = has_time & is_in_doubt & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
-    is_awaited = (
-        was_short
-        & (polish.explored < _AWAITED * state.episode.begun)
-        & (state.activity == Activity.BETWEEN_EPISODES)
-    )
-    counted = state._replace(polish=polish._replace(explored=polish.explored + 1))
-    free = state._replace(polish=polish._replace(phase=jnp.int32(PolishPhase.IDLE)))
-    free = select(explores, request(counted, Origin.ANYWHERE, start, is_awaited=is_awaited), free)
-    is_ample = state.inputs.budget.evals // (machine.jacobian_cost + 1) >= _AMPLE * machine.most_iterations
-    beckons = has_time & is_ample & state.prospect.beckons(state.ledger, _weighted(machine, state))
-    tried = state._replace(prospect=state.prospect._replace(is_tried=jnp.array(True)))
-    return select(beckons, request(tried, Origin.PROSPECT, state.prospect.point.x), free)
-
-
-def offer(machine: Machine, state: State, point: Population) -> State:
-    return state._replace(prospect=state.prospect.offered(point, state.ledger, _weighted(machine, state)))
+    measured = Measured(band_of(machine, state), jnp.where(polish.is_unconstrained, jnp.nan, settled.y))
+    return machine.pay(state, point_of(machine, state)[None], polish.values[None], 0, measured)
 
 
 def is_leading(machine: Machine, state: State) -> Flag:
@@ -278,7 +194,7 @@ def is_leading(machine: Machine, state: State) -> Flag:
     return is_near & (state.ledger.violation == 0) & (solver.values[0] <= best + _NEAR * jnp.abs(best))
 
 
-def _point(machine: Machine, state: State) -> Point:
+def point_of(machine: Machine, state: State) -> Point:
     return whole(machine, state.polish.start, state.polish.solver.x)
 
 
@@ -293,12 +209,8 @@ def _wants_hessian(state: State) -> Flag:
     return curvature.is_exact & ~curvature.is_current
 
 
-def _band(machine: Machine, state: State) -> PerConstraint:
+def band_of(machine: Machine, state: State) -> PerConstraint:
     """Slopes do not show the terms of integers."""
     band = state.polish.solver.band
     has_integers = machine.exact and machine.variables.discrete.any()
     return jnp.maximum(band, 8 * state.band.rounding) if has_integers else band
-
-
-def _weighted(machine: Machine, state: State) -> Limits:
-    return machine.limits._replace(weight=state.episode.weight)

@@ -7,9 +7,9 @@ import numpy as np
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.stages import polish
+from umoea_jax.search.stages import polish, starts
 from umoea_jax.search.stages.generations import episode_is_spent, is_breeding
-from umoea_jax.search.state import Activity, Origin, PolishPhase, State
+from umoea_jax.search.state import Activity, PolishPhase, State
 from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Point, Scalar
 
@@ -40,8 +40,9 @@ def turn(machine: Machine, state: State) -> State:
         # The episode goes on while the solver's descent leads or, unless it has stalled, is awaited.
         is_busy = (state.polish.phase == PolishPhase.DESCENDING) & polish.is_leading(machine, state)
         ends &= ~is_busy & (has_stalled | ~machine.is_polishing(state))
-        ended = polish.request(ended, Origin.EPISODE, best.x, jnp.isinf(context.limits.allowance).any(), True)
-        state = polish.offer(machine, state, best)
+        is_unconstrained = jnp.isinf(context.limits.allowance).any()
+        ended = starts.request(ended, best.x, is_awaited=True, is_unconstrained=is_unconstrained)
+        state = starts.offer(machine, state, best)
     else:
         ended = _with_own_end(machine, ended, best)
     return select(ends, ended, state)
@@ -50,7 +51,7 @@ def turn(machine: Machine, state: State) -> State:
 def close(machine: Machine, state: State) -> State:
     """End the round, and with it any descent that has arrived. The next episode may then begin."""
     if machine.polishes:
-        state = polish.conclude(machine, state)
+        state = starts.conclude(machine, state)
     is_polishing = machine.is_polishing(state)
     is_between = state.activity == Activity.BETWEEN_EPISODES
     can_restart = machine.can_pay(state, machine.batch) & (machine.algorithm.restarts is not None)

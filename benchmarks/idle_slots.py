@@ -1,11 +1,10 @@
-"""How full the accelerator path keeps its lanes: `united` with execution="vmap", measured on the CPU.
+"""What idle slots cost in lock step: `united` with execution="vmap", measured on the CPU.
 
-The problem counts the points that it is evaluated at, and D for each Jacobian. The time is taken apart,
-without that counter.
+The problem counts the points that it is evaluated at, and D for each Jacobian. The counter has no second
+derivative, so the polish uses BFGS.
 """
 
 import argparse
-import time
 
 import jax
 import numpy as np
@@ -13,7 +12,7 @@ import numpy as np
 import problems_jax
 from umoea_jax import Problem, Table, minimize
 
-OPTIONS = {"seeds": range(1000, 1032), "max_evals": 50_000, "progress": False}
+OPTIONS = {"seeds": range(1000, 1008), "progress": False}
 
 
 class Counted:
@@ -48,28 +47,15 @@ def made_over_charged(problem, gradients):
     return round(counted.made / charged, 2)
 
 
-def cpu_seconds(problem, execution):
-    # A budget so large that "threads" compiles its loop, which it then uses for any.
-    minimize(problem, execution=execution, **OPTIONS | {"max_evals": 10**6}, time_limit=0.01)
-    start = time.process_time()
-    minimize(problem, execution=execution, **OPTIONS)
-    return round(time.process_time() - start, 2)
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", default=["C06", "C14"])
+    parser.add_argument("--max-evals", type=int)
+    options = parser.parse_args()
+    OPTIONS["max_evals"] = options.max_evals
     rows = []
-    for name in parser.parse_args().problems:
+    for name in options.problems:
         problem = problems_jax.cec2010(name, 10)
         ratios = [made_over_charged(problem, gradients) for gradients in ("auto", "finite")]
-        threads, vmap = (cpu_seconds(problem, execution) for execution in ("threads", "vmap"))
-        rows.append((name, *ratios, threads, vmap, round(vmap / threads, 1)))
-    columns = [
-        "made / charged, autodiff",
-        "with differences",
-        "CPU s, threads",
-        "CPU s, vmap",
-        "vmap / threads",
-    ]
-    print(Table(["problem", *columns], rows).to_markdown())
+        rows.append((name, *ratios))
+    print(Table(["problem", "made / charged, autodiff", "with differences"], rows).to_markdown())

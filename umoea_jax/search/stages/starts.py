@@ -1,0 +1,97 @@
+"""Where the local solver starts next: at an episode's best point, at the prospect, or anywhere."""
+
+import jax
+import jax.numpy as jnp
+
+from umoea_jax.local.interior import Status
+from umoea_jax.operators import draws
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.ranking.population import Population
+from umoea_jax.search.machine import Machine, evaluated
+from umoea_jax.search.stages.polish import band_of, point_of, task_of, wants_iteration, wants_start, whole
+from umoea_jax.search.state import Activity, PolishPhase, State
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Flag, Point
+
+# Tuned on the gauntlet and on MINLPLib's continuous models.
+_SHORT = 40  # iterations of a descent, and one for each variable
+_EXPLORATIONS = 40  # descents from anywhere, in a run
+_AWAITED = 4  # of those, for each episode begun
+_CONFIRMED = 10  # arrivals at the best end, after which no more are made
+_AMPLE = 4  # descents of full length: a smaller budget has none to spare for the prospect
+
+
+def request(
+    state: State,
+    start: Point,
+    *,
+    is_awaited: Flag | bool,
+    is_guess: bool = True,
+    is_unconstrained: Flag | bool = False,
+) -> State:
+    polish = state.polish._replace(
+        phase=jnp.int32(PolishPhase.STARTING),
+        is_awaited=jnp.asarray(is_awaited),
+        start=start,
+        is_guess=jnp.asarray(is_guess),
+        is_unconstrained=jnp.asarray(is_unconstrained),
+    )
+    return state._replace(polish=polish)
+
+
+def conclude(machine: Machine, state: State) -> State:
+    """A descent that ignored the constraints goes on with them. After any other the solver is free."""
+    polish = state.polish
+    end = evaluated(point_of(machine, state), polish.values)
+    has_begun = polish.phase == PolishPhase.DESCENDING
+    goes_on = wants_iteration(machine, state) | wants_start(machine, state)
+
+    status = jnp.where(has_begun & ~polish.is_unconstrained, polish.solver.status, Status.RUNNING)
+    is_feasible = machine.limits._replace(allowance=band_of(machine, state)).fitness(end).violation == 0
+    counts = is_feasible & ((status == Status.CONVERGED) | (status == Status.STALLED))
+    is_stationary = status == Status.CONVERGED
+    ended = state._replace(
+        ends=state.ends.add(end.x, end.f, counts, is_stationary, state.inputs.box, machine.variables),
+        ledger=state.ledger._replace(diverged=state.ledger.diverged | (status == Status.UNBOUNDED)),
+    )
+    has_run_off = polish.solver.status == Status.UNBOUNDED
+    constrained = request(ended, jnp.where(has_run_off, polish.start, end.x), is_awaited=True)
+    ended = select(has_begun & polish.is_unconstrained, constrained, _with_free_time(machine, ended))
+    going = select(has_begun & ~polish.is_unconstrained, offer(machine, state, end), state)
+    return select(goes_on, going, ended)
+
+
+def _with_free_time(machine: Machine, state: State) -> State:
+    """The prospect comes first, and then a start from anywhere."""
+    has_time = machine.can_pay(state, state.inputs.budget.reserve + machine.batch)
+    has_time &= machine.algorithm.restarts is not None
+    is_ample = state.inputs.budget.evals // (machine.jacobian_cost + 1) >= _AMPLE * machine.most_iterations
+    beckons = is_ample & state.prospect.beckons(state.ledger, _weighted(machine, state))
+    tried = state._replace(prospect=state.prospect._replace(is_tried=jnp.array(True)))
+    prospecting = request(tried, state.prospect.point.x, is_awaited=False)
+    explores, exploring = _exploration(machine, state)
+    free = state._replace(polish=state.polish._replace(phase=jnp.int32(PolishPhase.IDLE)))
+    return select(has_time & (beckons | explores), select(beckons, prospecting, exploring), free)
+
+
+def _exploration(machine: Machine, state: State) -> tuple[Flag, State]:
+    """Whether one is worth making, and its start. That is where descents are short, as with Hessians."""
+    polish, count = state.polish, len(machine.continuous)
+    was_short = (polish.solver.status == Status.CONVERGED) & (polish.solver.iterations <= _SHORT + count)
+    is_in_doubt = state.ends.met[jnp.argmin(state.ends.f)] < _CONFIRMED
+    is_wanted = is_in_doubt & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
+
+    shares = draws.uniform(jax.random.fold_in(machine.key(state), 3), (count,), machine.dtype)
+    start = whole(machine, state.ledger.best.x, task_of(machine, state).anywhere(shares))
+    is_early = polish.explored < _AWAITED * state.episode.begun
+    is_awaited = was_short & is_early & (state.activity == Activity.BETWEEN_EPISODES)
+    counted = state._replace(polish=polish._replace(explored=polish.explored + 1))
+    return is_wanted, request(counted, start, is_awaited=is_awaited, is_guess=False)
+
+
+def offer(machine: Machine, state: State, point: Population) -> State:
+    return state._replace(prospect=state.prospect.offered(point, state.ledger, _weighted(machine, state)))
+
+
+def _weighted(machine: Machine, state: State) -> Limits:
+    return machine.limits._replace(weight=state.episode.weight)
