@@ -1,6 +1,6 @@
 """Real models with known optima, as their authors state them, beside SCIP and restarted SLSQP.
 
-    python benchmarks/minlplib.py FOLDER [--solvers umoea run scip slsqp] [--seeds 3] [--models NAME ...] [--out FILE]
+    python benchmarks/minlplib.py FOLDER [--solvers umoea run scip slsqp] [--seeds 3] [--out FILE]
 
 FOLDER holds models of MINLPLib (minlplib.org, CC BY 4.0): `instances.jsonl`, with a line for each, and
 `models.py`, which turns a line into bounds and a function. Each run adds a row to the CSV file, and runs that

@@ -29,10 +29,10 @@ GAUGE_POINTS = 4
 MOST_ITERATIONS = 64  # of the local solver, in a round
 _MOST_GENERATIONS = 50  # in a round; a longer phase of the cycle takes several
 # Tuned on the gauntlet, against what idle slots cost under `vmap`.
-_LOCAL_SHARE = 0.35  # of a round's generations, in evaluations: what a long run offers the local solver
+_LOCAL_SHARE = 0.25  # of a round's generations, in evaluations: what a long run offers the local solver
 _ITERATIONS_OF_A_RUN = 50  # times D + 5: what a short run offers it all the same
-_LEEWAY = 0.07  # of the budget: what a run may lose by waiting for its descents
-_LEEWAY_ROUNDS = 8  # besides, so that a short run too can wait for the first ones, which settle most problems
+_LEEWAY = 0.06  # of the budget: what a run may lose by waiting for its descents
+_LEEWAY_ROUNDS = 6  # besides, so that a short run too can wait for the first ones, which settle most problems
 _LAST_ROUNDS = 5  # each of the last descents and episodes may leave part of one unused
 
 
