@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -76,7 +77,7 @@ class SteppedSearch(Search):
         needed = [*programs.for_stepping, *(programs.for_consulting if consults else [RECORD])]
         with clock.stopped():
             programs.prepare([START, (0, 0)] if only_asks else needed)
-        budget = machine.budget(evals, may_lag=True)._replace(marks=inputs.budget.marks)
+        budget = machine.budget(evals, leeway=math.inf)._replace(marks=inputs.budget.marks)
         with self._precision():
             start = programs[START](inputs._replace(budget=budget))
         self._stepper = Stepper(programs, request, start)

@@ -11,6 +11,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 
 import joblib
@@ -21,6 +22,7 @@ from umoea_jax.backend.programs import LOOP, OUTCOME, START
 from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
+from umoea_jax.search.machine import ON_ITS_OWN
 from umoea_jax.search.model import Model
 from umoea_jax.search.state import ON_HOST, OVER
 
@@ -37,6 +39,7 @@ class ThreadedRunner(TracedRunner):
     def __init__(self, job: Job, model: Model, mode: str, local_runs: int) -> None:
         super().__init__(job, model, mode)
         self.threads = min(joblib.cpu_count(), max(1, local_runs))
+        self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
         self.loops = False
         self.turn_to_step = threading.Lock()
         self._generations = local_runs * job.request.max_evals // self.machine.batch

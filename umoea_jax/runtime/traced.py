@@ -19,6 +19,7 @@ from umoea_jax.host.protocol import Asking
 from umoea_jax.host.stepped import Stepper
 from umoea_jax.results.progress import Progress, Save
 from umoea_jax.runtime.checkpoint import Checkpoint
+from umoea_jax.search.budget import Budget
 from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import head
@@ -72,7 +73,7 @@ class TracedRunner:
         self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
         self.programs = Programs(self.machine, model, mode)
         self.least_chunk = request.batch
-        self.budget = cache(self.search.budget)
+        self.budget: Callable[[int], Budget] = cache(self.search.budget)
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
 
     @property

@@ -31,7 +31,8 @@ _MOST_GENERATIONS = 50  # in a round; a longer phase of the cycle takes several
 # Tuned on the gauntlet, against what idle slots cost under `vmap`.
 _LOCAL_SHARE = 0.25  # of a round's generations, in evaluations: what a long run offers the local solver
 _ITERATIONS_OF_A_RUN = 50  # times D + 5: what a short run offers it all the same
-_LEEWAY = 0.06  # of the budget: what a run may lose by waiting for its descents
+IN_LOCK_STEP = 0.06  # leeway, where a run that waits still has its slots evaluated
+ON_ITS_OWN = 0.3  # where it does not, but local iterations take longer than generations
 _LEEWAY_ROUNDS = 6  # besides, so that a short run too can wait for the first ones, which settle most problems
 _LAST_ROUNDS = 5  # each of the last descents and episodes may leave part of one unused
 
@@ -108,14 +109,14 @@ class Machine:
         dim = self.variables.dim
         return len(self.continuous) + dim * ((self.gradients == "autodiff") + self.has_hessian) + TRIALS
 
-    def budget(self, max_evals: int, may_lag: bool = False) -> Budget:
-        """A run that `may_lag` has no others to keep up with, and so always waits for its descents."""
+    def budget(self, max_evals: int, leeway: float = IN_LOCK_STEP) -> Budget:
+        """`leeway` is the share of it, in rounds, that a run may lose by waiting for its descents."""
         lengths = [episode.length(max_evals, self.batch) for episode in self.algorithm.episodes]
         bred = self.generations * self.batch
         reserve = GAUGE_POINTS * self.exact
         # With one episode and no polish, a run has only a contest that is cut short to wait for.
         is_plain = not (self.polishes or self.algorithm.restarts)
-        leeway = bred if is_plain else min(int(_LEEWAY * max_evals) + _LEEWAY_ROUNDS * bred, int(ENDLESS))
+        lag = bred if is_plain else min(leeway * max_evals + _LEEWAY_ROUNDS * bred, int(ENDLESS))
         iterations, last_rounds = 0, 2
         if self.polishes:
             reserve += min(max_evals // 10, 50 * (self.variables.dim * (1 + self.has_hessian) + 2))
@@ -124,11 +125,11 @@ class Machine:
             whole = 3 * self.most_iterations * (self.jacobian_cost + 1)
             awaited = reserve if self.algorithm.restarts else min(whole, max_evals)
             last_rounds = _LAST_ROUNDS + awaited // (iterations * (self.jacobian_cost + 1))
-        rounds = math.ceil((max_evals + leeway) / bred) + last_rounds
+        rounds = math.ceil((max_evals + lag) / bred) + last_rounds
         pace = bred + iterations * (self.jacobian_cost + 1) // 2
-        if may_lag or self.consults:
+        if leeway == math.inf or self.consults:
             pace, rounds = 0, int(ENDLESS)
-        return Budget.of(max_evals, self.batch, lengths, reserve, iterations, pace, leeway, rounds)
+        return Budget.of(max_evals, self.batch, lengths, reserve, iterations, pace, int(lag), rounds)
 
     def _iterations(self, max_evals: int) -> int:
         """Of the local solver, in a round. They cost at most twice its generations."""

@@ -39,6 +39,20 @@ def request(
     return state._replace(polish=polish)
 
 
+def after_episode(machine: Machine, state: State, best: Point) -> State:
+    """In a warped box, a first look that has found nothing feasible is no better a start than any."""
+    is_unconstrained = jnp.isinf(machine.context(state).limits.allowance).any()
+    polishing = request(state, best, is_awaited=True, is_unconstrained=is_unconstrained)
+    if not (machine.warps and machine.algorithm.restarts):
+        return polishing
+    is_lost = (
+        (state.episode.begun == 1) & (state.ledger.violation > 0) & jnp.isnan(state.inputs.guesses[0, 0])
+    )
+    return select(
+        is_lost, request(state, _anywhere(machine, state), is_awaited=True, is_guess=False), polishing
+    )
+
+
 def conclude(machine: Machine, state: State) -> State:
     """A descent that ignored the constraints goes on with them. After any other the solver is free."""
     polish = state.polish
@@ -81,12 +95,16 @@ def _exploration(machine: Machine, state: State) -> tuple[Flag, State]:
     is_in_doubt = state.ends.met[jnp.argmin(state.ends.f)] < _CONFIRMED
     is_wanted = is_in_doubt & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
 
-    shares = draws.uniform(jax.random.fold_in(machine.key(state), 3), (count,), machine.dtype)
-    start = whole(machine, state.ledger.best.x, task_of(machine, state).anywhere(shares))
     is_early = polish.explored < _AWAITED * state.episode.begun
     is_awaited = was_short & is_early & (state.activity == Activity.BETWEEN_EPISODES)
     counted = state._replace(polish=polish._replace(explored=polish.explored + 1))
-    return is_wanted, request(counted, start, is_awaited=is_awaited, is_guess=False)
+    return is_wanted, request(counted, _anywhere(machine, state), is_awaited=is_awaited, is_guess=False)
+
+
+def _anywhere(machine: Machine, state: State) -> Point:
+    key = jax.random.fold_in(machine.key(state), 3)
+    shares = draws.uniform(key, machine.continuous.shape, machine.dtype)
+    return whole(machine, state.ledger.best.x, task_of(machine, state).anywhere(shares))
 
 
 def offer(machine: Machine, state: State, point: Population) -> State:

@@ -40,8 +40,7 @@ def turn(machine: Machine, state: State) -> State:
         # The episode goes on while the solver's descent leads or, unless it has stalled, is awaited.
         is_busy = (state.polish.phase == PolishPhase.DESCENDING) & polish.is_leading(machine, state)
         ends &= ~is_busy & (has_stalled | ~machine.is_polishing(state))
-        is_unconstrained = jnp.isinf(context.limits.allowance).any()
-        ended = starts.request(ended, best.x, is_awaited=True, is_unconstrained=is_unconstrained)
+        ended = starts.after_episode(machine, ended, best.x)
         state = starts.offer(machine, state, best)
     else:
         ended = _with_own_end(machine, ended, best)
