@@ -132,7 +132,7 @@ class PackedTimetable:
     def _piece(
         self, place: int, piece: int, packed: Packed, *passed: Any, **known: Any
     ) -> tuple[Changes, tuple[Any, ...]]:
-        perform = partial(self.timetable.perform, place, piece, **known)
+        perform: Callable[..., Any] = partial(self.timetable.perform, place, piece, **known)
         if piece == len(self.pieces[place]) - 1:
             return self.apply(perform, packed, *passed, earliest=place % (len(self.timetable.stages) - 1)), ()
 
