@@ -31,6 +31,7 @@ from umoea_jax.sensitivity.optimality import Multipliers
 from umoea_jax.support.bounds import within_horizon
 from umoea_jax.support.jax_internals import Trace, compiler_options, outside_transformations
 from umoea_jax.support.masking import select
+from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
 from umoea_jax.support.types import Flag, Point, Points, Scalar
 
 _TOL = {"float64": 1e-9, "float32": 1e-5}  # the active set must be told from a nearly active one
@@ -86,8 +87,12 @@ def argmin(
         )
     _, g, h = program.trace.outputs
     reserve = request.max_evals if request.is_local else max(least, min(request.max_evals // 4, 8 * least))
-    plan = Plan(request.algorithm_for(g.size, h.size), gradients, request.max_evals - reserve, reserve)
-    given = lax.stop_gradient((data, request.points_of_one_run(x0)))
+    algorithm = request.algorithm_for(g.size, h.size)
+    numbers = numbers_in(algorithm) * is_traced(numbers_in(algorithm))
+    plan = Plan(
+        without_numbers(algorithm) if numbers else algorithm, gradients, request.max_evals - reserve, reserve
+    )
+    given = lax.stop_gradient((data, numbers, request.points_of_one_run(x0)))
     key = jax.random.key(0) if key is None else key
     nested = is_traced((given, key))
     # Plain arrays step out of `grad` or `jacfwd`, each of which would compile the search anew.
@@ -198,14 +203,16 @@ def _jitted_find(nested: bool) -> Callable[..., Found]:
     return jax.jit(_find, static_argnums=range(2), compiler_options=None if nested else compiler_options())
 
 
-def _find(program: Program, plan: Plan, data: Data, x0: Points | None, key: PRNGKey) -> Found:
+def _find(
+    program: Program, plan: Plan, data: Data, numbers: list[Array], x0: Points | None, key: PRNGKey
+) -> Found:
     conditions = _twice_differentiable(program, data)[0].conditions(data)
     problem = program.problem(data)
     dtype = data.lower.dtype
     _, g, h = (output.size for output in program.trace.outputs)
     x, f = jnp.full_like(data.lower, jnp.nan), jnp.full((), jnp.nan, dtype)
     lower, upper = conditions.lower, conditions.upper
-    settings = plan.algorithm
+    settings = with_numbers(plan.algorithm, numbers) if numbers else plan.algorithm
     if not isinstance(settings, LocalSearch):
         found = run(
             problem, key, max_evals=plan.for_search, algorithm=settings, gradients=plan.gradients, x0=x0
@@ -215,9 +222,8 @@ def _find(program: Program, plan: Plan, data: Data, x0: Points | None, key: PRNG
         lower, upper = (jnp.where(program.variables.discrete, x0[0], bound) for bound in (lower, upper))
         settings = LocalSearch()
 
-    descent = Descent(
-        problem.dim, g, h, None, settings.tol or _TOL[dtype.name], "exact", settings.hessian == "auto", dtype
-    )
+    tol = _TOL[dtype.name] if settings.tol is None else settings.tol
+    descent = Descent(problem.dim, g, h, None, tol, "exact", settings.hessian == "auto", dtype)
     request = Request(problem, settings, plan.for_descent - kkt.cost(problem.dim), "auto", -np.inf, dtype)
     inputs = request.inputs(key_data(key), x0)._replace(box=Box(lower, upper, None))
     end, last, values = descent.bare(conditions.oracle, inputs)

@@ -136,8 +136,8 @@ class Solve(Generic[T]):
         for device in devices[:1]:
             check_precision(device, request.dtype)
         if devices or request.is_local:
-            return BlockRunner(self._job, model, mode, local_runs, devices)
-        return ThreadedRunner(self._job, model, mode, local_runs)
+            return BlockRunner(self._job, model, mode, self._clock, local_runs, devices)
+        return ThreadedRunner(self._job, model, mode, self._clock, local_runs)
 
     def _watch(self, known: dict[int, Progress]) -> bool:
         callback = self._conduct.callback

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from umoea_jax.backend import cache, memory
 from umoea_jax.support import jax_internals
+from umoea_jax.support.settings import is_ours
 
 _MOST_IN_MEMORY = 200  # a shape has about twenty programs, of a few megabytes each
 _MOST_MAPPINGS = 0.75  # of those allowed
@@ -36,18 +37,22 @@ class Recipe:
             kept on disk as well.
         shapes: gives those of the function's arguments, with their places. It is called only if the program
             must be compiled.
+        in_place: the arguments that the program may write over.
+        is_hot: whether it runs often enough to be worth optimising.
     """
 
     identity: Hashable
     function: Callable[..., object]
     shapes: Callable[[], Sequence[PyTree[jax.ShapeDtypeStruct]]]
     devices: tuple[jax.Device, ...]
+    in_place: tuple[int, ...] = ()
+    is_hot: bool = True
 
     def lower(self) -> Lowered:
-        return jax.jit(self.function, keep_unused=True).lower(*self.shapes())
+        return jax.jit(self.function, donate_argnums=self.in_place).lower(*self.shapes())
 
 
-def find(recipe: Recipe) -> Compiled | None:
+def _find(recipe: Recipe) -> Compiled | None:
     """The program, if it needs no compiling."""
     with _lock:
         if (key := _memory_key(recipe)) in _kept:
@@ -65,7 +70,7 @@ def build(recipes: Sequence[Recipe]) -> list[Compiled]:
     pool = ThreadPoolExecutor(joblib.cpu_count())
     try:
         started = [
-            find(recipe)
+            _find(recipe)
             or pool.submit(_compile, recipe.lower(), recipe, _memory_key(recipe), _disk_key(recipe))
             for recipe in recipes
         ]
@@ -90,7 +95,7 @@ def _make_room() -> None:
 
 
 def _compile(lowered: Lowered, recipe: Recipe, key: Hashable, name: str | None) -> Compiled:
-    program = jax_internals.compile_afresh(lowered, recipe.devices[0])
+    program = jax_internals.compile_afresh(lowered, recipe.devices[0], recipe.is_hot)
     if name and cache.folder():
         with suppress(Exception):  # not every program, or device, can be stored
             cache.write(name, jax_internals.store_program(program))
@@ -121,8 +126,7 @@ def _is_plain(value: object) -> bool:
     if isinstance(value, tuple):
         return all(map(_is_plain, value))
     if is_dataclass(value):
-        is_ours = type(value).__module__.partition(".")[0] in ("umoea_jax", "problems_jax")
-        return is_ours and all(_is_plain(getattr(value, field.name)) for field in fields(value))
+        return is_ours(value) and all(_is_plain(getattr(value, field.name)) for field in fields(value))
     return value is None or isinstance(
         value, int | float | str | np.number | np.dtype | jax.tree_util.PyTreeDef
     )

@@ -1,68 +1,96 @@
 """The compiled programs that a run on a CPU is made of.
 
-The timetable's pieces hold no problem, so one set serves every problem of a shape, at every budget. A problem
-has small ones of its own. For a long job, both are compiled again as one program, which loops.
+The timetable's hold no problem, so one set serves every problem of a size class, with any settings and any
+budget. A problem has small ones of its own. Only a long run compiles its generations together with it.
 """
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Sharding, make_single_device_sharding
 from jax.stages import Compiled
 
-from umoea_jax.backend import compiler
+from umoea_jax.backend import compiler, memory
+from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
 from umoea_jax.local.interior.line import TRIALS
-from umoea_jax.search import packed
+from umoea_jax.search.budget import Budget
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import PackedTimetable
-from umoea_jax.search.questions import AskHessian, AskJacobian, AskValues, Question
+from umoea_jax.search.packed import Block, Heads, PackedTimetable, Passed, for_rows, row_of
+from umoea_jax.search.padding import Padding
+from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues, Question
+from umoea_jax.search.space import Box
 from umoea_jax.search.stages.turns import back_from_host
-from umoea_jax.search.timetable import Timetable
+from umoea_jax.search.state import Inputs, Stated
+from umoea_jax.search.timetable import BREED, Timetable
 from umoea_jax.support.jax_internals import inline_device
-from umoea_jax.support.packing import Packed
+from umoea_jax.support.kernels import as_one_kernel
 from umoea_jax.support.types import Count
 
-# A piece goes by its stage's number and its own place, and values by the number of points.
+# A piece goes by its stage's place and its own, and an answer by the question's kind and its length.
 Name = tuple[str] | tuple[str, int] | tuple[int, int]
 
 START: Name = ("start",)
 RECORD: Name = ("record",)
 BACK_FROM_HOST: Name = ("back from host",)
 OUTCOME: Name = ("outcome",)
-JACOBIAN: Name = ("jacobian",)
-HESSIAN: Name = ("hessian",)
-LOOP: Name = ("loop",)
+GENERATIONS: Name = ("generations",)
 
+_QUESTIONS = {kind.__name__: kind for kind in (AskValues, AskNeighbours, AskJacobian, AskHessian)}
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
+_MOST_ROWS = 8
+_MOST_ARGS = 10_000  # numbers
+_BLOCK_BYTES = 2**23  # by `memory.working_bytes`
 
 
 def on_host() -> Sharding:
     return make_single_device_sharding(inline_device())
 
 
-@lru_cache(maxsize=64)
-def _packed(machine: Machine) -> PackedTimetable:
-    """Shared, so that a shape's layout is worked out once."""
-    return PackedTimetable(Timetable(machine))
+def name_of(question: Question) -> Name:
+    """Of the program that answers it for a block."""
+    return type(question).__name__, question[0].shape[1]
 
 
 class Programs:
-    """By name, compiled when first wanted. Without a model there are only the timetable's own."""
+    """By name, compiled when first wanted, while the `clock` stands. Without a model there are no answers.
 
-    def __init__(self, machine: Machine, model: Model | None = None, mode: str = "finite") -> None:
+    Attributes:
+        shape: the machine that they are compiled for.
+        rows: of a block.
+    """
+
+    def __init__(
+        self,
+        machine: Machine,
+        clock: Clock,
+        model: Model | None = None,
+        mode: str = "finite",
+        pads: bool = True,
+    ) -> None:
         self.machine = machine
-        self.packed = _packed(machine)
+        self.padding = Padding.of(machine, pads)
+        self.shape = self.padding.shape(machine)
+        self.stages = Timetable(self.shape).stages
+        self.rows = (
+            1
+            if machine.consults
+            else int(np.clip(_BLOCK_BYTES // memory.working_bytes(self.shape), 1, _MOST_ROWS))
+        )
+        self._clock = clock
         self._model = model
         self._mode = mode
         self._ready: dict[Name, Compiled] = {}
+        self._compiling = threading.Lock()
 
     def __getitem__(self, name: Name) -> Callable[..., Any]:
         if name not in self._ready:
@@ -70,102 +98,170 @@ class Programs:
         return self._ready[name]
 
     def prepare(self, names: Sequence[Name]) -> None:
-        with jax.enable_x64(self.machine.dtype == np.float64):
+        with self._clock.stopped(), self._compiling, jax.enable_x64(self.machine.dtype == np.float64):
             missing = [name for name in dict.fromkeys(names) if name not in self._ready]
             self._ready.update(zip(missing, compiler.build(list(map(self._recipe, missing))), strict=True))
 
-    def is_compiled(self, name: Name) -> bool:
-        return compiler.find(self._recipe(name)) is not None
-
-    @property
-    def for_stepping(self) -> list[Name]:
-        """What a run needs if Python calls each piece. Rare differences beside autodiff compile late."""
-        machine = self.machine
-        names: list[Name] = [
-            (stage, piece) for stage, pieces in self.packed.pieces.items() for piece in range(len(pieces))
-        ]
+    def for_stepping(self, is_long: bool = False) -> list[Name]:
+        """What nearly every run reaches, the slowest to compile first."""
+        machine, dim = self.machine, self.shape.variables.dim
+        names: list[Name] = [GENERATIONS] * is_long
+        for place, stage in enumerate(self.stages):
+            if stage.name != "repair" and not (is_long and place == BREED):
+                names += [(place, piece) for piece in range(len(stage.pieces))]
+        names += [START, OUTCOME]
         if self._model:
-            names += [("values", machine.batch)] + [("values", GAUGE_POINTS)] * machine.exact
-        if self._model and machine.uses_gradients:
-            names += [("values", 1), ("values", TRIALS - 1)] + [HESSIAN] * machine.has_hessian
-            names += [JACOBIAN if machine.gradients == "autodiff" else ("values", len(machine.continuous))]
-        return [*names, START, OUTCOME]
+            names += [("AskValues", machine.batch)] + [("AskValues", GAUGE_POINTS)] * machine.exact
+        if self._model and machine.polishes:
+            names += [("AskValues", 1), ("AskValues", TRIALS - 1)] + [
+                ("AskHessian", dim)
+            ] * machine.has_hessian
+            names += [
+                ("AskJacobian", dim)
+                if machine.gradients == "autodiff"
+                else ("AskNeighbours", len(self.shape.continuous))
+            ]
+        return names
 
     @property
     def for_consulting(self) -> list[Name]:
         """What a search on the host needs."""
-        values: list[Name] = [("values", 1), ("values", self.machine.batch)]
-        own = values + [JACOBIAN] * (self.machine.gradients == "autodiff") if self._model else []
-        return [RECORD, OUTCOME, BACK_FROM_HOST, *own]
+        machine = self.machine
+        own: list[Name] = [("AskValues", 1), ("AskValues", machine.batch)]
+        own += [("AskJacobian", machine.variables.dim)] * (machine.gradients == "autodiff")
+        return [RECORD, OUTCOME, BACK_FROM_HOST, *(own if self._model else [])]
+
+    @property
+    def packed(self) -> PackedTimetable:
+        return _packed(self.shape)
 
     @cached_property
     def identity(self) -> Hashable:
         """The problem's."""
         return self._model and self._model.identity(self._mode)
 
+    @cached_property
+    def has_args_by_row(self) -> bool:
+        """Whether a block's runs may have different `args`. Large ones are not copied for each."""
+        return sum(map(np.size, self._model.data.args)) <= _MOST_ARGS
+
     def _recipe(self, name: Name) -> Recipe:
-        identity: Hashable = self.machine
+        identity: Hashable = self.shape, self.rows
         function: Callable[..., object]
-        steps = self.packed
+        in_place: tuple[int, ...] = ()
+        is_hot = True
         match name:
-            case (int(stage), int(piece)):
-                function = steps.pieces[stage][piece]
-            case ("start",):
-                function = steps.start
-            case ("outcome",):
-                function = steps.outcome
-            case ("record",):
-                function = partial(steps.apply, steps.timetable.record)
-            case ("back from host",):
-                function = partial(steps.apply, partial(back_from_host, self.machine))
-            case ("loop",):
-                identity, function = (self.machine, self.identity), self._loop
+            case (int(place), int(piece)):
+                function, in_place, is_hot = partial(_piece, self.shape, place, piece), (0,), place == BREED
+            case ("generations",):
+                identity, function, in_place = (
+                    (identity, self.padding, self.identity),
+                    self._generations,
+                    (0,),
+                )
+            case (str(), int()):
+                identity, function = (self.rows, self.padding, self.identity), self._answers
             case _:
-                identity, function = self.identity, self.answer
+                function, is_hot = partial(_on_one_run, self.shape, name), False
         shapes = partial(self._arguments, name)
-        return Recipe((name, identity), function, lambda: jax.tree.map(placed, shapes()), (inline_device(),))
+        return Recipe(
+            (name, identity),
+            function,
+            lambda: jax.tree.map(placed, shapes()),
+            (inline_device(),),
+            in_place,
+            is_hot,
+        )
 
-    def _loop(self, data: Data, state: Packed, until: Count) -> Packed:
+    def _answer(self, data: Data, row: Count, question: Question) -> Array:
         assert self._model is not None
-        return self.packed.advance(self._model.oracle(self._mode, True, data), state, until)
+        args = row_of(row, data.args) if self.has_args_by_row else data.args
+        oracle = self._model.oracle(self._mode, True, data._replace(args=args))
+        return self.padding.answer(question, self.padding.question(question).put_to(oracle))
 
-    def answer(self, data: Data, question: Question) -> jax.Array:
-        assert self._model is not None
-        return packed.answer(self._model.oracle(self._mode, True, data), question)
+    def _answers(self, data: Data, questions: Question) -> Array:
+        def work(row: Count, _: None) -> tuple[None, Array]:
+            return None, as_one_kernel(lambda: self._answer(data, row, row_of(row, questions)))()
+
+        return for_rows(questions.is_wanted, work, None)[1]
+
+    def _generations(self, block: Block, data: Data, most: Count) -> tuple[Block, Heads]:
+        return self.packed.breed(as_one_kernel(partial(self._answer, data)), block, most)
 
     def _arguments(self, name: Name) -> list[Any]:
         """Their shapes."""
-        machine = self.machine
-        dim, width = machine.variables.dim, machine.width
+        shape, rows = self.shape, self.rows
+        dim, width = shape.variables.dim, shape.width
 
-        def floats(*shape: int) -> Any:
-            return jax.ShapeDtypeStruct(shape, machine.dtype)
+        def floats(*sizes: int) -> Any:
+            return jax.ShapeDtypeStruct(sizes, shape.dtype)
 
-        def answered(item: Any) -> Any:
-            return floats(*item.shape_of_answer(width)) if isinstance(item, Question) else item
+        def by_row(arrays: Any) -> Any:
+            return jax.tree.map(lambda a: jax.ShapeDtypeStruct((rows, *a.shape), a.dtype), arrays)
 
         data = self._model and self._model.shapes
+        if data and self.has_args_by_row:
+            data = data._replace(args=by_row(data.args))
         match name:
-            case (int(stage), int(piece)) if piece:
-                earlier = self._arguments((stage, piece - 1))
-                _, passed = jax.eval_shape(self.packed.pieces[stage][piece - 1], *earlier)
-                return [*earlier, *map(answered, passed)]
+            case (int(place), int(piece)) if piece:
+                earlier = self._arguments((place, piece - 1))
+                kept, questions = self.packed.passed_by(place, piece - 1, *earlier)
+                answers = [floats(*question.shape_of_answer(width)) for question in questions]
+                return [*earlier, by_row(Passed(kept, answers))]
+            case (int(), int()):
+                return [by_row(list(self.packed.layout.vectors))]
+            case (str(kind), int(length)):
+                asked = {AskJacobian: [floats(dim)], AskHessian: [floats(dim), floats(width)]}
+                fields = asked.get(_QUESTIONS[kind], [floats(length, dim)])
+                return [data, by_row(_QUESTIONS[kind](*fields, jax.ShapeDtypeStruct((), bool)))]
             case ("start",):
-                return [self.packed.inputs]
-            case ("values", int(count)):
-                return [data, AskValues(floats(count, dim))]
-            case ("jacobian",):
-                return [data, AskJacobian(floats(dim))]
-            case ("hessian",):
-                return [data, AskHessian(floats(dim), floats(width))]
-        state = list(self.packed.layout.arrays)
+                return [_blank_inputs(shape)]
+        state = list(self.packed.layout.vectors)
         measured = Measured(floats(width - 1), floats(width - 1))
         return {
-            RECORD: [state, floats(machine.batch, dim), floats(machine.batch, width), _COUNT, measured],
+            RECORD: [state, floats(shape.batch, dim), floats(shape.batch, width), _COUNT, measured],
             BACK_FROM_HOST: [state, jax.ShapeDtypeStruct((), bool)],
-            LOOP: [data, state, _COUNT],
-        }.get(name, [state])
+            GENERATIONS: [by_row(state), data, _COUNT],
+            OUTCOME: [state],
+        }[name]
 
 
 def placed(shape: jax.ShapeDtypeStruct | np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=on_host())
+
+
+@lru_cache(maxsize=64)
+def _packed(shape: Machine) -> PackedTimetable:
+    """Shared, so that a shape's layout is worked out once, and only if it has to be compiled."""
+    return PackedTimetable.of(Timetable(shape), _blank_inputs(shape))
+
+
+def _piece(shape: Machine, *arguments: Any) -> object:
+    return _packed(shape).piece(*arguments)
+
+
+def _on_one_run(shape: Machine, name: Name, *arguments: Any) -> object:
+    packed = _packed(shape)
+    functions: dict[Name, Callable[..., object]] = {
+        START: packed.start,
+        OUTCOME: packed.outcome,
+        RECORD: partial(packed.apply, Timetable.record),
+        BACK_FROM_HOST: partial(packed.apply, lambda table, *rest: back_from_host(table.machine, *rest)),
+    }
+    return as_one_kernel(functions[name])(*arguments)
+
+
+def _blank_inputs(shape: Machine) -> Inputs:
+    """With the shapes of any others."""
+    dim, count = shape.variables.dim, np.zeros((), np.int32)
+    episodes = [count] * len(shape.algorithm.episodes)
+    return Inputs(
+        key=np.zeros(2, np.uint32),
+        box=Box.blank(dim, shape.dtype, shape.warps),
+        target=np.zeros((), shape.dtype),
+        guesses=np.zeros((shape.guess_batches * shape.batch, dim), shape.dtype),
+        budget=Budget.of(1, 1, episodes, *[count] * 6),
+        patience=count,
+        settings=shape.settings,
+        stated=shape.stated and Stated(count, count, count, np.zeros(shape.n_eq, shape.dtype)),
+    )

@@ -29,8 +29,8 @@ class HostDescent:
     """`state` is the solver's, as NumPy arrays, and `bands` are those of its iterates, by their bytes."""
 
     def __init__(self, descent: Descent, inputs: Inputs, clock: Clock) -> None:
-        self._descent = descent
-        self._inputs = inputs
+        self._descent = descent.shape
+        self._inputs = inputs._replace(settings=descent.settings)
         self._clock = clock
         self._programs: dict[str, Callable[..., Any]] = {}
         self._known: dict[bytes, np.ndarray] = {}
@@ -97,9 +97,13 @@ class HostDescent:
                     self._inputs.guesses.shape,
                     not self._inputs.box.warp,
                 )
+
+                def given(inputs: Inputs, *others: PyTree) -> PyTree:
+                    return stage(self._descent.given(inputs), inputs, *others)
+
                 shapes = partial(jax.tree.map, placed, arguments)
                 with self._clock.stopped():
-                    recipe = Recipe(identity, partial(stage, self._descent), shapes, (inline_device(),))
+                    recipe = Recipe(identity, given, shapes, (inline_device(),))
                     (self._programs[name],) = compiler.build([recipe])
             return jax.tree.map(np.asarray, self._programs[name](*arguments))
 

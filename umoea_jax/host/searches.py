@@ -17,7 +17,7 @@ from umoea_jax.backend.programs import RECORD, START, Programs
 from umoea_jax.host.blas import one_blas_thread
 from umoea_jax.host.descent import HostDescent
 from umoea_jax.host.protocol import Answers, Arrays, Asking, Evaluated, Points, Search
-from umoea_jax.host.stepped import Stepper
+from umoea_jax.host.stepped import Stepper, first_state
 from umoea_jax.host.surrogate.archive import Archive, Cube, Rules
 from umoea_jax.host.tally import Tally
 from umoea_jax.local.interior import Status
@@ -73,13 +73,12 @@ class SteppedSearch(Search):
         machine = (request.outline if only_asks else request.machine)(
             *sizes, guesses=inputs.guesses, consults=consults
         )
-        programs = Programs(machine)
-        needed = [*programs.for_stepping, *(programs.for_consulting if consults else [RECORD])]
-        with clock.stopped():
-            programs.prepare([START, (0, 0)] if only_asks else needed)
+        programs = Programs(machine, clock)
+        needed = [*programs.for_stepping(), *(programs.for_consulting if consults else [RECORD])]
+        programs.prepare([START, (0, 0)] if only_asks else needed)
         budget = machine.budget(evals, leeway=math.inf)._replace(marks=inputs.budget.marks)
         with self._precision():
-            start = programs[START](inputs._replace(budget=budget))
+            start = first_state(programs, inputs._replace(budget=budget))
         self._stepper = Stepper(programs, request, start)
         super().__init__(Evaluated.none(request, sizes), start)
 

@@ -1,69 +1,125 @@
-"""One run whose stages Python makes, a compiled piece at a time. Call it in the machine's precision."""
+"""Runs whose stages Python makes, a compiled piece at a time. Call all in the machine's precision."""
 
 from __future__ import annotations
 
+from collections.abc import Generator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 
-from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, Programs
+from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, START, Programs
 from umoea_jax.host.consultation import consult
 from umoea_jax.host.protocol import Answers, Asking, Points
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.packed import head
-from umoea_jax.search.questions import Question, no_answer
+from umoea_jax.search.packed import Passed, head
+from umoea_jax.search.questions import Question
 from umoea_jax.search.request import Request
-from umoea_jax.search.state import ON_HOST, State
-from umoea_jax.support.packing import Packed, changed
+from umoea_jax.search.state import ON_HOST, OVER, Inputs, State
+from umoea_jax.support.packing import Packed
+
+
+class SteppedBlock:
+    """The states of some runs. `stages` has the next of each."""
+
+    def __init__(self, programs: Programs, states: Sequence[Packed]) -> None:
+        self._programs = programs
+        self._count = len(states)
+        self._block: Any = [np.zeros((programs.rows, *vector.shape), vector.dtype) for vector in states[0]]
+        self._block[0][:, 0] = OVER
+        for row, state in enumerate(states):
+            for matrix, vector in zip(self._block, state, strict=True):
+                matrix[row] = vector
+        self.stages: list[int] = head(self._block)[:, 0].tolist()
+
+    @property
+    def states(self) -> list[Packed]:
+        """Copies, as the pieces write over the block."""
+        block = [np.asarray(matrix) for matrix in self._block]
+        return [[matrix[row].copy() for matrix in block] for row in range(self._count)]
+
+    def slot(self, place: int) -> Generator[Question, Any, None]:
+        """One of this stage, for all the runs that are at it. Questions and answers have an axis of rows."""
+        programs = self._programs
+        *first, last = range(len(programs.stages[place].pieces))
+        passed = []
+        for piece in first:
+            self._block, (kept, questions) = programs[place, piece](self._block, *passed)
+            answers = []
+            for question in questions:
+                answers.append((yield question))
+            passed.append(Passed(kept, answers))
+        self.call(programs[place, last], *passed)
+
+    def call(self, program: Any, *arguments: Any) -> None:
+        """One that ends a slot."""
+        self._block, heads = program(self._block, *arguments)
+        self.stages = np.asarray(heads)[:, 0].tolist()
+
+
+def first_state(programs: Programs, inputs: Inputs) -> Packed:
+    return list(map(np.asarray, programs[START](programs.padding.inputs(programs.machine, inputs))))
+
+
+def unanswered(programs: Programs, question: Question) -> np.ndarray:
+    """For a block."""
+    return np.full(
+        (programs.rows, *question.shape_of_answer(programs.shape.width)), np.nan, programs.shape.dtype
+    )
 
 
 class Stepper:
-    """`latest` is the state before the stage under way, with what a search on the host has found since."""
+    """One run, whose questions are the problem's own.
+
+    `latest` is the state before the stage under way, with what a search on the host has found since.
+    """
 
     def __init__(self, programs: Programs, request: Request, state: Packed) -> None:
         self._programs = programs
         self._request = request
+        self._held: tuple[Packed, SteppedBlock] | None = None  # the last stage's, to go on with
         self.latest = state
 
     def stage(self, state: Packed) -> Asking[Packed]:
         """The next one, or the host's turn."""
         self.latest = state
-        programs, number = self._programs, int(head(state)[0])
-        if number == ON_HOST:
+        programs, place = self._programs, int(head(state)[0])
+        if place == ON_HOST:
             outcome = self.outcome(state)
             has_no_floor = yield from consult(
                 self._request, programs.machine, outcome, self._enter, self._unpacked
             )
-            return changed(self.latest, programs[BACK_FROM_HOST](self.latest, np.bool_(has_no_floor)))
-        passed: list[Any] = []
-        for piece in range(len(programs.packed.pieces[number])):
-            changes, more = programs[number, piece](state, *passed)
-            state = changed(state, changes)
-            for item in more:
-                if isinstance(item, Question):
-                    is_wanted = item.is_wanted is None or item.is_wanted
-                    width = programs.machine.width
-                    item = (yield item._replace(is_wanted=None)) if is_wanted else no_answer(item, width)
-                passed.append(item)
-        return state
+            return programs[BACK_FROM_HOST](self.latest, np.bool_(has_no_floor))
+        held, self._held = self._held, None
+        block = held[1] if held and held[0] is state else SteppedBlock(programs, [state])
+        slot, answers = block.slot(place), None
+        with suppress(StopIteration):
+            while questions := slot.send(answers):
+                answers = unanswered(programs, questions)
+                question = questions._make(np.asarray(field)[0] for field in questions)
+                if question.is_wanted:
+                    answer = yield programs.padding.question(question)
+                    answers[0] = programs.padding.answer(question, np.asarray(answer))
+        self._held = block.states[0], block
+        return self._held[0]
 
     def outcome(self, state: Packed) -> Outcome:
-        return jax.tree.map(np.asarray, self._programs[OUTCOME](state)).trimmed(self._request.marks)
+        outcome = jax.tree.map(np.asarray, self._programs[OUTCOME](state))
+        return self._programs.padding.outcome(outcome).trimmed(self._request.marks)
 
     def recorded(
         self, state: Packed, points: Points, values: Answers, cost: int, measured: Measured | None = None
     ) -> Packed:
         """With evaluated points entered, a batch at a time, and `cost` charged for them all."""
-        machine = self._programs.machine
-        unknown = Measured(*np.full((2, machine.width - 1), [[0], [np.nan]]))
-        measured = Measured(*(np.asarray(part, machine.dtype) for part in measured or unknown))
-        for start in range(0, max(1, len(points)), machine.batch):
-            padded = (_padded(array[start:], machine.batch, machine.dtype) for array in (points, values))
-            state = changed(
-                state, self._programs[RECORD](state, *padded, np.int32(cost * (not start)), measured)
-            )
+        shape, padding = self._programs.shape, self._programs.padding
+        unknown = Measured(*np.full((2, shape.width - 1), [[0], [np.nan]]))
+        measured = Measured(*(np.asarray(part, shape.dtype) for part in measured or unknown))
+        both = padding.points(points), padding.values(values)
+        for start in range(0, max(1, len(points)), shape.batch):
+            batch = (_filled(array[start:], shape.batch, shape.dtype) for array in both)
+            state = self._programs[RECORD](state, *batch, np.int32(cost * (not start)), measured)
         return state
 
     def _enter(self, points: Points, values: Answers, cost: int, measured: Measured | None) -> None:
@@ -73,7 +129,7 @@ class Stepper:
         return self._programs.packed.layout.unpack(list(map(np.asarray, self.latest))).state
 
 
-def _padded(rows: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
-    padded = np.full((count, rows.shape[1]), np.nan, dtype)
-    padded[: len(rows)] = rows[:count]
-    return padded
+def _filled(rows: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
+    filled = np.full((count, rows.shape[1]), np.nan, dtype)
+    filled[: len(rows)] = rows[:count]
+    return filled

@@ -12,9 +12,10 @@ from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population
-from umoea_jax.support.checks import freeze, is_share, require
+from umoea_jax.support.checks import is_share, require
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.masking import select
+from umoea_jax.support.settings import number, share_of
 from umoea_jax.support.types import Mask, Points
 
 
@@ -39,15 +40,14 @@ class DE(Member):
     name = "DE"
     operators = ("ranked base", "guided")
 
-    scale: tuple[float, float] = (0.4, 0.95)
-    crossover_rates: tuple[float, ...] = (0.4, 0.85, 0.99)
-    base_ranks: tuple[float, float] = (0.1, 0.5)
-    guide_share: float = 0.25
-    min_probability: float = 0.05
-    fixed_probability: float | None = None
+    scale: tuple[float, float] = number((0.4, 0.95))
+    crossover_rates: tuple[float, ...] = number((0.4, 0.85, 0.99))
+    base_ranks: tuple[float, float] = number((0.1, 0.5))
+    guide_share: float = number(0.25)
+    min_probability: float = number(0.05)
+    fixed_probability: float | None = number(None)
 
     def __post_init__(self) -> None:
-        freeze(self, "scale", "crossover_rates", "base_ranks")
         require(self, "a range (low, high) from 0 up", lambda r: len(r) == 2 and 0 <= r[0] <= r[1], "scale")
         require(self, "a range within [0, 1]", lambda r: len(r) == 2 and 0 <= r[0] <= r[1] <= 1, "base_ranks")
         require(self, "numbers from 0 to 1", lambda r: r and all(map(is_share, r)), "crossover_rates")
@@ -70,14 +70,14 @@ class DE(Member):
         use_first, scale, rate = computed_once((use_first, scale, rate))
 
         order = context.fitness(population).order()
-        first, last, top = (max(1, round(share * n)) for share in (*self.base_ranks, self.guide_share))
+        first, last, top = (share_of(n, share) for share in (*self.base_ranks, self.guide_share))
         # An individual uses only one of the two mutants, so they can share their random numbers.
         mutants = select(
             use_first,
             operators.ranked_base_mutation(mutation_key, x, order, scale, (first, last)),
             operators.guided_mutation(mutation_key, x, order, scale, (1, top)),
         )
-        trials = operators.binomial_crossover(crossover_key, x, mutants, rate)
+        trials = operators.binomial_crossover(crossover_key, x, mutants, rate, context.dim)
         inside = operators.bounce_back(trials, x, context.lower, context.upper)
         return inside, Memory(memory.successes, use_first)
 

@@ -19,11 +19,21 @@ from umoea_jax.ranking.population import Population
 from umoea_jax.support.checks import is_share, require
 from umoea_jax.support.kernels import total
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import Point, Points, Scalar
+from umoea_jax.support.settings import number, share_of
+from umoea_jax.support.types import PerPoint, Point, Points, Scalar
 
 # The strategy searches an unbounded space, which is folded onto the box like a concertina. The folds are
 # rounded over this share of the box, so that an optimum on a bound looks like any smooth minimum.
 _ROUNDING = 0.02
+
+
+class Rates(NamedTuple):
+    """They follow from the settings and the sizes."""
+
+    weights: PerPoint  # of the samples in the mean, best first. They sum to 1
+    path: Scalar
+    gain: Scalar  # of the mean's drift, in the path
+    matrix: Float[Array, " 1+n"]  # of the path, and of each sample
 
 
 class Memory(NamedTuple):
@@ -32,6 +42,7 @@ class Memory(NamedTuple):
     matrix: Float[Array, "D D"] | Point  # full, or its diagonal
     path: Point
     noise: Points  # the standard normal draws behind the last proposal
+    rates: Rates
 
 
 @dataclass(frozen=True)
@@ -46,7 +57,7 @@ class MatrixAdaptationES(Member):
     name = "MA-ES"
     operators = ("Gaussian",)
 
-    parent_share: float = 1 / 3
+    parent_share: float = number(1 / 3)
     full_matrix_up_to: int = 100
 
     def __post_init__(self) -> None:
@@ -54,56 +65,47 @@ class MatrixAdaptationES(Member):
         require(self, "at least 0", lambda value: value >= 0, "full_matrix_up_to")
 
     def start(self, population: Population, context: Context) -> Memory:
-        weights = self._weights(context)
+        rates = self._rates(context)
         u = _unfold(population.x, context)
-        mean = dot(weights, draws.rows(u, context.fitness(population).order()[: len(weights)]))
+        mean = dot(rates.weights, draws.rows(u, context.fitness(population).order()))
         spread = jnp.maximum(mean_and_spread(u)[1], 4 * jnp.finfo(u.dtype).eps)
-        shape = spread / spread.max()
+        shape = _without_padding(spread / spread.max(), context)
         matrix = jnp.diag(shape) if len(mean) <= self.full_matrix_up_to else shape
-        return Memory(mean, spread.max(), matrix, jnp.zeros_like(mean), jnp.zeros(u.shape, jnp.float32))
+        return Memory(
+            mean, spread.max(), matrix, jnp.zeros_like(mean), jnp.zeros(u.shape, jnp.float32), rates
+        )
 
     def propose(
         self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
     ) -> tuple[Points, Memory]:
         noise = draws.normal(key, memory.noise.shape, jnp.float32)
+        noise = _without_padding(draws.unpadded(noise, context.dim), context)
         u = memory.mean + memory.step_size * _stretch(memory.matrix, noise.astype(memory.mean.dtype))
         return _fold(u, context), memory._replace(noise=noise)
 
     def update(
         self, population: Population, memory: Memory, trials: Population, context: Context
     ) -> tuple[Population, Memory]:
-        weights = self._weights(context)
-        matrix = memory.matrix
-        dim = len(memory.mean)
-        mass = float(1 / np.sum(weights**2))
-        path_rate = (mass + 2) / (dim + mass + 5)
-        speed = 2 if matrix.ndim == 2 else (dim + 2) / 3
-        one_rate = min(0.5, speed * 2 / ((dim + 1.3) ** 2 + mass))
-        many_rate = min(1 - one_rate, speed * 2 * (mass - 2 + 1 / mass) / ((dim + 2) ** 2 + mass))
-
-        # More than this could shrink M to nothing along one bad sample.
-        shrink_rate = min(many_rate, 2 * (1 - one_rate - many_rate) / dim)
-
+        matrix, rates = memory.matrix, memory.rates
         z = draws.rows(memory.noise, context.fitness(trials).order())
-        drift = dot(weights, z[: len(weights)].astype(matrix.dtype))
-        path = (1 - path_rate) * memory.path + (mass * path_rate * (2 - path_rate)) ** 0.5 * drift
+        drift = dot(rates.weights, z.astype(matrix.dtype))
+        path = (1 - rates.path) * memory.path + rates.gain * drift
         mean = memory.mean + memory.step_size * _stretch(matrix, drift)
 
         # M ← M (I + ½ Σ rate·(v vᵀ − I)), over the path and the draws. The sum is mostly noise: float32 does.
         v = jnp.concatenate([path[None].astype(z.dtype), z])
-        rates = np.concatenate([[one_rate], many_rate * weights, shrink_rate * self._demerits(context)]) / 2
-        weighted = v.T * rates.astype(z.dtype)
+        weighted = v.T * rates.matrix.astype(z.dtype)
         if matrix.ndim == 2:
             pull = dot(matrix, dot(weighted, v).astype(matrix.dtype))
         else:
             pull = matrix * total(weighted * v.T)
-        matrix = (1 - float(rates.sum())) * matrix + pull
+        matrix = (1 - total(rates.matrix)) * matrix + pull
 
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.
         largest = jnp.abs(matrix).max()
-        growth = jnp.exp(jnp.minimum(path_rate / 2 * (total(path**2) / dim - 1), 1))
+        growth = jnp.exp(jnp.minimum(rates.path / 2 * (total(path**2) / _dim(context) - 1), 1))
         step_size = jnp.minimum(memory.step_size * largest * growth, 0.5)
-        return trials, Memory(mean, step_size, matrix / largest, path, memory.noise)
+        return trials, Memory(mean, step_size, matrix / largest, path, memory.noise, rates)
 
     def follow(self, memory: Memory, x: Point, context: Context) -> Memory:
         # The mean moves to x's image on its own fold, where the matrix still points the right way.
@@ -113,21 +115,29 @@ class MatrixAdaptationES(Member):
     def probabilities(self, memory: Memory) -> Array:
         return jnp.ones(1)
 
-    def _weights(self, context: Context) -> np.ndarray:
-        """Of the parents, best first. They sum to 1."""
-        merits = self._merits(context)
-        weights = merits[merits > 0]
-        return (weights / weights.sum()).astype(context.lower.dtype)
+    def _rates(self, context: Context) -> Rates:
+        dim, dtype = _dim(context), context.lower.dtype
+        parents = share_of(context.batch, self.parent_share).astype(dtype)
+        merits = jnp.log(parents + 0.5) - np.log(np.arange(1, context.batch + 1), dtype=dtype)
+        sides = jnp.maximum(jnp.stack([merits, -merits]), 0)
+        weights, demerits = sides / jnp.maximum(total(sides), jnp.finfo(dtype).tiny)[:, None]
+        mass = 1 / total(weights**2)
+        path = (mass + 2) / (dim + mass + 5)
+        speed = 2 if len(context.lower) <= self.full_matrix_up_to else (dim + 2) / 3
+        one = jnp.minimum(0.5, speed * 2 / ((dim + 1.3) ** 2 + mass))
+        many = jnp.minimum(1 - one, speed * 2 * (mass - 2 + 1 / mass) / ((dim + 2) ** 2 + mass))
+        # More than this could shrink M to nothing along one bad sample.
+        shrink = jnp.minimum(many, 2 * (1 - one - many) / dim)
+        matrix = jnp.append(one, many * weights - shrink * demerits) / 2
+        return Rates(weights, path, jnp.sqrt(mass * path * (2 - path)), matrix)
 
-    def _demerits(self, context: Context) -> np.ndarray:
-        """The weights of the other samples. They sum to −1."""
-        merits = self._merits(context)
-        weights = merits[merits < 0]
-        return weights / -weights.sum()
 
-    def _merits(self, context: Context) -> np.ndarray:
-        parents = max(1, round(self.parent_share * context.batch))
-        return np.log(parents + 0.5) - np.log(np.arange(1, context.batch + 1))
+def _dim(context: Context) -> Scalar:
+    return jnp.asarray(len(context.lower) if context.dim is None else context.dim, context.lower.dtype)
+
+
+def _without_padding(z: Array, context: Context) -> Array:
+    return z if context.dim is None else jnp.where(np.arange(z.shape[-1]) < context.dim, z, 0)
 
 
 def _stretch(matrix: Array, z: Array) -> Array:

@@ -12,9 +12,10 @@ from umoea_jax import operators
 from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population
-from umoea_jax.support.checks import freeze, is_count, is_share, require
+from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.masking import select
+from umoea_jax.support.settings import number
 from umoea_jax.support.types import Indices, Mask, Points, Scalar
 
 
@@ -45,17 +46,16 @@ class GA(Member):
 
     tournament_sizes: tuple[int, ...] = (2, 3)
     archive_share: float = 0.5
-    beta: tuple[float, float] = (0.7, 0.1)
+    beta: tuple[float, float] = number((0.7, 0.1))
     sort_parents: bool = True
-    diversity_rate: float = 0.2
-    eta: float = 3.0
-    mutation_rate: float = 0.1
-    mutation_decay: float = 5.0
-    min_probability: float = 0.05
-    fixed_probability: float | None = None
+    diversity_rate: float = number(0.2)
+    eta: float = number(3.0)
+    mutation_rate: float = number(0.1)
+    mutation_decay: float = number(5.0)
+    min_probability: float = number(0.05)
+    fixed_probability: float | None = number(None)
 
     def __post_init__(self) -> None:
-        freeze(self, "tournament_sizes", "beta")
         require(self, "positive whole numbers", lambda s: s and all(map(is_count, s)), "tournament_sizes")
         require(self, "a mean and a standard deviation", lambda b: len(b) == 2 and b[1] >= 0, "beta")
         require(self, "between 0 and 1", is_share, "archive_share", "diversity_rate", "mutation_rate")
@@ -87,12 +87,12 @@ class GA(Member):
         pairs = families(2, False)
         first = children(operators.multi_parent_crossover(next(keys), triples, *self.beta))
         first = operators.archive_diversity(
-            next(keys), first, draws.rows(population.x, archive), self.diversity_rate
+            next(keys), first, draws.rows(population.x, archive), self.diversity_rate, context.dim
         )
         second = children(operators.simulated_binary_crossover(next(keys), pairs, self.eta))
         box = context.lower, context.upper
         second = operators.non_uniform_mutation(
-            next(keys), second, *box, context.progress, self.mutation_rate, self.mutation_decay
+            next(keys), second, *box, context.progress, self.mutation_rate, self.mutation_decay, context.dim
         )
         parents = select(use_first, children(triples), children(pairs))
         x = operators.bounce_back(select(use_first, first, second), parents, *box)

@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray, PyTree
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import is_share, require
-from umoea_jax.support.types import Mask, Point, Points, Scalar
+from umoea_jax.support.types import Count, Mask, Point, Points, Scalar
 
 
 class Context(NamedTuple):
@@ -23,6 +23,7 @@ class Context(NamedTuple):
     limits: Limits
     progress: Scalar  # the share of the episode's budget that is spent
     batch: int  # how many points a proposal holds
+    dim: Count | None = None  # the problem's own, if points are padded; never for a user's member
 
     def fitness(self, points: Population) -> Fitness:
         """How the points rank now, with the constraints as relaxed as they are."""
@@ -92,5 +93,5 @@ class Successes(NamedTuple):
         """s₁/(s₁ + s₂) and its complement, each at least `floor`; one half before any success."""
         if fixed is not None:
             return jnp.array([fixed, 1 - fixed], jnp.float32)
-        total = self.counts[0] + self.counts[1]
-        return jnp.where(total > 0, jnp.clip(self.counts / total, floor, 1 - floor), 0.5)
+        total, least = self.counts[0] + self.counts[1], jnp.asarray(floor, jnp.float32)
+        return jnp.where(total > 0, jnp.clip(self.counts / total, least, 1 - least), 0.5)

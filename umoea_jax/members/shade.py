@@ -19,6 +19,7 @@ from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import computed_once, total
 from umoea_jax.support.masking import select
+from umoea_jax.support.settings import number
 from umoea_jax.support.types import Indices, Mask, PerPoint, Points
 
 
@@ -58,11 +59,11 @@ class SuccessHistoryDE(Member):
     operators = ("current-to-pbest", "ranked base")
 
     initial_batches: int = 4
-    final_size: int = 20
-    elite_share: float = 0.15
+    final_size: int = number(20)
+    elite_share: float = number(0.15)
     history_size: int = 6
-    min_probability: float = 0.1
-    fixed_probability: float | None = None
+    min_probability: float = number(0.1)
+    fixed_probability: float | None = number(None)
 
     def __post_init__(self) -> None:
         require(self, "a positive whole number", is_count, "initial_batches", "final_size", "history_size")
@@ -85,13 +86,13 @@ class SuccessHistoryDE(Member):
         x = population.x
         n = context.batch
         keys = iter(jax.random.split(key, 9))
-        final = min(self.final_size, len(x))
+        final = jnp.minimum(self.final_size, len(x))
         size = jnp.round(len(x) + (final - len(x)) * jnp.minimum(context.progress, 1)).astype(jnp.int32)
 
         # Parents are spread evenly over the ranks.
         own = (jnp.arange(n, dtype=jnp.int32) * size + draws.integers(next(keys), (), 0, size)) // n
         use_first = draws.chance(next(keys), self.probabilities(memory)[0], (n,))
-        top = jnp.maximum(size * jnp.where(use_first, self.elite_share, 0.5), min(2, final))
+        top = jnp.maximum(size * jnp.where(use_first, self.elite_share, 0.5), jnp.minimum(2, final))
         ranks = (
             own,
             draws.integers(next(keys), (n,), 0, top),
@@ -113,7 +114,7 @@ class SuccessHistoryDE(Member):
         base = select(trials.used_first, parents + step * (guides - parents), guides)
         tail = select(archived, draws.rows(memory.archive, minus), draws.rows(x, minus))
         mutants = base + step * (draws.rows(x, plus) - tail)
-        crossed = operators.binomial_crossover(next(keys), parents, mutants, trials.rate)
+        crossed = operators.binomial_crossover(next(keys), parents, mutants, trials.rate, context.dim)
         inside = operators.bounce_back(crossed, parents, context.lower, context.upper)
         return inside, memory._replace(trials=trials)
 

@@ -7,7 +7,9 @@ from jaxtyping import PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Indices, PerPoint, Points
+from umoea_jax.support.types import Count, Indices, PerPoint, Points
+
+Ranks = tuple[int | Count, int | Count]
 
 
 def distinct_pair(key: PRNGKeyArray, own: Indices, size: int | Array) -> tuple[Indices, Indices]:
@@ -22,7 +24,7 @@ def distinct_pair(key: PRNGKeyArray, own: Indices, size: int | Array) -> tuple[I
 
 
 def ranked_base_mutation(
-    key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: tuple[int, int]
+    key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: Ranks
 ) -> Points:
     """Eq 11: v = x_φ + F (x_r1 − x_r2).
 
@@ -33,25 +35,27 @@ def ranked_base_mutation(
     return base + scale[:, None] * difference
 
 
-def guided_mutation(
-    key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: tuple[int, int]
-) -> Points:
+def guided_mutation(key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: Ranks) -> Points:
     """Eq 12: v = x + F (x_r1 − x_r2 + x_φ − x), with the arguments of `ranked_base_mutation`."""
     guide, difference = _ranked_point_and_difference(key, x, order, ranks)
     return x + scale[:, None] * (difference + guide - x)
 
 
-def binomial_crossover(key: PRNGKeyArray, parents: Points, mutants: Points, rate: PerPoint) -> Points:
+def binomial_crossover(
+    key: PRNGKeyArray, parents: Points, mutants: Points, rate: PerPoint, dim: Count | None = None
+) -> Points:
     """Eq 2: each gene comes from the mutant with its row's probability `rate`, and one always does."""
-    n, dim = parents.shape
+    n, width = parents.shape
     gene_key, forced_key = jax.random.split(key)
-    forced_gene = draws.flat(lambda n: draws.integers(forced_key, n, 0, dim), (n, 1))
-    forced = forced_gene == jnp.arange(dim, dtype=jnp.int32)
-    return jnp.where(draws.chance(gene_key, rate[:, None], (n, dim)) | forced, mutants, parents)
+    forced_gene = draws.flat(
+        lambda n: draws.integers(forced_key, n, 0, width if dim is None else dim), (n, 1)
+    )
+    forced = forced_gene == jnp.arange(width, dtype=jnp.int32)
+    return jnp.where(draws.chance(gene_key, rate[:, None], (n, width), dim) | forced, mutants, parents)
 
 
 def _ranked_point_and_difference(
-    key: PRNGKeyArray, x: Points, order: Indices, ranks: tuple[int, int]
+    key: PRNGKeyArray, x: Points, order: Indices, ranks: Ranks
 ) -> tuple[Points, Points]:
     n = len(x)
     rank_key, pair_key = jax.random.split(key)

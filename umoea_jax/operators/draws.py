@@ -19,7 +19,7 @@ from jaxtyping import PRNGKeyArray, UInt
 
 from umoea_jax.support.jax_internals import define_key_type
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Numbers
+from umoea_jax.support.types import Count, Numbers
 
 Shape = tuple[int, ...]
 Words = TypeVar("Words", Array, np.ndarray)  # of 32 bits
@@ -88,12 +88,14 @@ def uniform(key: PRNGKeyArray, shape: Shape, dtype: DTypeLike = float) -> Array:
     return (whole.astype(dtype) + 0.5) * 2.0**-kept
 
 
-def chance(key: PRNGKeyArray, probability: ArrayLike, shape: Shape) -> Array:
-    """True with the given probability, to 16 bits."""
+def chance(key: PRNGKeyArray, probability: ArrayLike, shape: Shape, dim: Count | None = None) -> Array:
+    """True with the given probability, to 16 bits. `dim` is that of `unpadded`."""
     size = math.prod(shape)
     words = flat(lambda n: jax.random.bits(key, n, jnp.uint32), (-(-size // 2),))
     halves = lax.bitcast_convert_type(words, jnp.uint16).ravel()[:size].reshape(shape)
-    return halves < computed_once(jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32))
+    return unpadded(halves, dim) < computed_once(
+        jnp.round(jnp.asarray(probability) * 2**16).astype(jnp.int32)
+    )
 
 
 def integers(key: PRNGKeyArray, shape: Shape, low: int | Array, high: int | Array) -> Array:
@@ -122,6 +124,14 @@ def normal(key: PRNGKeyArray, shape: Shape, dtype: DTypeLike = float) -> Array:
 def flat(draw: Callable[[Shape], Array], shape: Shape) -> Array:
     """`draw` in a kernel of its own, as one long row. Short rows would waste most of a CPU's vector lanes."""
     return computed_once(draw((math.prod(shape),))).reshape(shape)
+
+
+def unpadded(drawn: Array, dim: Count | None) -> Array:
+    """Rows of draws whose first `dim` columns hold what rows of that length would, so padding changes no run."""
+    if dim is None:
+        return drawn
+    row, column = (lax.broadcasted_iota(jnp.int32, drawn.shape, axis) for axis in range(2))
+    return rows(drawn.ravel(), row * dim + column)
 
 
 def rows(x: ArrayLike, index: ArrayLike) -> Array:

@@ -8,7 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Point, Points
+from umoea_jax.support.types import Count, Point, Points
 
 
 def tournament(key: PRNGKeyArray, shape: draws.Shape, size: int, entrants: tuple[int, ...] = (2, 3)) -> Array:
@@ -31,12 +31,14 @@ def multi_parent_crossover(
     return parents + computed_once(beta) * (second - third).swapaxes(0, 1)
 
 
-def archive_diversity(key: PRNGKeyArray, x: Points, archive: Points, rate: float = 0.2) -> Points:
+def archive_diversity(
+    key: PRNGKeyArray, x: Points, archive: Points, rate: float = 0.2, dim: Count | None = None
+) -> Points:
     """Each gene is replaced, with probability `rate`, by that gene of a random archive point."""
     chance_key, donor_key = jax.random.split(key)
-    donors = draws.flat(lambda n: draws.integers(donor_key, n, 0, len(archive)), x.shape)
+    donors = draws.unpadded(draws.flat(lambda n: draws.integers(donor_key, n, 0, len(archive)), x.shape), dim)
     genes = draws.rows(archive.ravel(), donors * x.shape[1] + jnp.arange(x.shape[1], dtype=jnp.int32))
-    return jnp.where(draws.chance(chance_key, rate, x.shape), genes, x)
+    return jnp.where(draws.chance(chance_key, rate, x.shape, dim), genes, x)
 
 
 def simulated_binary_crossover(
@@ -56,16 +58,18 @@ def non_uniform_mutation(
     progress: ArrayLike,
     rate: float = 0.1,
     b: float = 5.0,
+    dim: Count | None = None,
 ) -> Points:
     """Eqs 9–10: with probability `rate` a gene moves toward a bound, less far as `progress` (t/T) nears 1."""
     choice_key, step_key = jax.random.split(key)
     exponent = computed_once(jnp.asarray(jnp.maximum(1 - progress, 0) ** b, jnp.float32))
+    share = jnp.asarray(rate, jnp.float32)
 
     def signed_reach(shape: draws.Shape) -> Array:
         """The share of the way to go: positive toward the upper bound, and zero for most genes."""
         choice = draws.uniform(choice_key, shape, jnp.float32)
         reach = -jnp.expm1(exponent * jnp.log(draws.uniform(step_key, shape, jnp.float32)))
-        return jnp.where(choice < rate / 2, reach, jnp.where(choice < rate, -reach, 0))
+        return jnp.where(choice < share / 2, reach, jnp.where(choice < share, -reach, 0))
 
-    reach = draws.flat(signed_reach, x.shape).astype(x.dtype)
+    reach = draws.unpadded(draws.flat(signed_reach, x.shape), dim).astype(x.dtype)
     return x + reach * jnp.where(reach > 0, upper - x, x - lower)

@@ -5,23 +5,27 @@ from jaxtyping import PRNGKeyArray
 
 from umoea_jax.operators import draws
 from umoea_jax.support.kernels import total
-from umoea_jax.support.types import Point, Points
+from umoea_jax.support.types import Count, Point, Points
 
 
-def uniform_points(key: PRNGKeyArray, n: int, lower: Point, upper: Point) -> Points:
-    return lower + (upper - lower) * draws.uniform(key, (n, len(lower)), lower.dtype)
+def uniform_points(key: PRNGKeyArray, n: int, lower: Point, upper: Point, dim: Count | None = None) -> Points:
+    return lower + (upper - lower) * draws.unpadded(draws.uniform(key, (n, len(lower)), lower.dtype), dim)
 
 
-def gaussian_points(key: PRNGKeyArray, n: int, mean: Point, spread: Point) -> Points:
+def gaussian_points(
+    key: PRNGKeyArray, n: int, mean: Point, spread: Point, dim: Count | None = None
+) -> Points:
     """Eq 15 of the UMOEAs paper."""
-    return mean + spread * draws.normal(key, (n, len(mean)), mean.dtype)
+    return mean + spread * draws.unpadded(draws.normal(key, (n, len(mean)), mean.dtype), dim)
 
 
-def mean_and_spread(x: Points, as_printed: bool = False) -> tuple[Point, Point]:
-    """Eqs 13–14 over μ rows. As printed, eq 14 gives the standard deviation divided by √μ."""
-    mean = total(x.T) / len(x)
-    deviation = jnp.sqrt(total((x - mean).T ** 2) / len(x))
-    return mean, deviation / (len(x) ** 0.5 if as_printed else 1)
+def mean_and_spread(x: Points, as_printed: bool = False, count: Count | None = None) -> tuple[Point, Point]:
+    """Eqs 13–14 over μ rows: all, or the first `count`. As printed, eq 14 gives the deviation divided by √μ."""
+    mu = jnp.asarray(len(x) if count is None else count, x.dtype)
+    is_counted = jnp.arange(len(x))[:, None] < mu
+    mean = total(jnp.where(is_counted, x, 0).T) / mu
+    deviation = jnp.sqrt(total(jnp.where(is_counted, x - mean, 0).T ** 2) / mu)
+    return mean, deviation / (mu**0.5 if as_printed else 1)
 
 
 def bounce_back(x: Points, parents: Points | Point, lower: Point, upper: Point) -> Points:

@@ -12,8 +12,10 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from umoea_jax.ranking.population import Fitness, Population
+from umoea_jax.support.bounds import library
 from umoea_jax.support.checks import require
 from umoea_jax.support.kernels import total
+from umoea_jax.support.settings import number
 from umoea_jax.support.types import Numbers, PerConstraint, Scalar
 
 
@@ -26,8 +28,9 @@ class Limits(NamedTuple):
 
     @classmethod
     def exact(cls, n_ineq: int, n_eq: int, eq_tol: float | tuple[float, ...], dtype: DTypeLike) -> Limits:
-        allowance = np.concatenate([np.zeros(n_ineq), np.broadcast_to(eq_tol, n_eq)]).astype(dtype)
-        return cls(np.arange(n_ineq + n_eq) >= n_ineq, allowance, np.ones_like(allowance))
+        xp = library(eq_tol)
+        allowance = xp.concatenate([np.zeros(n_ineq, dtype), xp.broadcast_to(eq_tol, (n_eq,))]).astype(dtype)
+        return cls(np.arange(n_ineq + n_eq) >= n_ineq, allowance, np.ones(n_ineq + n_eq, dtype))
 
     def excess(self, c: Float[Array, "*n m"]) -> Float[Array, "*n m"]:
         """Each constraint's violation."""
@@ -52,10 +55,10 @@ class Relaxation:
             until the episode's polish has converged without them.
     """
 
-    equalities: float = 0.6
-    inequalities: float = 0.1
-    quantile: float = 0.9
-    power: float = 5.0
+    equalities: float = number(0.6)
+    inequalities: float = number(0.1)
+    quantile: float = number(0.9)
+    power: float = number(5.0)
 
     def __post_init__(self) -> None:
         require(self, "at least 0", lambda value: value >= 0, "equalities", "inequalities")

@@ -13,7 +13,6 @@ from typing import Any
 from weakref import WeakSet
 
 import jax
-import jax.numpy as jnp
 import joblib
 import numpy as np
 from jax import Array, lax
@@ -21,6 +20,7 @@ from jax.sharding import make_single_device_sharding
 from jaxtyping import Int
 
 from umoea_jax.backend import compiler, memory
+from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
 from umoea_jax.local.interior import most_cost
 from umoea_jax.results.progress import Progress
@@ -30,7 +30,7 @@ from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.packed import Headed, head
 from umoea_jax.search.state import ON_HOST, OVER, Inputs
-from umoea_jax.support.jax_internals import inline_device, is_key
+from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.masking import in_any_run
 from umoea_jax.support.packing import Layout, Packed
 from umoea_jax.support.types import Flag, Numbers
@@ -44,9 +44,9 @@ class BlockRunner(TracedRunner):
     """Without `devices`, a block's size goes by the problem alone, so any job has the same program."""
 
     def __init__(
-        self, job: Job, model: Model, mode: str, local_runs: int, devices: Sequence[jax.Device]
+        self, job: Job, model: Model, mode: str, clock: Clock, local_runs: int, devices: Sequence[jax.Device]
     ) -> None:
-        super().__init__(job, model, mode)
+        super().__init__(job, model, mode, clock, pads=False)
         dim = job.request.problem.dim
         self.shares_data = len(job.instances) == 1
         if job.request.is_local:
@@ -78,33 +78,34 @@ class BlockRunner(TracedRunner):
         self._blocks[place].add(block)
         return block
 
-    def arguments(self, runs: list[int]) -> tuple[Data, Inputs]:
+    def arguments(self, runs: list[int]) -> tuple[Data, np.ndarray, Inputs]:
         """A place that holds no run repeats one under `vmap`, and otherwise has no budget."""
         padded = runs + runs[:1] * (self.group_size - len(runs))
         data = self.data(0)
         if not self.shares_data:
-            columns = zip(*(self.data(self.job.instance(run)).args for run in padded), strict=True)
-            data = data._replace(args=[jnp.stack(c) if is_key(c[0]) else np.stack(c) for c in columns])
+            data = data._replace(args=self.stacked_args(list(map(self.job.instance, padded))))
         inputs: Inputs = jax.tree.map(lambda *rows: np.array(rows), *map(self.inputs, runs))
         rows = np.where(np.arange(len(padded)) < len(runs), np.arange(len(padded)), 0)
         inputs = jax.tree.map(lambda field: field[rows], inputs)
         inputs.budget.evals[len(runs) :] *= self.is_mapped
-        return data, inputs
+        return data, self.search.settings, inputs
 
     def recipe(self, device: jax.Device) -> Recipe:
-        search: Any = self.search
-        iterations = int(self.budget(self.job.request.max_evals).iterations)
-        oracle_of = partial(self.model.oracle, self.mode, search.has_hessian)
+        shape: Any = self.search.shape
+        slots = self.budget(self.job.request.max_evals).slots
+        oracle_of = partial(self.model.oracle, self.mode, shape.has_hessian)
 
-        def first(data: Data, inputs: Inputs) -> Headed:
+        def first(search: Any, data: Data, inputs: Inputs) -> Headed:
             return Headed.of(search, search.start(oracle_of(data), inputs))
 
         def one(
-            data: Data, until: Array, own: tuple[list[Numbers], Inputs, Packed]
+            data: Data, settings: Array, until: Array, own: tuple[list[Numbers], Inputs, Packed]
         ) -> tuple[Packed, Outcome]:
             args, inputs, packed = own
             data = data if self.shares_data else data._replace(args=args)
-            start = partial(first, data, inputs)
+            inputs = inputs._replace(settings=settings)
+            search = shape.given(inputs)
+            start = partial(first, search, data, inputs)
             layout = Layout.of(jax.eval_shape(start))
             held = layout.unpack(packed)
             state = lax.cond((held.evals == 0) & (inputs.budget.evals > 0), start, lambda: held).state
@@ -112,28 +113,32 @@ class BlockRunner(TracedRunner):
             def goes_on(state: Any) -> Flag:
                 return in_any_run((search.next_stage(state) >= 0) & (state.ledger.evals < until))
 
-            state = lax.while_loop(
-                goes_on, partial(search.step, oracle_of(data), iterations=iterations), state
-            )
+            state = lax.while_loop(goes_on, partial(search.step, oracle_of(data), slots=slots), state)
             return layout.pack(Headed.of(search, state)), search.outcome(state)
 
-        def block(data: Data, inputs: Inputs, states: Packed, until: Array) -> tuple[Packed, Outcome]:
+        def block(
+            data: Data, settings: Array, inputs: Inputs, states: Packed, until: Array
+        ) -> tuple[Packed, Outcome]:
             own = [] if self.shares_data else data.args, inputs, states
-            each = partial(one, data, until)
+            each = partial(one, data, settings, until)
             return jax.vmap(each)(own) if self.is_mapped else lax.map(each, own)
 
         def shapes() -> list[object]:
-            data, inputs = jax.eval_shape(lambda both: both, self.arguments([0]))
-            layout = Layout.of(jax.eval_shape(first, self.model.data, self.inputs(0)))
-            states = [jax.ShapeDtypeStruct((self.group_size, *a.shape), a.dtype) for a in layout.arrays]
+            data, settings, inputs = jax.eval_shape(lambda both: both, self.arguments([0]))
+            layout = Layout.of(
+                jax.eval_shape(
+                    partial(first, self.search), self.model.data, self.inputs(0)._replace(settings=settings)
+                )
+            )
+            states = [jax.ShapeDtypeStruct((self.group_size, *a.shape), a.dtype) for a in layout.vectors]
             sharding = make_single_device_sharding(device)
-            arguments = [data, inputs, states, jax.ShapeDtypeStruct((), np.int32)]
+            arguments = [data, settings, inputs, states, jax.ShapeDtypeStruct((), np.int32)]
             return jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
             )
 
-        shape = self.group_size, self.is_mapped, self.shares_data, self.machine.warps, iterations
-        return Recipe(("block", search, shape, self.programs.identity), block, shapes, (device,))
+        sizes = self.group_size, self.is_mapped, self.shares_data, self.machine.warps, slots
+        return Recipe(("block", shape, sizes, self.programs.identity), block, shapes, (device,))
 
 
 class _Block:
@@ -151,7 +156,7 @@ class _Block:
         self._runner = runner
         self._program = program
         self._on_host: dict[int, HostRun] = {}  # by row
-        states: Any = [np.zeros(shape.shape, shape.dtype) for shape in program.in_avals[0][2]]
+        states: Any = [np.zeros(shape.shape, shape.dtype) for shape in program.in_avals[0][3]]
         for row, progress in enumerate(saved):
             for array, part in zip(states, (progress and progress.state) or (), strict=False):
                 array[row] = part

@@ -1,116 +1,131 @@
-"""Runs of a JAX problem on a CPU: a thread for each core, with one run at a time.
-
-A short job is stepped from the host, on programs that are likely to be compiled already. A long one waits
-for a program that holds both the timetable and the problem, and loops on its own. Their bits are the same.
-"""
+"""Runs of a JAX problem on a CPU: a thread for each core, which steps a block of them together."""
 
 from __future__ import annotations
 
-import threading
-import time
-from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache, partial
-from typing import Any
 
 import joblib
 import numpy as np
 
 from umoea_jax.backend import memory
-from umoea_jax.backend.programs import LOOP, OUTCOME, START
+from umoea_jax.backend.clock import Clock
+from umoea_jax.backend.programs import GENERATIONS, name_of
+from umoea_jax.host.stepped import SteppedBlock, first_state, unanswered
 from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
 from umoea_jax.search.machine import ON_ITS_OWN
 from umoea_jax.search.model import Model
+from umoea_jax.search.questions import AskNeighbours
 from umoea_jax.search.state import ON_HOST, OVER
+from umoea_jax.search.timetable import BREED
 
-# Stepping so many generations from the host takes about as long as compiling the loop.
-_GENERATIONS_WORTH_A_LOOP = 80_000
-_SLOW_ANSWER_SECONDS = 3e-4
-
-_stepped: Counter[int] = Counter()  # generations so far in this process, by the hash of a problem and shape
+_LONG_RUN = 500_000  # evaluations, from which the generations are compiled together with the problem
+_WORTH_A_THREAD = (
+    20_000  # numbers that a block's generation makes: with fewer, threads only fight over Python
+)
 
 
 class ThreadedRunner(TracedRunner):
-    group_size = 1
+    """How the runs are grouped changes none of them."""
 
-    def __init__(self, job: Job, model: Model, mode: str, local_runs: int) -> None:
-        super().__init__(job, model, mode)
-        self.threads = min(joblib.cpu_count(), max(1, local_runs))
+    def __init__(self, job: Job, model: Model, mode: str, clock: Clock, local_runs: int) -> None:
+        super().__init__(job, model, mode, clock, pads=True)
         self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
-        self.loops = False
-        self.turn_to_step = threading.Lock()
-        self._generations = local_runs * job.request.max_evals // self.machine.batch
-        self._key = hash((self.machine, self.programs.identity))
-        memory.check_memory(self.machine, len(job), self.threads)
+        self.is_long = job.request.max_evals >= _LONG_RUN
+        runs, programs = max(1, local_runs), self.programs
+        numbers = runs * self.machine.batch * (model.trace.size + 10 * programs.shape.variables.dim)
+        is_dear = (
+            self.is_long
+            or self.machine.consults
+            or model.trace.has_control_flow
+            or model.description.calls_back
+        )
+        self.threads = min(
+            joblib.cpu_count(), runs if is_dear else min(runs, math.ceil(numbers / _WORTH_A_THREAD))
+        )
+        most = programs.rows if programs.has_args_by_row or len(job.instances) == 1 else 1
+        self.group_size = math.ceil(runs / (self.threads * math.ceil(runs / (self.threads * most))))
+        memory.check_memory(self.machine, len(job), self.threads * programs.rows)
 
     def prepare(self) -> None:
-        """Compile. A problem that is solved again and again earns its loop too."""
-        is_long = _stepped[self._key] + self._generations >= _GENERATIONS_WORTH_A_LOOP
-        self.loops = is_long or self.programs.is_compiled(LOOP)
-        self.programs.prepare([LOOP, START, OUTCOME] if self.loops else self.programs.for_stepping)
-        if self.machine.consults:
-            self.programs.prepare(self.programs.for_consulting)
+        """Compile."""
+        programs = self.programs
+        programs.prepare(
+            programs.for_stepping(self.is_long) + programs.for_consulting * self.machine.consults
+        )
 
-    def count_stepping(self, evals: int) -> None:
-        _stepped[self._key] += evals // self.machine.batch
-
-    def open(self, runs: list[int], saved: list[Progress | None]) -> _Run:
-        return _Run(self, runs, saved[0])
+    def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
+        return _Group(self, runs, saved)
 
 
-class _Run:
-    def __init__(self, runner: ThreadedRunner, runs: list[int], saved: Progress | None) -> None:
+class _Group:
+    def __init__(self, runner: ThreadedRunner, runs: list[int], saved: list[Progress | None]) -> None:
         self.runs = runs
         self._runner = runner
         self._has_moved = False
-        self._is_slow = False
-        state: Any = saved.state if saved and saved.state else runner.programs[START](runner.inputs(runs[0]))
-        self._run = HostRun(runner, runs[0], state)
+        self._runs = [
+            HostRun(runner, run, (own and own.state) or first_state(runner.programs, runner.inputs(run)))
+            for run, own in zip(runs, saved, strict=True)
+        ]
 
     @property
     def evals(self) -> np.ndarray:
-        return np.array([self._run.evals])
+        return np.array([run.evals for run in self._runs])
 
     @property
     def finished(self) -> bool:
-        return self._run.stage == OVER
+        return all(run.stage == OVER for run in self._runs)
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
-        runner, run = self._runner, self._run
-        before = run.evals
-        until = min(before + evals - 1, runner.job.request.max_evals)
-        with runner.precision():
-            if run.stage == ON_HOST:
-                run.consult(stop)
-            elif runner.loops:
-                data = runner.data_on_host(runner.job.instance(self.runs[0]))
-                run.arrive(runner.programs[LOOP](data, run.state, np.int32(until)))
+        with self._runner.precision():
+            if self._runs[0].stage == ON_HOST:  # it is then alone
+                self._runs[0].consult(stop)
             else:
-                with runner.turn_to_step:
-                    while run.stage >= 0 and run.evals <= until:
-                        run.go_on(self._answering)
-                    runner.count_stepping(run.evals - before)
+                self._step(evals, stop)
         self._has_moved = True
 
     def progress(self, with_state: bool) -> dict[int, Progress]:
-        if not (self._has_moved or self._run.evals):  # an error may have cut its first chunk short
-            return {}
+        """An error may have cut the first chunk short."""
         with self._runner.precision():
-            return {self.runs[0]: self._run.progress(with_state)}
+            runs = zip(self.runs, self._runs, strict=True)
+            return {number: run.progress(with_state) for number, run in runs if self._has_moved or run.evals}
 
-    @contextmanager
-    def _answering(self) -> Iterator[None]:
-        """Threads take turns, as they would only fight over the interpreter, unless the problem is slow."""
-        lets_go = self._is_slow
-        if lets_go:
-            self._runner.turn_to_step.release()
-        began = time.perf_counter()
+    def _step(self, evals: int, stop: Callable[[], bool]) -> None:
+        """Round the timetable, staying at a stage for as long as any run does, so that they keep together."""
+        runner, programs = self._runner, self._runner.programs
+        data = runner.data_on_host(tuple(map(runner.job.instance, self.runs)))
+        generations = np.int32(min(evals // runner.machine.batch, 2**30))
+        block = SteppedBlock(programs, [run.state for run in self._runs])
+        place = 0
         try:
-            yield
-        finally:
-            self._is_slow = time.perf_counter() - began > _SLOW_ANSWER_SECONDS
-            if lets_go:
-                self._runner.turn_to_step.acquire()
+            while max(block.stages) >= 0:
+                while place not in block.stages:
+                    place = (place + 1) % len(programs.stages)
+                if runner.is_long and place == BREED:
+                    block.call(programs[GENERATIONS], data, generations)
+                else:
+                    slot, answers = block.slot(place), None
+                    with suppress(StopIteration):
+                        while question := slot.send(answers):
+                            # Beside autodiff, differences are too rare to be compiled in advance.
+                            is_idle = isinstance(question, AskNeighbours) and not np.any(
+                                np.asarray(question.is_wanted)
+                            )
+                            answers = (
+                                unanswered(programs, question)
+                                if is_idle
+                                else programs[name_of(question)](data, question)
+                            )
+                if stop():
+                    break
+        except BaseException:
+            with suppress(RuntimeError):  # a program that raised has taken the block with it
+                for run, state in zip(self._runs, block.states, strict=True):
+                    run.show(state)
+            raise
+        for run, state in zip(self._runs, block.states, strict=True):
+            run.arrive(state)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from functools import cache, lru_cache, partial
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import cache, lru_cache
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import joblib
 import numpy as np
 
 from umoea_jax.backend import memory
+from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.devices import float64_in_all_threads
-from umoea_jax.backend.programs import HESSIAN, JACOBIAN, Programs, on_host
+from umoea_jax.backend.programs import Programs, name_of, on_host
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.protocol import Asking
 from umoea_jax.host.stepped import Stepper
@@ -23,10 +24,11 @@ from umoea_jax.search.budget import Budget
 from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import head
-from umoea_jax.search.questions import AskJacobian, AskValues, Question
+from umoea_jax.search.questions import AskValues, Question
 from umoea_jax.search.solver import search_for
-from umoea_jax.search.state import ON_HOST, OVER, Inputs
+from umoea_jax.search.state import OVER, Inputs
 from umoea_jax.search.timetable import Timetable
+from umoea_jax.support.jax_internals import is_key
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.precision import warn_of_float32
 from umoea_jax.support.types import Numbers
@@ -59,7 +61,7 @@ def raising_model_explained() -> Iterator[None]:
 class TracedRunner:
     """A job's problem, traced, with the programs that answer for it on the host."""
 
-    def __init__(self, job: Job, model: Model, mode: str) -> None:
+    def __init__(self, job: Job, model: Model, mode: str, clock: Clock, pads: bool) -> None:
         """`mode` is that of `Model.gradient_mode`."""
         request = job.request
         self.job = job
@@ -71,7 +73,7 @@ class TracedRunner:
             warn_of_float32("this problem's functions or args use float32")
         self.search = search_for(request, model, mode, job.inputs(0).guesses, outline.consults)
         self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
-        self.programs = Programs(self.machine, model, mode)
+        self.programs = Programs(self.machine, clock, model, mode, pads)
         self.least_chunk = request.batch
         self.budget: Callable[[int], Budget] = cache(self.search.budget)
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
@@ -111,59 +113,69 @@ class TracedRunner:
             budget=self.budget(int(inputs.budget.evals))._replace(marks=inputs.budget.marks)
         )
 
-    def reply(self, data: Data, question: Question) -> Numbers:
-        """The answer to a run's question. A search on the host may ask for any number of points."""
-        if not isinstance(question, AskValues):
-            return self.programs[JACOBIAN if isinstance(question, AskJacobian) else HESSIAN](data, question)
-        points = question.points
-        if isinstance(points, jax.Array):
-            return self.programs["values", len(points)](data, question)
-        # Whole batches, and the rest one by one: nothing is evaluated as padding.
-        whole = len(points) // self.machine.batch * self.machine.batch
-        parts = [*points[:whole].reshape(-1, self.machine.batch, points.shape[1]), *points[whole:, None]]
-        return np.concatenate([self.programs["values", len(part)](data, AskValues(part)) for part in parts])
+    def stacked_args(self, instances: Sequence[int]) -> list[Numbers]:
+        columns = zip(*(self.data(instance).args for instance in instances), strict=True)
+        return [jnp.stack(column) if is_key(column[0]) else np.stack(column) for column in columns]
+
+    def reply(self, data: Data, question: Question) -> np.ndarray:
+        """To a search on the host, which may ask for any number of points."""
+        parts = [question[0]]
+        if isinstance(question, AskValues):
+            # Whole batches, and the rest one by one: nothing is evaluated as padding.
+            points, batch = question.points, self.machine.batch
+            whole = len(points) // batch * batch
+            parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
+        blocks = (type(question)(part[None], np.ones(1, bool)) for part in parts)
+        return np.concatenate([np.asarray(self.programs[name_of(block)](data, block))[0] for block in blocks])
 
     def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))
 
-    def _data_on_host(self, instance: int) -> Data:
-        # Arrays of JAX's own CPU device pass through the host to reach ours.
+    def _data_on_host(self, instances: tuple[int, ...]) -> Data:
+        """For a block of runs of these instances."""
+        data, programs = self.data(instances[0]), self.programs
         with self.precision():
-            return jax.device_put(jax.device_get(self.data(instance)), on_host())
+            if programs.has_args_by_row:
+                data = data._replace(args=self.stacked_args((instances * programs.rows)[: programs.rows]))
+            # Arrays of JAX's own CPU device pass through the host to reach ours.
+            return jax.device_put(jax.device_get(data), on_host())
 
 
 class HostRun:
-    """A run that Python steps. Call it in the machine's precision."""
+    """A run whose state is on the host. Call it in the machine's precision."""
 
     def __init__(self, runner: TracedRunner, run: int, state: Packed) -> None:
-        self._reply = partial(runner.reply, runner.data_on_host(runner.job.instance(run)))
+        self._runner = runner
+        self._instance = runner.job.instance(run)
         self._stepper = Stepper(runner.programs, runner.job.request_of(run), state)
         self._under_way: tuple[Asking[Packed], Question] | None = None
         self.arrive(state)
 
     def arrive(self, state: Packed) -> None:
-        self.state = self._stepper.latest = state  # before the stage under way
-        self.stage, self.evals = head(state).tolist()
+        self.state = state  # before the stage under way
+        self.stage = int(head(state)[0])
+        self.show(state)
 
-    def go_on(self, answering: Callable[[], AbstractContextManager[object]] = nullcontext) -> None:
-        """Until the next question has its answer, or the stage ends without one."""
-        stage, question = self._under_way or (self._stepper.stage(self.state), None)
-        self._under_way = None
-        try:
-            question = question or next(stage)
-            with answering():
-                reply = self._reply(question)
-            self._under_way = stage, stage.send(reply)  # type: ignore[arg-type]
-        except StopIteration as end:
-            self.arrive(end.value)
+    def show(self, state: Packed) -> None:
+        """One from within a stage, which the run cannot go on from."""
+        self._stepper.latest = state
+
+    @property
+    def evals(self) -> int:
+        return int(head(self._stepper.latest)[1])
 
     def consult(self, stop: Callable[[], bool]) -> None:
         """Answer a search on the host until it ends, or `stop()`."""
-        while self.stage == ON_HOST:
-            self.go_on()
-            if stop():
-                break
-        self.evals = int(head(self._stepper.latest)[1])
+        data = self._runner.data_on_host((self._instance,))
+        search, question = self._under_way or (self._stepper.stage(self.state), None)
+        self._under_way = None
+        try:
+            question = search.send(self._runner.reply(data, question or next(search)))
+            while not stop():
+                question = search.send(self._runner.reply(data, question))
+            self._under_way = search, question
+        except StopIteration as end:
+            self.arrive(end.value)
 
     def progress(self, with_state: bool) -> Progress:
         state = list(map(np.array, self.state)) if with_state and self.stage != OVER else None

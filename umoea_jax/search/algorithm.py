@@ -11,9 +11,11 @@ from umoea_jax.members import DE, GA, MatrixAdaptationES, Member, SuccessHistory
 from umoea_jax.ranking.constraints import Relaxation
 from umoea_jax.search.cycle import Cycle
 from umoea_jax.search.episodes import Episode, Restarts
-from umoea_jax.support.checks import freeze, is_count, require
+from umoea_jax.support.checks import is_count, require
+from umoea_jax.support.settings import number
 
 MAX_BATCH = 1_000_000
+SIZE_CLASSES = (12, 16, 24)  # of variables
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Polish:
             on integers and large sparse models. None decides by the problem.
     """
 
-    iterations: int = 20
+    iterations: int = number(20)
     repair_steps: int = 3
     on_host: bool | None = None
 
@@ -68,7 +70,6 @@ class Algorithm:
     name: str = "custom"
 
     def __post_init__(self) -> None:
-        freeze(self, "members", "episodes")
         require(self, "a list of one or more Member objects", partial(_all_of, Member), "members")
         require(self, "a list of one or more Episode objects", partial(_all_of, Episode), "episodes")
         sizes = f"None, or a whole number from 4 up to the limit of {MAX_BATCH:,}"
@@ -78,7 +79,8 @@ class Algorithm:
         require(self, "None or a Polish", lambda value: isinstance(value, Polish | None), "polish")
 
     def batch_for(self, dim: int, max_evals: int) -> int:
-        chosen = max(4, min(max(2 * dim, 24), 128, max_evals // 100))
+        """Few sizes, so that problems share compiled code."""
+        chosen = max(4, min(2 * size_class(dim), 128, max_evals // 400 * 4))
         return min(self.batch_size or chosen, max_evals)
 
 
@@ -94,7 +96,7 @@ class LocalSearch(Algorithm):
     polish: Polish | None = field(default=None, repr=False)
     scale_constraints: bool = field(default=False, repr=False)
     name: str = "local"
-    tol: float | None = None
+    tol: float | None = number(None)
     hessian: str = "auto"
 
     def __post_init__(self) -> None:
@@ -168,6 +170,10 @@ def as_algorithm(algorithm: Algorithm | str | None) -> Algorithm:
             f"unknown algorithm {algorithm!r}; use 'united', 'paper', 'local' or an Algorithm object"
         )
     return READY_MADE[algorithm or "united"]()
+
+
+def size_class(dim: int) -> int:
+    return next((size for size in SIZE_CLASSES if dim <= size), dim)
 
 
 def _all_of(kind: type, items: Any) -> bool:

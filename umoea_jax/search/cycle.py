@@ -26,6 +26,7 @@ from umoea_jax.search.improvement import PerMember, improvement
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.kernels import total
 from umoea_jax.support.masking import select
+from umoea_jax.support.settings import number, share_of
 from umoea_jax.support.types import Count, Flag, Point, Points, Scalar
 
 Members: TypeAlias = Bool[Array, " members"]
@@ -47,10 +48,10 @@ class Cycle:
         judge: who wins a contest: the largest sum of the `"improvement"` measure, or the best `"point"`.
     """
 
-    length: int = 25
-    mixing_share: float = 1 / 3
+    length: int = number(25)
+    mixing_share: float = number(1 / 3)
     reseed: bool = True
-    elite_share: float = 0.25
+    elite_share: float = number(0.25)
     spread_as_printed: bool = False
     reset_winner: bool = True
     judge: str = "improvement"
@@ -142,8 +143,8 @@ class Arena:
         """One batch of fresh points."""
         box = (context.lower, context.upper)
         source = state.source
-        near = operators.gaussian_points(key, context.batch, source.mean, source.spread)
-        anywhere = operators.uniform_points(key, context.batch, *box)
+        near = operators.gaussian_points(key, context.batch, source.mean, source.spread, context.dim)
+        anywhere = operators.uniform_points(key, context.batch, *box, context.dim)
         near = operators.bounce_back(near, source.mean, *box)
         if self.unordered:
             centre = jnp.where(state.keeps_best, state.best.x, source.mean)
@@ -188,10 +189,8 @@ class Arena:
     def whose_turn(self, state: CycleState) -> Count:
         return jnp.where(state.phase == CONTEST, state.step % len(self.members), state.leader)
 
-    def propose(
-        self, key: PRNGKeyArray, state: CycleState, context: Context, member: int | None = None
-    ) -> tuple[Points, CycleState]:
-        """The next generation of the `member` whose turn it is. If that is not known, all propose."""
+    def propose(self, key: PRNGKeyArray, state: CycleState, context: Context) -> tuple[Points, CycleState]:
+        """The next generation of the member whose turn it is. Under `vmap`, all propose."""
 
         def proposal(index: int, populations: tuple[Population, ...], memories: PyTree) -> PyTree:
             member = self.members[index]
@@ -204,12 +203,10 @@ class Arena:
                 x = labels.bred(jax.random.fold_in(key, 2), x, self.unordered, populations[index], context)
             return x, _with(memories, index, memory)
 
-        x, memories = self._in_turn(state, member, proposal)
+        x, memories = self._in_turn(state, proposal)
         return x, state._replace(memories=memories)
 
-    def update(
-        self, state: CycleState, trials: Population, context: Context, member: int | None = None
-    ) -> CycleState:
+    def update(self, state: CycleState, trials: Population, context: Context) -> CycleState:
         """Tell that member the values."""
 
         def updated(index: int, populations: tuple[Population, ...], memories: PyTree) -> PyTree:
@@ -218,7 +215,7 @@ class Arena:
             )
             return _with(populations, index, population), _with(memories, index, memory)
 
-        populations, memories = self._in_turn(state, member, updated)
+        populations, memories = self._in_turn(state, updated)
         return state._replace(populations=populations, memories=memories, step=state.step + 1)
 
     def score(self, state: CycleState, context: Context) -> CycleState:
@@ -254,8 +251,9 @@ class Arena:
         mixes = (state.phase == LEAD) & self._is_mixing(state, context)
         fresh = (jnp.arange(len(self.members)) != leader) & self.cycle.reseed
 
-        elite = self.leading_points(state._replace(leader=leader), context, self.cycle.elite_share)
-        mean, spread = operators.mean_and_spread(elite, self.cycle.spread_as_printed)
+        leading = self.leading_points(state._replace(leader=leader), context)
+        elite = share_of(context.batch, self.cycle.elite_share)
+        mean, spread = operators.mean_and_spread(leading, self.cycle.spread_as_printed, elite)
         return state._replace(
             phase=jnp.where(mixes, SEEDING, LEAD),
             step=jnp.where(mixes, self._next_batch(fresh, 0), 0),
@@ -281,10 +279,9 @@ class Arena:
         champions = state.champions.put(jnp.where(better, state.leader, len(self.members)), point)
         return state._replace(populations=tuple(populations), memories=tuple(memories), champions=champions)
 
-    def leading_points(self, state: CycleState, context: Context, share: float) -> Points:
-        """The leader's best points, best first: `share` of a batch."""
-        count = max(1, round(share * context.batch))
-        tops = [p.take(context.fitness(p).order()[:count]).x for p in state.populations]
+    def leading_points(self, state: CycleState, context: Context) -> Points:
+        """A batch of the leader's best points, best first."""
+        tops = [p.take(context.fitness(p).order()[: context.batch]).x for p in state.populations]
         return lax.select_n(state.leader, *tops)
 
     def probabilities(self, state: CycleState) -> Array:
@@ -297,9 +294,7 @@ class Arena:
         bests = [population.take(context.fitness(population).best()) for population in state.populations]
         return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
 
-    def _in_turn(self, state: CycleState, member: int | None, act: Callable[..., PyTree]) -> PyTree:
-        if member is not None:
-            return act(member, state.populations, state.memories)
+    def _in_turn(self, state: CycleState, act: Callable[..., PyTree]) -> PyTree:
         branches = [partial(act, index) for index in range(len(self.members))]
         return lax.switch(self.whose_turn(state), branches, state.populations, state.memories)
 

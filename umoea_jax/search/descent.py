@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.algorithm import LocalSearch
-from umoea_jax.search.budget import Budget
+from umoea_jax.search.budget import Budget, Slots
 from umoea_jax.search.ends import KEPT, Ends
 from umoea_jax.search.ledger import Ledger, Measured
 from umoea_jax.search.model import Model
@@ -49,7 +49,7 @@ class Descent:
     n_ineq: int
     n_eq: int
     eq_tol: float | tuple[float, ...] | None  # None if the equalities are exact
-    tol: float
+    tol: Any
     mode: str  # of `Model.gradient_mode`
     has_hessian: bool
     dtype: np.dtype
@@ -59,7 +59,7 @@ class Descent:
         algorithm = request.algorithm
         assert isinstance(algorithm, LocalSearch)
         eq_tol = None if request.problem.exact or not n_eq else request.problem.eq_tol
-        tol = algorithm.tol or default_tol(request.dtype, mode == "finite")
+        tol = default_tol(request.dtype, mode == "finite") if algorithm.tol is None else algorithm.tol
         return cls(request.problem.dim, n_ineq, n_eq, eq_tol, tol, mode, has_hessian, request.dtype)
 
     @classmethod
@@ -67,16 +67,27 @@ class Descent:
         is_wanted = isinstance(request.algorithm, LocalSearch) and request.algorithm.hessian == "auto"
         return cls.of(request, model.n_ineq, model.n_eq, mode, is_wanted and model.has_hessian(mode))
 
+    @property
+    def shape(self) -> Descent:
+        """See `Machine.shape`."""
+        return replace(self, tol=0)
+
+    @property
+    def settings(self) -> np.ndarray:
+        return np.array([self.tol], self.dtype)
+
+    def given(self, inputs: Inputs) -> Descent:
+        return replace(self, tol=inputs.settings[0])
+
     def budget(self, max_evals: int) -> Budget:
         """A round is one iteration, which costs its Jacobian and its trials at the least."""
-        return Budget.of(max_evals, 1, [], 0, 1, 0, 0, max_evals // (self.dim + TRIALS) + 1)
+        return Budget.of(max_evals, 1, [], 0, 0, 1, 0, 0, max_evals // (self.dim + TRIALS) + 1)
 
     def task(self, box: Box) -> Task:
         eq_tol = np.zeros(0) if self.eq_tol is None else np.broadcast_to(self.eq_tol, self.n_eq)
         lower, upper = map(jnp.asarray, box.bounds)
-        return Task(
-            lower, upper, eq_tol.astype(self.dtype), np.array(self.tol, self.dtype), self.n_ineq, self.n_eq
-        )
+        tol = jnp.asarray(self.tol, self.dtype)
+        return Task(lower, upper, eq_tol.astype(self.dtype), tol, self.n_ineq, self.n_eq)
 
     def starts(self, inputs: Inputs) -> Points:
         """The run's first point, and then those that its descent may begin at, to be tried in turn."""
@@ -112,7 +123,7 @@ class Descent:
         logbook = noted(blank_logbook(entry), jnp.asarray(inputs.budget.marks), entry)
         return DescentState(solver, ledger._replace(evals=cost), logbook, jax.tree.map(jnp.asarray, inputs))
 
-    def step(self, oracle: Oracle, state: DescentState, iterations: int) -> DescentState:
+    def step(self, oracle: Oracle, state: DescentState, slots: Slots) -> DescentState:
         inputs = state.inputs
 
         def iterate(state: DescentState, is_kept: Flag) -> DescentState:
@@ -125,7 +136,7 @@ class Descent:
             logbook = noted(state.logbook, jnp.asarray(inputs.budget.marks), _entry(ledger))
             return DescentState(solver, ledger, logbook, state.inputs)
 
-        return repeat(iterations, lambda state: ~self.is_over(state), iterate, state)
+        return repeat(slots.descend, lambda state: ~self.is_over(state), iterate, state)
 
     def is_over(self, state: DescentState) -> Flag:
         ledger, inputs = state.ledger, state.inputs

@@ -18,9 +18,11 @@ from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import Members, Source
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.space import Box
+from umoea_jax.support.bounds import library
 from umoea_jax.support.checks import is_count, require
 from umoea_jax.support.kernels import total
 from umoea_jax.support.masking import select
+from umoea_jax.support.settings import number
 from umoea_jax.support.types import Count, Flag, PerConstraint, Point, Scalar
 
 _HOPPING = 0.5  # the share of the drawn episodes that start around the best point
@@ -41,10 +43,10 @@ class Episode:
     """
 
     member: int | None = None
-    share: float = 1.0
-    min_generations: int = 1
+    share: float = number(1.0)
+    min_generations: int = number(1)
     relaxation: Relaxation = Relaxation()
-    radius: float | None = None
+    radius: float | None = number(None)
 
     def __post_init__(self) -> None:
         require(self, "None or a member's index", lambda m: m is None or is_count(m, 0), "member")
@@ -53,9 +55,11 @@ class Episode:
         require(self, "a Relaxation", lambda value: isinstance(value, Relaxation), "relaxation")
         require(self, "None or above 0", lambda radius: radius is None or radius > 0, "radius")
 
-    def length(self, max_evals: int, batch: int) -> int:
+    def length(self, max_evals: int, batch: int) -> Count:
         """In evaluations."""
-        return min(max_evals, max(round(self.share * max_evals), self.min_generations * batch))
+        xp = library((self.share, self.min_generations))
+        least = xp.asarray(self.min_generations, float) * batch
+        return xp.minimum(max_evals, xp.maximum(xp.round(self.share * max_evals), least)).astype(np.int32)
 
 
 @dataclass(frozen=True)
@@ -72,9 +76,9 @@ class Restarts:
         converged: an episode has converged when its best points differ by less than this share of the box.
     """
 
-    patience: float = 0.15
-    min_patience: int = 100
-    converged: float = 1e-11
+    patience: float = number(0.15)
+    min_patience: int = number(100)
+    converged: float = number(1e-11)
 
     def __post_init__(self) -> None:
         require(self, "at least 0", lambda value: value >= 0, "patience", "min_patience", "converged")
@@ -156,7 +160,9 @@ class Schedule:
             index = jnp.where(closing, last, jnp.where(state.begun <= last, state.begun, drawn))
             usable = jnp.where(index == last, usable, jnp.maximum(usable - kept, self.batch))
         length = jnp.minimum(lengths[index], usable)
-        radius = jnp.asarray([episode.radius or 0 for episode in self.episodes], state.radius.dtype)[index]
+        radius = jnp.asarray(
+            [0 if e.radius is None else e.radius for e in self.episodes], state.radius.dtype
+        )[index]
         hops = (state.begun > last) & (index < last) & (toss < _HOPPING)
         chosen = state._replace(
             current=index,
@@ -219,7 +225,7 @@ class Schedule:
         record, since = select(moved, (best, evals), (state.record, state.record_evals))
         patience = self.restarts.patience * state.length
         stalled = evals - since > jnp.maximum(patience, self.restarts.min_patience * self.batch)
-        converged = spread < max(self.restarts.converged, 4 * float(jnp.finfo(spread.dtype).eps))
+        converged = spread < jnp.maximum(self.restarts.converged, 4 * float(jnp.finfo(spread.dtype).eps))
         sets_the_best = has_improved & (best.f == ledger.best.f)
         state = state._replace(record=record, record_evals=since, end=self._earned_end(state, ledger))
         return state, stalled | (converged & ~sets_the_best)
@@ -230,7 +236,8 @@ class Schedule:
         A quick look, too short to have stalled, does not: its polish is the faster way down. The refining
         episode starts behind the best point, so its own progress counts.
         """
-        patience = cast(Restarts, self.restarts).min_patience * self.batch
+        patience = jnp.minimum(cast(Restarts, self.restarts).min_patience * self.batch, self.budget.evals + 1)
+        patience = patience.astype(jnp.int32)
         is_refining = self._is_refining(state)
         last_gain = jnp.where(is_refining, state.record_evals, ledger.milestone.evals)
         has_earned = (last_gain > state.start) & (state.length >= patience)
@@ -270,7 +277,7 @@ class Schedule:
 
     @staticmethod
     def _lookup(state: EpisodeState, values: list[ArrayLike], dtype: DTypeLike) -> Array:
-        return jnp.asarray(np.array(values, dtype))[state.current]
+        return jnp.asarray(values, dtype)[state.current]
 
 
 def _progress(old: Fitness, new: Fitness) -> Flag:

@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from problems_jax.variables import Variables
+from problems_jax.variables import Variables, is_traced
 from umoea_jax.local.interior.line import TRIALS
 from umoea_jax.members import Context
 from umoea_jax.operators import draws
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.algorithm import Algorithm
-from umoea_jax.search.budget import Budget
-from umoea_jax.search.cycle import Arena
+from umoea_jax.search.budget import MOST_GENERATIONS, Budget
+from umoea_jax.search.cycle import Arena, Cycle
 from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Measured
-from umoea_jax.search.state import ENDLESS, Activity, Asked, Inputs, PolishPhase, State
+from umoea_jax.search.state import ENDLESS, Activity, Asked, Inputs, PolishPhase, State, Stated
+from umoea_jax.support.bounds import library
 from umoea_jax.support.kernels import computed_once
-from umoea_jax.support.types import Count, Flag, Numbers, Points, Scalar, Values
+from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
+from umoea_jax.support.types import Count, Flag, Mask, Numbers, Points, Scalar, Values
 
 GAUGE_POINTS = 4
 MOST_ITERATIONS = 64  # of the local solver, in a round
-_MOST_GENERATIONS = 50  # in a round; a longer phase of the cycle takes several
 # Tuned on the gauntlet, against what idle slots cost under `vmap`.
 _LOCAL_SHARE = 0.25  # of a round's generations, in evaluations: what a long run offers the local solver
 _ITERATIONS_OF_A_RUN = 50  # times D + 5: what a short run offers it all the same
@@ -39,7 +41,10 @@ _LAST_ROUNDS = 5  # each of the last descents and episodes may leave part of one
 
 @dataclass(frozen=True)
 class Machine:
-    """All that is static about a run. It holds no function of the problem's, no name and no budget."""
+    """All that is static about a run. It holds no function of the problem's, no name and no budget.
+
+    Code is compiled for its `shape`, and takes the numbers from the inputs that it is `given`.
+    """
 
     algorithm: Algorithm
     variables: Variables
@@ -51,9 +56,40 @@ class Machine:
     gradients: str  # "off", "finite" or "autodiff"
     has_hessian: bool
     dtype: np.dtype
+    descends: bool  # whether the algorithm's polish has iterations
     consults: bool  # whether a search on the host takes the place of each episode's polish
     warps: bool  # whether the box has a `Warp`
     exact: bool  # whether there are equalities without an `eq_tol`: they aim at zero, and have `bands`
+    stated: Stated | None = None  # if the sizes above are padded
+
+    @property
+    def shape(self) -> Machine:
+        return replace(self, algorithm=without_numbers(replace(self.algorithm, name="", batch_size=None)))
+
+    @property
+    def settings(self) -> np.ndarray:
+        return np.array(numbers_in(self.algorithm), self.dtype)
+
+    def given(self, inputs: Inputs) -> Machine:
+        algorithm = with_numbers(self.algorithm, jnp.unstack(inputs.settings))
+        eq_tol = inputs.stated.eq_tol if inputs.stated else self.eq_tol
+        return replace(self, algorithm=algorithm, eq_tol=eq_tol, stated=inputs.stated)
+
+    @property
+    def dim(self) -> Any:
+        """The problem's own."""
+        return self.stated.dim if self.stated else self.variables.dim
+
+    @property
+    def n_continuous(self) -> Any:
+        return self.stated.dim if self.stated else len(self.continuous)
+
+    @property
+    def is_stated(self) -> Mask | np.ndarray:
+        """For each constraint, whether it is the problem's."""
+        stated = self.stated or self
+        place = np.arange(self.width - 1)
+        return (place < stated.n_ineq) | ((place >= self.n_ineq) & (place < self.n_ineq + stated.n_eq))
 
     @property
     def width(self) -> int:
@@ -79,14 +115,14 @@ class Machine:
         return self.gradients != "off" and len(self.continuous) > 0 and not self.consults
 
     @property
-    def most_iterations(self) -> int:
+    def most_iterations(self) -> Any:
         """Of one descent."""
         polish = self.algorithm.polish
-        return polish.iterations * (self.variables.dim + 5) if polish and self.uses_gradients else 0
+        return polish.iterations * (self.dim + 5) if polish and self.polishes else 0
 
     @property
     def polishes(self) -> bool:
-        return self.most_iterations > 0
+        return self.descends and self.uses_gradients
 
     @property
     def repair_steps(self) -> int:
@@ -94,48 +130,59 @@ class Machine:
         return polish.repair_steps if polish and self.uses_gradients and self.width > 1 else 0
 
     @property
-    def generations(self) -> int:
-        """In a round."""
-        length = self.algorithm.cycle.length
-        return math.ceil(length / math.ceil(length / _MOST_GENERATIONS))
+    def jacobian_cost(self) -> Any:
+        return self.n_continuous if self.gradients == "finite" else self.dim
 
     @property
-    def jacobian_cost(self) -> int:
-        return len(self.continuous) if self.gradients == "finite" else self.variables.dim
-
-    @property
-    def iteration_cost(self) -> int:
+    def iteration_cost(self) -> Any:
         """The most. A Jacobian by autodiff may have to be made again by differences."""
-        dim = self.variables.dim
-        return len(self.continuous) + dim * ((self.gradients == "autodiff") + self.has_hessian) + TRIALS
+        return self.n_continuous + self.dim * ((self.gradients == "autodiff") + self.has_hessian) + TRIALS
 
     def budget(self, max_evals: int, leeway: float = IN_LOCK_STEP) -> Budget:
         """`leeway` is the share of it, in rounds, that a run may lose by waiting for its descents."""
         lengths = [episode.length(max_evals, self.batch) for episode in self.algorithm.episodes]
-        bred = self.generations * self.batch
+        length = self.algorithm.cycle.length
+        generations = -(-length // -(-length // MOST_GENERATIONS))
+        bred = generations * self.batch
+        # What must be known while compiling cannot go by a traced length.
+        least, usual = (self.batch, Cycle.length * self.batch) if is_traced(length) else (bred, bred)
         reserve = GAUGE_POINTS * self.exact
-        # With one episode and no polish, a run has only a contest that is cut short to wait for.
-        is_plain = not (self.polishes or self.algorithm.restarts)
-        lag = bred if is_plain else min(leeway * max_evals + _LEEWAY_ROUNDS * bred, int(ENDLESS))
         iterations, last_rounds = 0, 2
         if self.polishes:
-            reserve += min(max_evals // 10, 50 * (self.variables.dim * (1 + self.has_hessian) + 2))
-            iterations = self._iterations(max_evals)
+            reserve += min(max_evals // 10, 50 * (self.dim * (1 + self.has_hessian) + 2))
+            iterations = self._iterations(max_evals, usual)
             # The last polish is always awaited: as far as the reserve goes or, if it is the only one, whole.
             whole = 3 * self.most_iterations * (self.jacobian_cost + 1)
-            awaited = reserve if self.algorithm.restarts else min(whole, max_evals)
+            awaited = (
+                reserve
+                if self.algorithm.restarts
+                else max_evals
+                if is_traced(whole)
+                else min(whole, max_evals)
+            )
             last_rounds = _LAST_ROUNDS + awaited // (iterations * (self.jacobian_cost + 1))
-        rounds = math.ceil((max_evals + lag) / bred) + last_rounds
+
+        def lag(bred: Any) -> Any:
+            """With one episode and no polish, a run has only a contest that is cut short to wait for."""
+            is_plain = not (self.polishes or self.algorithm.restarts)
+            return (
+                bred
+                if is_plain
+                else library(bred).minimum(leeway * max_evals + _LEEWAY_ROUNDS * bred, ENDLESS)
+            )
+
+        rounds = math.ceil((max_evals + lag(least)) / least) + last_rounds
         pace = bred + iterations * (self.jacobian_cost + 1) // 2
         if leeway == math.inf or self.consults:
             pace, rounds = 0, int(ENDLESS)
-        return Budget.of(max_evals, self.batch, lengths, reserve, iterations, pace, int(lag), rounds)
+        return Budget.of(
+            max_evals, self.batch, lengths, reserve, generations, iterations, pace, lag(bred), rounds
+        )
 
-    def _iterations(self, max_evals: int) -> int:
-        """Of the local solver, in a round. They cost at most twice its generations."""
-        bred = self.generations * self.batch
+    def _iterations(self, max_evals: int, bred: int) -> int:
+        """Of the local solver, in a round that breeds so many points. They cost at most twice as much."""
         matched = bred / self.iteration_cost
-        needed = _ITERATIONS_OF_A_RUN * (self.variables.dim + 5) * bred / max_evals
+        needed = _ITERATIONS_OF_A_RUN * (self.dim + 5) * bred / max_evals
         return int(np.clip(round(np.clip(needed, _LOCAL_SHARE * matched, 2 * matched)), 1, MOST_ITERATIONS))
 
     def schedule(self, inputs: Inputs) -> Schedule:
@@ -186,9 +233,8 @@ class Machine:
     def context(self, state: State) -> Context:
         limits = self.schedule(state.inputs).relaxed(state.episode, state.ledger.evals, self.searched(state))
         limits = limits._replace(allowance=computed_once(limits.allowance))
-        return Context(
-            state.inputs.box.lower, state.inputs.box.upper, limits, self.progress(state), self.batch
-        )
+        box, dim = state.inputs.box, self.stated and self.stated.dim
+        return Context(box.lower, box.upper, limits, self.progress(state), self.batch, dim)
 
     def progress(self, state: State) -> Scalar:
         return self.schedule(state.inputs).progress(state.episode, state.ledger.evals)

@@ -30,7 +30,11 @@ class AskValues(NamedTuple):
         return jax.vmap(oracle.values)(jnp.asarray(self.points))
 
     def shape_of_answer(self, width: int) -> tuple[int, int]:
-        return self.points.shape[0], width
+        return self.points.shape[-2], width
+
+
+class AskNeighbours(AskValues):
+    """A point for each variable, to take differences. Those for the padding are never evaluated."""
 
 
 class AskJacobian(NamedTuple):
@@ -44,7 +48,7 @@ class AskJacobian(NamedTuple):
         return oracle.jacobian(jnp.asarray(self.point))
 
     def shape_of_answer(self, width: int) -> tuple[int, int]:
-        return width, self.point.shape[0]
+        return width, self.point.shape[-1]
 
 
 class AskHessian(NamedTuple):
@@ -59,19 +63,15 @@ class AskHessian(NamedTuple):
         return oracle.hessian(jnp.asarray(self.point), jnp.asarray(self.weights))
 
     def shape_of_answer(self, width: int) -> tuple[int, int]:
-        return self.point.shape[0], self.point.shape[0]
+        return self.point.shape[-1], self.point.shape[-1]
 
 
 Question: TypeAlias = AskValues | AskJacobian | AskHessian
 
 
-def no_answer(question: Question, width: int) -> np.ndarray:
-    """`width` is 1 + m."""
-    return np.full(question.shape_of_answer(width), np.nan, question[0].dtype)
-
-
 def if_wanted(question: Question, width: int, answer: Callable[[], Array]) -> Array:
-    """`answer()`, inside a compiled program."""
+    """`answer()`, inside a compiled program. `width` is 1 + m."""
     if question.is_wanted is None:
         return answer()
-    return lax.cond(roles(question.is_wanted)[0], answer, lambda: no_answer(question, width))
+    unknown = np.full(question.shape_of_answer(width), np.nan, question[0].dtype)
+    return lax.cond(roles(question.is_wanted)[0], answer, lambda: unknown)

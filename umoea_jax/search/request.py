@@ -144,6 +144,7 @@ class Request:
     ) -> Machine:
         """A machine for sizes, budgets and first points. It must not breed: its members are not traced."""
         gradients = mode or self.gradients
+        polish = self.algorithm.polish
         return Machine(
             algorithm=self.algorithm,
             variables=self.problem.variables.anonymous,  # so that problems of one shape share a machine
@@ -155,6 +156,7 @@ class Request:
             gradients=gradients if gradients in ("off", "finite") else "autodiff",
             has_hessian=False,
             dtype=self.dtype,
+            descends=polish is not None and (is_traced(polish.iterations) or polish.iterations > 0),
             consults=consults,
             warps=needs_warp(self.problem),
             exact=self.problem.exact and n_eq > 0,

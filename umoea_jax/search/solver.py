@@ -24,6 +24,7 @@ from umoea_jax.search.state import Inputs
 from umoea_jax.search.timetable import Timetable
 from umoea_jax.support.jax_internals import OWN_SEARCH, is_key
 from umoea_jax.support.masking import in_any_run
+from umoea_jax.support.settings import numbers_in
 from umoea_jax.support.types import Flag, Numbers
 
 
@@ -46,8 +47,8 @@ class Solver:
         state, _ = lax.scan(lambda s, _: (solver.step(s), None), solver.init(key), length=solver.max_steps)
         best = solver.result(state).x
 
-    It may be made inside `jit` and `vmap`, from a problem with traced `args` or bounds. The options are
-    `minimize`'s, and must be static. The search has no derivative, and asking for one is a TypeError.
+    It may be made inside `jit` and `vmap`, from a problem with traced `args` or bounds, and an algorithm with
+    traced numbers. The other options are `minimize`'s, and must be static. The search has no derivative, and asking for one is a TypeError.
 
     Attributes:
         max_steps: a Python integer, and enough for any run.
@@ -68,14 +69,14 @@ class Solver:
             problem, algorithm, max_evals, gradients, target, dtype, patience
         )
         self._model = model = Model.of(problem, request.dtype)
-        _refuse_derivatives((problem, model.data))
+        _refuse_derivatives((problem, model.data, numbers_in(request.algorithm)))
         self._mode = model.gradient_mode(request.gradients)
         self._search = search_for(request, model, self._mode)
         self._budget = self._search.budget(request.max_evals)
         self.max_steps = int(self._budget.rounds)
         self._start = self._jitted(self._search.start)
         self._outcome = self._jitted(lambda _, state: self._search.outcome(state))
-        self._step = self._jitted(partial(self._search.step, iterations=int(self._budget.iterations)))
+        self._step = self._jitted(partial(self._search.step, slots=self._budget.slots))
 
     def init(self, key: PRNGKeyArray, x0: PyTree = None) -> PyTree:
         """A run's first state, a pytree of arrays.

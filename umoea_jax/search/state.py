@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int, UInt
@@ -25,6 +25,15 @@ ENDLESS = np.array(2**31 - 1, np.int32)  # patience
 OVER, ON_HOST = -1, -2  # in the place of a stage
 
 
+class Stated(NamedTuple):
+    """What a padded problem was stated with."""
+
+    dim: Any
+    n_ineq: Any
+    n_eq: Any
+    eq_tol: Any  # for each equality, and 0 for the padding
+
+
 class Inputs(NamedTuple):
     """What may change from one run to the next without a new compilation."""
 
@@ -33,7 +42,9 @@ class Inputs(NamedTuple):
     target: Float[Numbers, ""]
     guesses: Float[Numbers, "n D"]  # whole batches of the problem's points to evaluate first, or of NaN
     budget: Budget
-    patience: Int[Numbers, ""] = ENDLESS
+    patience: Int[Numbers, ""]
+    settings: Any = None  # the algorithm's numbers, for code that is compiled for a `Machine.shape`
+    stated: Stated | None = None  # see `padding.py`
 
 
 class Activity(IntEnum):

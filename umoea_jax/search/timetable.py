@@ -21,7 +21,7 @@ from umoea_jax.local.interior import Oracle
 from umoea_jax.members import Context
 from umoea_jax.ranking.bands import Band
 from umoea_jax.ranking.population import Population
-from umoea_jax.search.budget import Budget
+from umoea_jax.search.budget import MOST_GENERATIONS, Budget, Slots
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.ledger import Ledger, Measured
 from umoea_jax.search.machine import MOST_ITERATIONS, Machine, evaluated
@@ -65,7 +65,7 @@ class Timetable:
             Stage("open", 1, generations.is_seeded, (generations.open_phase,)),
             Stage(
                 "breed",
-                machine.generations,
+                MOST_GENERATIONS,
                 generations.wants_generation,
                 (generations.propose, generations.select),
             ),
@@ -88,6 +88,17 @@ class Timetable:
     @property
     def has_hessian(self) -> bool:
         return self.machine.has_hessian
+
+    @property
+    def shape(self) -> Timetable:
+        return Timetable(self.machine.shape)
+
+    @property
+    def settings(self) -> np.ndarray:
+        return self.machine.settings
+
+    def given(self, inputs: Inputs) -> Timetable:
+        return Timetable(self.machine.given(inputs))
 
     def budget(self, max_evals: int) -> Budget:
         return self.machine.budget(max_evals)
@@ -125,8 +136,8 @@ class Timetable:
             state = state._replace(polish=polish.idle(machine, state), prospect=prospect)
         return turns.restart(machine, state)
 
-    def step(self, oracle: Oracle, state: State, iterations: int) -> State:
-        """A round, or what is left of one. `iterations` are those of the run's budget."""
+    def step(self, oracle: Oracle, state: State, slots: Slots) -> State:
+        """A round, or what is left of one. `slots` are those of the run's budget."""
 
         def answer(item: Any) -> Any:
             if not isinstance(item, Question):
@@ -148,24 +159,20 @@ class Timetable:
 
         for place, stage in enumerate(self.stages):
             with jax.named_scope(stage.name):  # for whoever reads a profile
-                slots = iterations if stage.name == "descend" else stage.slots
-                state = repeat(slots, partial(self.is_due, place), partial(slot, place), state)
+                times = getattr(slots, stage.name, stage.slots)
+                state = repeat(times, partial(self.is_due, place), partial(slot, place), state)
         return state
 
     def is_due(self, place: int, state: State) -> Flag:
         return self._wants(place, state) & ~self.is_halted(state)
 
     def next_stage(self, state: State, earliest: int = 0) -> Count:
-        """Its `number`, or `OVER` or `ON_HOST`. Knowing its `earliest` place saves compiling."""
-        places = range(earliest, len(self.stages))
-        place = earliest + jnp.argmax(jnp.stack([self._wants(place, state) for place in places]))
-        number = self.number(place, (place == BREED) * self.machine.arena.whose_turn(state.cycle))
+        """Its place, or `OVER` or `ON_HOST`. Knowing the `earliest` saves compiling."""
+        place = jnp.int32(len(self.stages) - 1)
+        for earlier in reversed(range(earliest, len(self.stages) - 1)):
+            place = jnp.where(self._wants(earlier, state), earlier, place)
         halted = jnp.where(self.is_over(state), OVER, ON_HOST)
-        return jnp.where(self.is_halted(state), halted, number).astype(jnp.int32)
-
-    def number(self, place: Any, member: Any = 0) -> Any:
-        """Of a stage. Each member's generation has its own, so that a run on its own skips the others'."""
-        return place + member * len(self.stages)
+        return jnp.where(self.is_halted(state), halted, place).astype(jnp.int32)
 
     def is_over(self, state: State) -> Flag:
         return self.machine.is_over(state)
@@ -173,12 +180,12 @@ class Timetable:
     def is_halted(self, state: State) -> Flag:
         return self.is_over(state) | (state.activity == Activity.ON_HOST)
 
-    def perform(self, place: int, piece: int, state: State, *passed: Any, **known: int) -> Any:
+    def perform(self, place: int, piece: int, state: State, *passed: Any) -> Any:
         """One piece of a stage. Its last uses up a slot."""
         stage = self.stages[place]
         if piece < len(stage.pieces) - 1:
-            return stage.pieces[piece](self.machine, state, *passed, **known)
-        state = stage.pieces[piece](self.machine, self._noted(state) if piece else state, *passed, **known)
+            return stage.pieces[piece](self.machine, state, *passed)
+        state = stage.pieces[piece](self.machine, self._noted(state) if piece else state, *passed)
         slot = jnp.maximum(state.slot, self._first_slot(place)) + 1
         return state._replace(slot=slot * (stage.name != "close"))
 
@@ -195,7 +202,7 @@ class Timetable:
     def outcome(self, state: State) -> Outcome:
         machine, ledger = self.machine, state.ledger
         n_ineq = machine.n_ineq
-        leading = machine.arena.leading_points(state.cycle, machine.context(state), 1.0)
+        leading = machine.arena.leading_points(state.cycle, machine.context(state))
         return Outcome(
             x=ledger.best.x,
             f=ledger.best.f,
@@ -218,7 +225,8 @@ class Timetable:
 
     def _wants(self, place: int, state: State) -> Flag:
         stage = self.stages[place]
-        slots = state.inputs.budget.iterations if stage.name == "descend" else stage.slots
+        budget = state.inputs.budget
+        slots = {"breed": budget.generations, "descend": budget.iterations}.get(stage.name, stage.slots)
         return (state.slot < self._first_slot(place) + slots) & stage.is_wanted(self.machine, state)
 
     def _first_slot(self, place: int) -> int:

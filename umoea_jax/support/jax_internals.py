@@ -348,15 +348,14 @@ _PLAIN_OPERATIONS = """
     custom_jvp_call custom_vjp_call div dynamic_slice dynamic_update_slice eq erf exp exp2 expm1 floor gather
     ge gt integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not optimization_barrier
     or pad platform_index pow random_bits random_fold_in random_split random_wrap reduce reduce_and reduce_max
-    reduce_min reduce_or rem reshape rev round rsqrt scan scatter scatter-add select_n
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
     stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 _MAX_MULTIPLY_ADDS = 100_000  # a larger matrix product is faster in XLA's library
-_SUMS = frozenset({"reduce_sum", "reduce_prod", "cumsum", "cumprod"})
 # Operations whose derivatives are JAX's own, in both modes.
-_SELF_EVIDENT = (_PLAIN | _SUMS | {"dot_general"}).difference(
+_SELF_EVIDENT = (_PLAIN | {"cumsum", "cumprod", "dot_general"}).difference(
     ["custom_jvp_call", "custom_vjp_call", "stop_gradient", "reduce", "while"]
 )
 
@@ -373,20 +372,12 @@ def keep_as_call(results: T, one_kernel: bool) -> T:
 
 
 def _is_plain(step: JaxprEqn) -> bool:
-    """Inside a kernel, the order in which a sum adds floats depends on the program around it.
-
-    So sums are left out, and with them products that have one result, which XLA turns into sums.
-    """
-    name = step.primitive.name
-    if name not in _SUMS and name != "dot_general":
-        return name in _PLAIN
+    if step.primitive.name != "dot_general":
+        return step.primitive.name in _PLAIN
     operand: Any = step.invars[0].aval
     result: Any = step.outvars[0].aval
-    if name == "dot_general":
-        terms = math.prod(operand.shape[axis] for axis in step.params["dimension_numbers"][0][0])
-        return (result.size != 1 or terms <= 2) and result.size * terms <= _MAX_MULTIPLY_ADDS
-    adds_pairs = name.startswith("reduce") and operand.size <= 2 * result.size
-    return adds_pairs or not jax.dtypes.issubdtype(operand.dtype, np.inexact)
+    terms = math.prod(operand.shape[axis] for axis in step.params["dimension_numbers"][0][0])
+    return result.size * terms <= _MAX_MULTIPLY_ADDS
 
 
 # The CPU compiler and client
@@ -469,10 +460,19 @@ def settings() -> tuple[object, ...]:
     return tuple(values.get(f"jax_{name}") for name in _SETTINGS.split())
 
 
-def compile_afresh(lowered: Lowered, device: jax.Device) -> Compiled:
+def compile_afresh(lowered: Lowered, device: jax.Device, is_hot: bool) -> Compiled:
     """Past JAX's own cache: a program that was loaded from there is stored without its kernels."""
     with jax_config.enable_compilation_cache(False):
-        return lowered.compile(options_for(device))
+        level = (
+            {}
+            if device.platform != "cpu"
+            else {
+                "xla_backend_optimization_level": int(
+                    os.environ.get("HOT", 1) if is_hot else os.environ.get("COLD", 0)
+                )
+            }
+        )
+        return lowered.compile(options_for(device) | level)
 
 
 def toolchain(devices: Sequence[jax.Device]) -> tuple[object, ...]:

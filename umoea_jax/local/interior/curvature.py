@@ -24,7 +24,8 @@ def learn(task: Task, state: State, jacobian: Jacobian, hessian: Float[Array, "D
 
     def by_bfgs(kinks: Scalar) -> Curvature:
         slope = or_one(largest(jnp.abs(jacobian[0]) * unit))
-        matrix = jnp.where(old.is_blank, _first_guess(state.move, change, unit, slope), old.matrix)
+        guess = jnp.where(task.is_free[: task.dim], _first_guess(state.move, change, unit, slope), 0)
+        matrix = jnp.where(old.is_blank, guess, old.matrix)
         is_blank = old.is_blank & ~state.move.any()
         return Curvature(_bfgs(matrix, state.move, change), jnp.array(False), is_blank, old.is_current, kinks)
 

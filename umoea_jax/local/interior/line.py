@@ -95,11 +95,11 @@ def verdicts(task: Task, state: State, line: Line, tried: Trials, values: Values
         """Without the barrier on the bounds."""
         excess, slack = split(task, state, c)
         cost = state.penalty * excess - floor(task, state) * slack
-        return f + jnp.sum(cost - state.barrier * (jnp.log(excess) + jnp.log(slack)))
+        return f + jnp.sum(task.without_padding(cost - state.barrier * (jnp.log(excess) + jnp.log(slack))))
 
     here = merit(jnp.zeros_like(bend), at.c)
     terms = jnp.abs(state.values[0]) + dot(at.force, at.reach) + jnp.abs(here)
-    noise = task.eps * (10 * terms + 4 * dot(state.penalty, at.terms + jnp.abs(at.c)))
+    noise = task.eps * (10 * terms + 4 * dot(state.penalty, at.terms + task.without_padding(jnp.abs(at.c))))
     enough = jnp.where(line.ending.is_kinked, 0, _ENOUGH)  # BFGS learns of a kink only by crossing it
 
     def verdict(length: Scalar, w: Primal, values: Row) -> Verdicts:

@@ -57,7 +57,11 @@ def factored(task: Task, state: State, at: Linearised) -> System:
     excess, slack = split(task, state, at.c)
     terms = or_one(at.terms)
     # A constraint that was any stiffer would leave no digits for the Hessian.
-    give = task.eps**0.5 * terms * (terms / jnp.maximum(state.scales.f, largest(jnp.abs(state.y) * terms)))
+    give = (
+        task.eps**0.5
+        * terms
+        * (terms / jnp.maximum(state.scales.f, largest(task.without_padding(jnp.abs(state.y) * terms))))
+    )
     stiffness = 1 / (excess / (state.penalty - state.y) + slack / (state.y - floor(task, state)) + give)
     matrix = at.hessian + dot(at.rows.T * stiffness, at.rows)
     diagonal = jnp.sum(state.z / at.gaps, 0) + ~task.is_free
@@ -104,7 +108,7 @@ class Aims(NamedTuple):
 def longest(task: Task, at: Linearised, system: System, step: Direction, share: Scalar | float) -> Scalar:
     """The length, up to 1, that uses this share of the way to a bound or to a loose inequality."""
     is_loose = ~task.is_equality & (at.c < -1e-6 * at.terms)
-    to_rows = jnp.where(is_loose, -step.slack / system.slack, 0)
+    to_rows = task.without_padding(jnp.where(is_loose, -step.slack / system.slack, 0))
     to_bounds = jnp.where(task.has_barrier, -INWARD * step.w / at.gaps, 0)
     return 1 / jnp.maximum(1, largest(jnp.append(to_rows, to_bounds)) / share)
 
@@ -116,8 +120,12 @@ def gain(state: State, at: Linearised, step: Direction) -> Scalar:
 
 def next_barrier(task: Task, state: State, at: Linearised, gained: Scalar, length: Scalar) -> Scalar:
     """A share of what is left to gain, which is the smaller the further the step without a barrier gets."""
-    left = jnp.sum(state.z * at.gaps) + jnp.sum(jnp.abs(state.y * at.c)) + length * gained
-    count = jnp.maximum(1, task.has_barrier.sum() + len(at.c)).astype(left.dtype)
+    left = (
+        jnp.sum(state.z * at.gaps) + jnp.sum(task.without_padding(jnp.abs(state.y * at.c))) + length * gained
+    )
+    count = jnp.maximum(1, task.has_barrier.sum() + task.without_padding(jnp.ones_like(at.c)).sum()).astype(
+        left.dtype
+    )
     left /= count
     centring = jnp.clip((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(left / state.scales.f)) / 5, 0.5)
     least, most = _BARRIER_CHANGE

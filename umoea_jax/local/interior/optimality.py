@@ -45,7 +45,7 @@ def linearised(task: Task, state: State) -> Linearised:
     unit = task.units(state.x)
     c = task.residuals(state.w, state.values)
     row_unit = or_one(jnp.maximum(dot(jnp.abs(state.jacobian[1:]), unit), jnp.abs(c)))
-    terms = dot(jnp.abs(slopes[1:]), size)
+    terms = task.without_padding(dot(jnp.abs(slopes[1:]), size))
     rounding = _MARGIN * task.eps * terms
     eq_tol = task.of_rows(task.eq_tol)
     outward = task.of_rows(state.w[task.dim :]) / or_one(eq_tol)

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from umoea_jax.support.bounds import FAR, extent, is_wide, own_size
-from umoea_jax.support.types import Jacobian, Numbers, PerConstraint, Point, Points, Scalar
+from umoea_jax.support.types import Count, Jacobian, Mask, Numbers, PerConstraint, Point, Points, Scalar
 
 # The D variables, then a slack for each equality that has an `eq_tol`: h(x) = slack, and |slack| ≤ eq_tol.
 Primal: TypeAlias = Float[Array, " N"]
@@ -36,6 +36,7 @@ class Task:
         lower, upper: finite; see `bounds.within_horizon`.
         eq_tol: for each equality, or empty if they are to be met exactly.
         tol: on the conditions of optimality, each as a share of its own terms.
+        stated: if there is padding, the number of variables before it, and a mask of the real constraints.
     """
 
     lower: Point
@@ -44,6 +45,11 @@ class Task:
     tol: Float[Numbers, ""]
     n_ineq: int = field(metadata={"static": True})
     n_eq: int = field(metadata={"static": True})
+    stated: tuple[Count, Mask] | None = None
+
+    def without_padding(self, of_rows: PerConstraint) -> PerConstraint:
+        """With 0 for each constraint that is not the problem's."""
+        return jnp.where(self.stated[1], of_rows, 0) if self.stated else of_rows
 
     @property
     def dim(self) -> int:

@@ -60,8 +60,12 @@ def judged(task: Task, state: State, line: Line) -> State:
     f = state.values[0]
     is_met = is_feasible(task, state, state.values)
     has_converged = line.ending.is_last & is_met
-    is_stuck = (record.failures > _MOST_FAILURES) | (record.idle > _MOST_IDLE + 2 * task.dim)
-    is_infeasible = ~is_met & (largest(state.penalty * at.row_unit) * task.eps**0.9 > scales.steepest)
+    is_stuck = (record.failures > _MOST_FAILURES) | (
+        record.idle > _MOST_IDLE + 2 * (task.stated[0] if task.stated else task.dim)
+    )
+    is_infeasible = ~is_met & (
+        largest(task.without_padding(state.penalty * at.row_unit)) * task.eps**0.9 > scales.steepest
+    )
     # No slope at the very start is a plateau, or a black box with too few digits for differences.
     is_flat = (state.iterations == 0) & task.is_free.any() & ~at.gradient.any() & ~at.terms.any()
     is_blind = is_flat | ~jnp.isfinite(at.force).all()

@@ -15,7 +15,7 @@ from umoea_jax.search.space import Box
 from umoea_jax.search.stages import turns
 from umoea_jax.search.state import State
 from umoea_jax.support.masking import select
-from umoea_jax.support.types import Flag, Point, Points, Values
+from umoea_jax.support.types import Count, Flag, Point, Points, Values
 
 
 def is_wanted(machine: Machine, state: State) -> Flag:
@@ -29,7 +29,9 @@ def ask(machine: Machine, state: State) -> tuple[State, tuple[Population, Points
     best = machine.arena.champions(state.cycle, context).take(state.cycle.leader)
     is_unmeasured = (ledger.violation > 0) & ~jnp.any(ledger.band) & ~jnp.any(state.band.width)  # type: ignore[arg-type]
     centre = select(is_unmeasured, ledger.best, best._replace(x=machine.decode(state, best.x)))
-    points = machine.asked(state, _neighbours(machine.key(state), centre.x, box, machine.variables)).points
+    points = machine.asked(
+        state, _neighbours(machine.key(state), centre.x, box, machine.variables, context.dim)
+    ).points
     return state, (centre, points, AskValues(points))
 
 
@@ -42,13 +44,13 @@ def tell(machine: Machine, state: State, centre: Population, points: Points, val
     return machine.pay(state, centre.x[None], jnp.append(centre.f, centre.c)[None], 0, unpriced)
 
 
-def _neighbours(key: PRNGKeyArray, point: Point, box: Box, variables: Variables) -> Points:
+def _neighbours(key: PRNGKeyArray, point: Point, box: Box, variables: Variables, dim: Count | None) -> Points:
     """In the search box. Each steps in the continuous variables, or else in the discrete ones."""
     discrete = variables.discrete
     moves_whole = discrete.all() | (discrete.any() & (np.arange(GAUGE_POINTS)[:, None] % 2 == 1))
     (x,) = box.encode(variables, point[None])
     lowest, highest = box.bounds
-    shares = 2 * draws.uniform(key, (GAUGE_POINTS, len(x)), x.dtype) - 1
+    shares = 2 * draws.unpadded(draws.uniform(key, (GAUGE_POINTS, len(x)), x.dtype), dim) - 1
     short = shares * jnp.minimum(bands.STEP * box.sizes(point), (highest - lowest) / 2)
     steps = jnp.where(discrete == moves_whole, jnp.where(discrete, jnp.round(2.49 * shares), short), 0)
     steps = jnp.where((point + steps < lowest) | (point + steps > highest), -steps, steps)

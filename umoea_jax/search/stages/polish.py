@@ -15,7 +15,7 @@ from umoea_jax.local.interior.line import TRIALS, Line, Trials
 from umoea_jax.local.interior.task import default_tol
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.questions import AskHessian, AskJacobian, AskValues
+from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues
 from umoea_jax.search.state import PolishPhase, PolishState, State
 from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Points, Values
 
@@ -29,9 +29,10 @@ _LEAST_SLOPE = 1e-6  # of the way from a start's f to the best
 
 def task_of(machine: Machine, state: State) -> Task:
     lower, upper = (jnp.asarray(bound)[machine.continuous] for bound in state.inputs.box.bounds)
-    eq_tol = np.broadcast_to(machine.eq_tol, 0 if machine.exact else machine.n_eq).astype(machine.dtype)
+    eq_tol = np.zeros(0, machine.dtype) if machine.exact else machine.limits.allowance[machine.n_ineq :]
     tol = np.array(default_tol(machine.dtype, machine.gradients == "finite"), machine.dtype)
-    return Task(lower, upper, eq_tol, tol, machine.n_ineq, machine.n_eq)
+    padding = machine.stated and (machine.dim, machine.is_stated)
+    return Task(lower, upper, eq_tol, tol, machine.n_ineq, machine.n_eq, padding)
 
 
 def whole(machine: Machine, point: Point, x: Array) -> Array:
@@ -84,7 +85,7 @@ def wants_iteration(machine: Machine, state: State) -> Flag:
     is_running = (polish.phase == PolishPhase.DESCENDING) & (polish.solver.status == Status.RUNNING)
     # BFGS needs the solver's own long patience to learn its way along a kink.
     idle, is_exact = polish.solver.record.idle, polish.solver.curvature.is_exact
-    patience = _MOST_IDLE + machine.variables.dim
+    patience = _MOST_IDLE + machine.dim
     is_lively = (idle <= patience) | (is_leading(machine, state) & (~is_exact | (idle <= 2 * patience)))
     has_time = is_lively & (polish.solver.iterations < machine.most_iterations)
     return is_running & has_time & machine.can_pay(state, machine.iteration_cost)
@@ -115,7 +116,7 @@ def difference(machine: Machine, state: State, exact: Jacobian | None, _: Array 
         polish.start,
         oracle.neighbours(task, polish.solver.x, oracle.balanced_step(task, polish.solver)),
     )
-    return state, (is_wanted, near, AskValues(near, is_wanted))
+    return state, (is_wanted, near, AskNeighbours(near, is_wanted))
 
 
 def plan(
@@ -134,13 +135,13 @@ def plan(
         jacobian = jnp.where(has_differences, jacobian, exact[:, free])
     is_ignored = polish.is_unconstrained & (np.arange(machine.width) > 0)[:, None]
     jacobian = jnp.where(polish.has_moved, jnp.where(is_ignored, 0, jacobian), old.jacobian)
-    cost = has_differences * jnp.int32(task.dim)
-    cost += polish.has_moved * jnp.int32(machine.variables.dim * (exact is not None))
+    cost = has_differences * jnp.int32(machine.n_continuous)
+    cost += polish.has_moved * jnp.int32(machine.dim * (exact is not None))
     if hessian is not None:
         is_free = task.is_free[: task.dim]
         hessian = jnp.where(is_free & is_free[:, None], hessian[np.ix_(free, free)], 0)
         hessian = jnp.where(_wants_hessian(state), hessian, old.curvature.matrix)
-        cost += _wants_hessian(state) * jnp.int32(machine.variables.dim)
+        cost += _wants_hessian(state) * jnp.int32(machine.dim)
     planned, searched = solver.plan(task, old, jacobian, hessian)
     first = whole(machine, polish.start, line.first_trial(task, planned, searched)[None])
     state = state._replace(polish=polish._replace(solver=planned))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from umoea_jax.local.interior import oracle
 from umoea_jax.local.interior.task import or_one
 from umoea_jax.search.machine import Machine, evaluated
-from umoea_jax.search.questions import AskJacobian, AskValues
+from umoea_jax.search.questions import AskJacobian, AskNeighbours, AskValues
 from umoea_jax.search.stages.polish import task_of, whole
 from umoea_jax.search.state import Asked, State
 from umoea_jax.support.precision import dot
@@ -22,7 +22,7 @@ _RETREAT = 0.25  # of a step that did not help
 
 
 def is_wanted(machine: Machine, state: State) -> Flag:
-    return (state.repair > 0) & machine.can_pay(state, machine.jacobian_cost + 1)
+    return (state.repair > 0) & machine.is_stated.any() & machine.can_pay(state, machine.jacobian_cost + 1)
 
 
 def derive(machine: Machine, state: State) -> tuple[State, tuple[Points | None, AskValues | AskJacobian]]:
@@ -30,7 +30,7 @@ def derive(machine: Machine, state: State) -> tuple[State, tuple[Points | None, 
     if machine.gradients == "autodiff":
         return state, (None, AskJacobian(point))
     near = whole(machine, point, oracle.neighbours(task_of(machine, state), point[machine.continuous]))
-    return state, (near, AskValues(near))
+    return state, (near, AskNeighbours(near))
 
 
 def step(

@@ -41,7 +41,7 @@ def request(
 
 def after_episode(machine: Machine, state: State, best: Point) -> State:
     """In a warped box, a first look that has found nothing feasible is no better a start than any."""
-    is_unconstrained = jnp.isinf(machine.context(state).limits.allowance).any()
+    is_unconstrained = jnp.any(jnp.isinf(machine.context(state).limits.allowance) & machine.is_stated)
     polishing = request(state, best, is_awaited=True, is_unconstrained=is_unconstrained)
     if not (machine.warps and machine.algorithm.restarts):
         return polishing
@@ -90,7 +90,7 @@ def _with_free_time(machine: Machine, state: State) -> State:
 
 def _exploration(machine: Machine, state: State) -> tuple[Flag, State]:
     """Whether one is worth making, and its start. That is where descents are short, as with Hessians."""
-    polish, count = state.polish, len(machine.continuous)
+    polish, count = state.polish, machine.n_continuous
     was_short = (polish.solver.status == Status.CONVERGED) & (polish.solver.iterations <= _SHORT + count)
     is_in_doubt = state.ends.met[jnp.argmin(state.ends.f)] < _CONFIRMED
     is_wanted = is_in_doubt & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
