@@ -25,7 +25,7 @@ from umoea_jax.search.budget import Budget
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import Block, Heads, PackedTimetable, Passed, for_rows, row_of
+from umoea_jax.search.packed import Block, PackedTimetable, Passed, Turned, for_rows, row_of
 from umoea_jax.search.padding import Padding
 from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues, Question
 from umoea_jax.search.space import Box
@@ -36,8 +36,8 @@ from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.kernels import as_one_kernel
 from umoea_jax.support.types import Count
 
-# A piece goes by its stage's place and its own, and an answer by the question's kind and its length.
-Name = tuple[str] | tuple[str, int] | tuple[int, int]
+# A piece goes by its stage's place and its own; the first stands for the last too. See also `answering`.
+Name = tuple[Any, ...]
 
 START: Name = ("start",)
 RECORD: Name = ("record",)
@@ -47,6 +47,7 @@ GENERATIONS: Name = ("generations",)
 
 _QUESTIONS = {kind.__name__: kind for kind in (AskValues, AskNeighbours, AskJacobian, AskHessian)}
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
+_RARE = ("repair", "start", "close")
 _MOST_ROWS = 8
 _MOST_ARGS = 10_000  # numbers
 _BLOCK_BYTES = 2**23  # by `memory.working_bytes`
@@ -56,9 +57,9 @@ def on_host() -> Sharding:
     return make_single_device_sharding(inline_device())
 
 
-def name_of(question: Question) -> Name:
-    """Of the program that answers it for a block."""
-    return type(question).__name__, question[0].shape[1]
+def answering(questions: Sequence[Question]) -> Name:
+    """The program that answers these for a block goes by each one's kind and length."""
+    return "answers", *((type(question).__name__, question[0].shape[1]) for question in questions)
 
 
 class Programs:
@@ -90,9 +91,10 @@ class Programs:
         self._model = model
         self._mode = mode
         self._ready: dict[Name, Compiled] = {}
+        self._nothing: dict[int, Sequence[Passed]] = {}
         self._compiling = threading.Lock()
 
-    def __getitem__(self, name: Name) -> Callable[..., Any]:
+    def __getitem__(self, name: Name) -> Compiled:
         if name not in self._ready:
             self.prepare([name])
         return self._ready[name]
@@ -103,33 +105,37 @@ class Programs:
             self._ready.update(zip(missing, compiler.build(list(map(self._recipe, missing))), strict=True))
 
     def for_stepping(self, is_long: bool = False) -> list[Name]:
-        """What nearly every run reaches, the slowest to compile first."""
+        """What nearly every run reaches."""
         machine, dim = self.machine, self.shape.variables.dim
         names: list[Name] = [GENERATIONS] * is_long
         for place, stage in enumerate(self.stages):
             if stage.name != "repair" and not (is_long and place == BREED):
-                names += [(place, piece) for piece in range(len(stage.pieces))]
-        names += [START, OUTCOME]
-        if self._model:
-            names += [("AskValues", machine.batch)] + [("AskValues", GAUGE_POINTS)] * machine.exact
-        if self._model and machine.polishes:
-            names += [("AskValues", 1), ("AskValues", TRIALS - 1)] + [
-                ("AskHessian", dim)
-            ] * machine.has_hessian
-            names += [
-                ("AskJacobian", dim)
-                if machine.gradients == "autodiff"
-                else ("AskNeighbours", len(self.shape.continuous))
-            ]
-        return names
+                names += [(place, piece) for piece in range(max(1, len(stage.pieces) - 1))]
+        asked = [[("AskValues", machine.batch)]] + [[("AskValues", GAUGE_POINTS)]] * machine.exact
+        if machine.polishes:
+            exact = [("AskJacobian", dim)] + [("AskHessian", dim)] * machine.has_hessian
+            first = (
+                exact if machine.gradients == "autodiff" else [("AskNeighbours", len(self.shape.continuous))]
+            )
+            asked += [first, [("AskValues", 1)], [("AskValues", TRIALS - 1)]]
+        return [*names, START, OUTCOME, *(("answers", *kinds) for kinds in asked if self._model)]
 
     @property
     def for_consulting(self) -> list[Name]:
         """What a search on the host needs."""
         machine = self.machine
-        own: list[Name] = [("AskValues", 1), ("AskValues", machine.batch)]
-        own += [("AskJacobian", machine.variables.dim)] * (machine.gradients == "autodiff")
-        return [RECORD, OUTCOME, BACK_FROM_HOST, *(own if self._model else [])]
+        asked = [("AskValues", 1), ("AskValues", machine.batch)]
+        asked += [("AskJacobian", machine.variables.dim)] * (machine.gradients == "autodiff")
+        return [RECORD, OUTCOME, BACK_FROM_HOST, *(("answers", kind) for kind in asked if self._model)]
+
+    def nothing_passed(self, place: int) -> Sequence[Passed]:
+        """For a stage's first call, which ends no slot."""
+        if place not in self._nothing:
+            shapes = self[place, 0].in_avals[0][2:]
+            self._nothing[place] = jax.device_put(
+                jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), on_host()
+            )
+        return self._nothing[place]
 
     @property
     def packed(self) -> PackedTimetable:
@@ -152,14 +158,18 @@ class Programs:
         is_hot = True
         match name:
             case (int(place), int(piece)):
-                function, in_place, is_hot = partial(_piece, self.shape, place, piece), (0,), place == BREED
+                function, in_place, is_hot = (
+                    partial(_piece, self.shape, place, piece),
+                    (0,),
+                    self.stages[place].name not in _RARE,
+                )
             case ("generations",):
                 identity, function, in_place = (
                     (identity, self.padding, self.identity),
                     self._generations,
                     (0,),
                 )
-            case (str(), int()):
+            case ("answers", *_):
                 identity, function = (self.rows, self.padding, self.identity), self._answers
             case _:
                 function, is_hot = partial(_on_one_run, self.shape, name), False
@@ -179,14 +189,17 @@ class Programs:
         oracle = self._model.oracle(self._mode, True, data._replace(args=args))
         return self.padding.answer(question, self.padding.question(question).put_to(oracle))
 
-    def _answers(self, data: Data, questions: Question) -> Array:
-        def work(row: Count, _: None) -> tuple[None, Array]:
-            return None, as_one_kernel(lambda: self._answer(data, row, row_of(row, questions)))()
+    def _answers(self, data: Data, questions: Sequence[Question]) -> list[Array]:
+        @jax.jit
+        def work(row: Count, _: None, asked: Question) -> tuple[None, Array]:
+            return None, self._answer(data, row, row_of(row, asked))
 
-        return for_rows(questions.is_wanted, work, None)[1]
+        return as_one_kernel(
+            lambda: [for_rows(asked.is_wanted, work, None, asked)[1] for asked in questions]
+        )()
 
-    def _generations(self, block: Block, data: Data, most: Count) -> tuple[Block, Heads]:
-        return self.packed.breed(as_one_kernel(partial(self._answer, data)), block, most)
+    def _generations(self, block: Block, data: Data, most: Count) -> Turned:
+        return as_one_kernel(self.packed.breed)(as_one_kernel(partial(self._answer, data)), block, most)
 
     def _arguments(self, name: Name) -> list[Any]:
         """Their shapes."""
@@ -202,18 +215,22 @@ class Programs:
         data = self._model and self._model.shapes
         if data and self.has_args_by_row:
             data = data._replace(args=by_row(data.args))
+
+        def question(kind: str, length: int) -> Question:
+            fields = {"AskJacobian": [floats(dim)], "AskHessian": [floats(dim), floats(width)]}
+            return _QUESTIONS[kind](*fields.get(kind, [floats(length, dim)]), jax.ShapeDtypeStruct((), bool))
+
         match name:
-            case (int(place), int(piece)) if piece:
-                earlier = self._arguments((place, piece - 1))
-                kept, questions = self.packed.passed_by(place, piece - 1, *earlier)
-                answers = [floats(*question.shape_of_answer(width)) for question in questions]
-                return [*earlier, by_row(Passed(kept, answers))]
-            case (int(), int()):
-                return [by_row(list(self.packed.layout.vectors))]
-            case (str(kind), int(length)):
-                asked = {AskJacobian: [floats(dim)], AskHessian: [floats(dim), floats(width)]}
-                fields = asked.get(_QUESTIONS[kind], [floats(length, dim)])
-                return [data, by_row(_QUESTIONS[kind](*fields, jax.ShapeDtypeStruct((), bool)))]
+            case (int(place), int(piece)):
+                block, passed = by_row(list(self.packed.layout.vectors)), []
+                for earlier in range(piece or len(self.stages[place].pieces) - 1):
+                    kept, questions = self.packed.passed_by(place, earlier, block, *passed)
+                    passed.append(
+                        by_row(Passed(kept, [floats(*q.shape_of_answer(width)) for q in questions]))
+                    )
+                return [block, *[jax.ShapeDtypeStruct((2,), bool)] * (not piece), *passed]
+            case ("answers", *kinds):
+                return [data, by_row([question(*kind) for kind in kinds])]
             case ("start",):
                 return [_blank_inputs(shape)]
         state = list(self.packed.layout.vectors)
@@ -236,8 +253,11 @@ def _packed(shape: Machine) -> PackedTimetable:
     return PackedTimetable.of(Timetable(shape), _blank_inputs(shape))
 
 
-def _piece(shape: Machine, *arguments: Any) -> object:
-    return _packed(shape).piece(*arguments)
+def _piece(shape: Machine, place: int, piece: int, *arguments: Any) -> object:
+    packed = _packed(shape)
+    return as_one_kernel(partial(packed.piece, place, piece) if piece else partial(packed.turn_over, place))(
+        *arguments
+    )
 
 
 def _on_one_run(shape: Machine, name: Name, *arguments: Any) -> object:

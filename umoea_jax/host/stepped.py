@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.stages import Compiled
 
-from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, START, Programs
+from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, START, Programs, on_host
 from umoea_jax.host.consultation import consult
 from umoea_jax.host.protocol import Answers, Asking, Points
 from umoea_jax.search.ledger import Measured
@@ -40,23 +43,37 @@ class SteppedBlock:
         block = [np.asarray(matrix) for matrix in self._block]
         return [[matrix[row].copy() for matrix in block] for row in range(self._count)]
 
-    def slot(self, place: int) -> Generator[Question, Any, None]:
-        """One of this stage, for all the runs that are at it. Questions and answers have an axis of rows."""
+    def slots(self, place: int, stop: Callable[[], bool]) -> Generator[list[Question], Any, None]:
+        """For as long as any run is at this stage, or until `stop()`. Questions and answers have an axis of rows."""
         programs = self._programs
-        *first, last = range(len(programs.stages[place].pieces))
-        passed = []
-        for piece in first:
-            self._block, (kept, questions) = programs[place, piece](self._block, *passed)
-            answers = []
-            for question in questions:
-                answers.append((yield question))
-            passed.append(Passed(kept, answers))
-        self.call(programs[place, last], *passed)
+        count = len(programs.stages[place].pieces)
+        turn_over, *middle = (programs[place, piece] for piece in range(max(1, count - 1)))
+        begins, goes_on, ends = _turns()
+        if count == 1:
+            self.call(turn_over, ends)
+            return
+        passed = programs.nothing_passed(place)
+        does = begins
+        while (first := self.call(turn_over, does, *passed)) and does is not ends and place in self.stages:
+            passed = [Passed(first.kept, (yield first.questions))]
+            for piece in middle:
+                self._block, (kept, questions) = piece(self._block, *passed)
+                passed.append(Passed(kept, (yield questions)))
+            does = ends if stop() else goes_on
 
-    def call(self, program: Any, *arguments: Any) -> None:
+    def call(self, program: Compiled, *arguments: Any) -> Passed | None:
         """One that ends a slot."""
-        self._block, heads = program(self._block, *arguments)
-        self.stages = np.asarray(heads)[:, 0].tolist()
+        self._block, stages, first = program(self._block, *arguments)
+        self.stages = np.asarray(memoryview(stages)).tolist()
+        return first
+
+
+@cache
+def _turns() -> list[Array]:
+    """Whether to end a slot, and whether to begin one."""
+    return [
+        jax.device_put(np.array(does), on_host()) for does in ([False, True], [True, True], [True, False])
+    ]
 
 
 def first_state(programs: Programs, inputs: Inputs) -> Packed:
@@ -94,14 +111,15 @@ class Stepper:
             return programs[BACK_FROM_HOST](self.latest, np.bool_(has_no_floor))
         held, self._held = self._held, None
         block = held[1] if held and held[0] is state else SteppedBlock(programs, [state])
-        slot, answers = block.slot(place), None
+        slot, answers = block.slots(place, lambda: True), None
         with suppress(StopIteration):
-            while questions := slot.send(answers):
-                answers = unanswered(programs, questions)
-                question = questions._make(np.asarray(field)[0] for field in questions)
-                if question.is_wanted:
-                    answer = yield programs.padding.question(question)
-                    answers[0] = programs.padding.answer(question, np.asarray(answer))
+            while asked := slot.send(answers):
+                answers = [unanswered(programs, questions) for questions in asked]
+                for questions, rows in zip(asked, answers, strict=True):
+                    question = questions._make(np.asarray(field)[0] for field in questions)
+                    if question.is_wanted:
+                        answer = yield programs.padding.question(question)
+                        rows[0] = programs.padding.answer(question, np.asarray(answer))
         self._held = block.states[0], block
         return self._held[0]
 

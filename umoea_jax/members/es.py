@@ -17,7 +17,6 @@ from umoea_jax.members.protocol import Context, Member
 from umoea_jax.operators import draws, mean_and_spread
 from umoea_jax.ranking.population import Population
 from umoea_jax.support.checks import is_share, require
-from umoea_jax.support.kernels import total
 from umoea_jax.support.precision import dot
 from umoea_jax.support.settings import number, share_of
 from umoea_jax.support.types import PerPoint, Point, Points, Scalar
@@ -98,12 +97,12 @@ class MatrixAdaptationES(Member):
         if matrix.ndim == 2:
             pull = dot(matrix, dot(weighted, v).astype(matrix.dtype))
         else:
-            pull = matrix * total(weighted * v.T)
-        matrix = (1 - total(rates.matrix)) * matrix + pull
+            pull = matrix * jnp.sum(weighted * v.T, -1)
+        matrix = (1 - jnp.sum(rates.matrix, -1)) * matrix + pull
 
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.
         largest = jnp.abs(matrix).max()
-        growth = jnp.exp(jnp.minimum(rates.path / 2 * (total(path**2) / _dim(context) - 1), 1))
+        growth = jnp.exp(jnp.minimum(rates.path / 2 * (jnp.sum(path**2, -1) / _dim(context) - 1), 1))
         step_size = jnp.minimum(memory.step_size * largest * growth, 0.5)
         return trials, Memory(mean, step_size, matrix / largest, path, memory.noise, rates)
 
@@ -120,8 +119,8 @@ class MatrixAdaptationES(Member):
         parents = share_of(context.batch, self.parent_share).astype(dtype)
         merits = jnp.log(parents + 0.5) - np.log(np.arange(1, context.batch + 1), dtype=dtype)
         sides = jnp.maximum(jnp.stack([merits, -merits]), 0)
-        weights, demerits = sides / jnp.maximum(total(sides), jnp.finfo(dtype).tiny)[:, None]
-        mass = 1 / total(weights**2)
+        weights, demerits = sides / jnp.maximum(jnp.sum(sides, -1), jnp.finfo(dtype).tiny)[:, None]
+        mass = 1 / jnp.sum(weights**2, -1)
         path = (mass + 2) / (dim + mass + 5)
         speed = 2 if len(context.lower) <= self.full_matrix_up_to else (dim + 2) / 3
         one = jnp.minimum(0.5, speed * 2 / ((dim + 1.3) ** 2 + mass))

@@ -17,7 +17,7 @@ from umoea_jax.operators import draws
 from umoea_jax.operators.differential import distinct_pair
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.checks import is_count, is_share, require
-from umoea_jax.support.kernels import computed_once, total
+from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.masking import select
 from umoea_jax.support.settings import number
 from umoea_jax.support.types import Indices, Mask, PerPoint, Points
@@ -135,7 +135,7 @@ class SuccessHistoryDE(Member):
         second = ~made.used_first
         terms = [weight * made.scale**2, weight * made.scale, weight * made.rate, weight]
         terms += [succeeded & first, succeeded & second, first, second]
-        sums = total(jnp.stack(terms, dtype=jnp.float32))
+        sums = jnp.sum(jnp.stack(terms, dtype=jnp.float32), -1)
         # F takes the Lehmer mean, which leans against the short steps that succeed most often.
         newest = jnp.stack([sums[0] / sums[1], sums[2] / sums[3]])
         history = jnp.where(sums[1] > 0, jnp.concatenate([newest[None], memory.history[:-1]]), memory.history)

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from umoea_jax.operators import draws
-from umoea_jax.support.kernels import total
 from umoea_jax.support.types import Count, Point, Points
 
 
@@ -23,8 +22,8 @@ def mean_and_spread(x: Points, as_printed: bool = False, count: Count | None = N
     """Eqs 13–14 over μ rows: all, or the first `count`. As printed, eq 14 gives the deviation divided by √μ."""
     mu = jnp.asarray(len(x) if count is None else count, x.dtype)
     is_counted = jnp.arange(len(x))[:, None] < mu
-    mean = total(jnp.where(is_counted, x, 0).T) / mu
-    deviation = jnp.sqrt(total(jnp.where(is_counted, x - mean, 0).T ** 2) / mu)
+    mean = jnp.sum(jnp.where(is_counted, x, 0), 0) / mu
+    deviation = jnp.sqrt(jnp.sum(jnp.where(is_counted, x - mean, 0) ** 2, 0) / mu)
     return mean, deviation / (mu**0.5 if as_printed else 1)
 
 

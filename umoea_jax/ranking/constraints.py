@@ -14,7 +14,6 @@ from jaxtyping import Bool, Float
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.support.bounds import library
 from umoea_jax.support.checks import require
-from umoea_jax.support.kernels import total
 from umoea_jax.support.settings import number
 from umoea_jax.support.types import Numbers, PerConstraint, Scalar
 
@@ -37,7 +36,7 @@ class Limits(NamedTuple):
         return jnp.maximum(jnp.where(self.is_equality, jnp.abs(c), c) - self.allowance, 0)
 
     def violation(self, c: Float[Array, "*n m"]) -> Float[Array, " *n"]:
-        return total(self.weight * self.excess(c))
+        return jnp.sum(self.weight * self.excess(c), -1)
 
     def fitness(self, points: Population) -> Fitness:
         return Fitness.of(points.f, self.violation(points.c))

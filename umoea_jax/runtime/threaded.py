@@ -12,16 +12,17 @@ import numpy as np
 
 from umoea_jax.backend import memory
 from umoea_jax.backend.clock import Clock
-from umoea_jax.backend.programs import GENERATIONS, name_of
+from umoea_jax.backend.programs import GENERATIONS, answering
 from umoea_jax.host.stepped import SteppedBlock, first_state, unanswered
 from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
 from umoea_jax.search.machine import ON_ITS_OWN
-from umoea_jax.search.model import Model
-from umoea_jax.search.questions import AskNeighbours
+from umoea_jax.search.model import Data, Model
+from umoea_jax.search.questions import AskNeighbours, Question
 from umoea_jax.search.state import ON_HOST, OVER
 from umoea_jax.search.timetable import BREED
+from umoea_jax.support.types import Numbers
 
 _LONG_RUN = 500_000  # evaluations, from which the generations are compiled together with the problem
 _WORTH_A_THREAD = (
@@ -57,6 +58,12 @@ class ThreadedRunner(TracedRunner):
         programs.prepare(
             programs.for_stepping(self.is_long) + programs.for_consulting * self.machine.consults
         )
+
+    def answers(self, data: Data, asked: list[Question]) -> list[Numbers]:
+        """Beside autodiff, differences are too rare to be compiled in advance."""
+        if isinstance(asked[0], AskNeighbours) and not any(bytes(memoryview(asked[0].is_wanted))):
+            return [unanswered(self.programs, asked[0])]
+        return self.programs[answering(asked)](data, asked)
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
         return _Group(self, runs, saved)
@@ -108,18 +115,10 @@ class _Group:
                 if runner.is_long and place == BREED:
                     block.call(programs[GENERATIONS], data, generations)
                 else:
-                    slot, answers = block.slot(place), None
+                    slots, answers = block.slots(place, stop), None
                     with suppress(StopIteration):
-                        while question := slot.send(answers):
-                            # Beside autodiff, differences are too rare to be compiled in advance.
-                            is_idle = isinstance(question, AskNeighbours) and not np.any(
-                                np.asarray(question.is_wanted)
-                            )
-                            answers = (
-                                unanswered(programs, question)
-                                if is_idle
-                                else programs[name_of(question)](data, question)
-                            )
+                        while asked := slots.send(answers):
+                            answers = runner.answers(data, asked)
                 if stop():
                     break
         except BaseException:

@@ -14,7 +14,7 @@ import numpy as np
 from umoea_jax.backend import memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.devices import float64_in_all_threads
-from umoea_jax.backend.programs import Programs, name_of, on_host
+from umoea_jax.backend.programs import Programs, answering, on_host
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.protocol import Asking
 from umoea_jax.host.stepped import Stepper
@@ -125,8 +125,10 @@ class TracedRunner:
             points, batch = question.points, self.machine.batch
             whole = len(points) // batch * batch
             parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
-        blocks = (type(question)(part[None], np.ones(1, bool)) for part in parts)
-        return np.concatenate([np.asarray(self.programs[name_of(block)](data, block))[0] for block in blocks])
+        blocks = ([type(question)(part[None], np.ones(1, bool))] for part in parts)
+        return np.concatenate(
+            [np.asarray(self.programs[answering(asked)](data, asked)[0])[0] for asked in blocks]
+        )
 
     def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))

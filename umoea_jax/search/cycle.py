@@ -24,7 +24,6 @@ from umoea_jax.ranking.population import Population
 from umoea_jax.search import labels
 from umoea_jax.search.improvement import PerMember, improvement
 from umoea_jax.support.checks import is_count, is_share, require
-from umoea_jax.support.kernels import total
 from umoea_jax.support.masking import select
 from umoea_jax.support.settings import number, share_of
 from umoea_jax.support.types import Count, Flag, Point, Points, Scalar
@@ -321,7 +320,7 @@ def _summary(population: Population, context: Context) -> Float[Array, " 2"]:
     """The mean violation of the points that have one, and the share of all that is feasible."""
     violation = context.fitness(population).violation
     usable = violation < jnp.finfo(violation.dtype).max
-    sums = total(jnp.stack([jnp.where(usable, violation, 0), violation == 0]))
+    sums = jnp.sum(jnp.stack([jnp.where(usable, violation, 0), violation == 0]), -1)
     return sums / jnp.array([usable.sum(), len(usable)], sums.dtype)
 
 

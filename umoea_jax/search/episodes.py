@@ -20,7 +20,6 @@ from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.space import Box
 from umoea_jax.support.bounds import library
 from umoea_jax.support.checks import is_count, require
-from umoea_jax.support.kernels import total
 from umoea_jax.support.masking import select
 from umoea_jax.support.settings import number
 from umoea_jax.support.types import Count, Flag, PerConstraint, Point, Scalar
@@ -153,7 +152,7 @@ class Schedule:
         pick, toss, decades = draws.uniform(key, (3,), jnp.float32)
         if self.restarts and last:
             chances = (1 + credit[:last]) / jnp.sqrt(lengths[:last].astype(jnp.float32))
-            odds = total(np.tri(last, dtype=np.float32) * chances)  # cumulative
+            odds = jnp.sum(np.tri(last, dtype=np.float32) * chances, -1)  # cumulative
             drawn = jnp.sum(odds < pick * odds[-1], dtype=jnp.int32)
             kept = self._kept_for_refining(state, ledger)
             closing = (usable < 1.5 * kept) & (state.begun > 0)

@@ -12,7 +12,6 @@ from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.ranking.significance import is_progress, zero_level
 from umoea_jax.search.space import Box
-from umoea_jax.support.kernels import total
 from umoea_jax.support.masking import select
 from umoea_jax.support.types import Count, Flag, Numbers, PerConstraint, Point, Scalar
 
@@ -82,7 +81,7 @@ class Ledger(NamedTuple):
         merit = (
             evaluated.f
             if entry.price is None
-            else evaluated.f + total(entry.price * _gaps(evaluated, limits))
+            else evaluated.f + jnp.sum(entry.price * _gaps(evaluated, limits), -1)
         )
         index = Fitness.of(merit, violation).best()
         entry = entry._replace(best=evaluated.take(index), violation=rows(violation, index))
@@ -114,7 +113,7 @@ class Ledger(NamedTuple):
         beats = self.fitness.beats(other.fitness)
         if self.price is None:
             return beats
-        saving = total(self.price * (_gaps(other.best, limits) - _gaps(self.best, limits)))
+        saving = jnp.sum(self.price * (_gaps(other.best, limits) - _gaps(self.best, limits)), -1)
         both_feasible = (self.fitness.violation == 0) & (other.fitness.violation == 0)
         return jnp.where(both_feasible, self.best.f - other.best.f < saving, beats)
 

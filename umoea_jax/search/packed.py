@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, cached_property, partial
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.stages import Wrapped
 from jaxtyping import Bool, Int, PyTree
 
 from umoea_jax.search.descent import Descent
@@ -22,13 +23,13 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.questions import Question
 from umoea_jax.search.state import Inputs, State
 from umoea_jax.search.timetable import BREED, Timetable
-from umoea_jax.support.kernels import as_one_kernel, computed_once
+from umoea_jax.support.kernels import as_one_kernel
 from umoea_jax.support.packing import Changes, Layout, Packed, changed
 from umoea_jax.support.types import Count
 
 T = TypeVar("T")
 Block: TypeAlias = list[Array]  # a `Packed` in each row
-Heads: TypeAlias = Int[Array, "rows 2"]
+Turned: TypeAlias = tuple[Block, Int[Array, " rows"], "Passed | None"]  # with each row's next stage
 
 
 class Headed(NamedTuple):
@@ -86,56 +87,60 @@ class PackedTimetable:
 
     # On a block
 
-    def piece(self, place: int, piece: int, block: Block, *passed: Passed) -> tuple[Block, Passed | Heads]:
-        """The last of a stage gives the heads."""
+    def piece(self, place: int, piece: int, block: Block, *passed: Passed) -> tuple[Block, Passed]:
+        """One from the middle of a stage."""
+        return for_rows(block[0][:, 0] == place, self._work(place, piece), block, passed)
 
-        def work(row: Count, block: Block) -> tuple[Block, Passed | None]:
-            changes, more = self._perform(place, piece, row, block, lambda: row_of(row, passed))
-            return changed(block, changes, row), more
+    def turn_over(self, place: int, block: Block, does: Bool[Array, " 2"], *passed: Passed) -> Turned:
+        """The stage's last piece and then its first, each if it `does`: one call ends a slot and begins the next."""
+        last = len(self.timetable.stages[place].pieces) - 1
+        block, _ = for_rows(does[0] & (block[0][:, 0] == place), self._work(place, last), block, passed)
+        first = None
+        if last:
+            block, first = for_rows(does[1] & (block[0][:, 0] == place), self._work(place, 0), block, ())
+        return block, block[0][:, 0], first
 
-        block, more = for_rows(block[0][:, 0] == place, work, block)
-        return block, block[0][:, :2] if more is None else more
-
-    def passed_by(self, place: int, piece: int, *arguments: Any) -> Passed:
-        """The shapes of a row."""
-        if (place, piece) not in self._items:
-            jax.eval_shape(partial(self.piece, place, piece), *arguments)
-        kept, questions = _parted(self._items[place, piece])
-        return Passed(list(Layout.of(kept).vectors), questions)
-
-    def breed(
-        self, answer: Callable[[Count, Question], Array], block: Block, most: Count
-    ) -> tuple[Block, Heads]:
+    def breed(self, answer: Callable[[Count, Question], Array], block: Block, most: Count) -> Turned:
         """So many generations at most, with no return to Python. `answer` is told the row."""
 
         def generation(row: Count, held: tuple[Count, Block]) -> tuple[Count, Block]:
-            count, block = held
-            changes, (kept, questions) = self._perform(BREED, 0, row, block, tuple)
-            block = changed(block, changes, row)
+            block, (kept, questions) = self._perform(BREED, 0, row, held[1], [])
             passed = Passed(kept, [answer(row, question) for question in questions])
-            changes, _ = self._perform(BREED, 1, row, block, lambda: [passed])
-            return count + 1, changed(block, changes, row)
+            return held[0] + 1, self._perform(BREED, 1, row, block, [passed])[0]
 
-        def work(row: Count, block: Block) -> tuple[Block, None]:
+        def work(row: Count, block: Block, _: object) -> tuple[Block, None]:
             def goes_on(held: tuple[Count, Block]) -> Array:
                 return (held[0] < most) & (held[1][0][row, 0] == BREED)
 
             return lax.while_loop(goes_on, partial(generation, row), (jnp.int32(0), block))[1], None
 
-        block, _ = for_rows(block[0][:, 0] == BREED, work, block)
-        return block, block[0][:, :2]
+        block, _ = for_rows(block[0][:, 0] == BREED, jax.jit(work), block, ())
+        return block, block[0][:, 0], None
+
+    def passed_by(self, place: int, piece: int, block: Block, *passed: Passed) -> Passed:
+        """The shapes of a row."""
+        return self._work(place, piece).eval_shape(np.int32(0), block, passed)[1]
+
+    @cached_property
+    def _work(self) -> Callable[[int, int], Wrapped]:
+        """Each piece is traced once."""
+
+        def work(place: int, piece: int, row: Count, block: Block, passed: Sequence[Passed]) -> Any:
+            return self._perform(place, piece, row, block, row_of(row, passed))
+
+        return cache(lambda place, piece: jax.jit(partial(work, place, piece)))
 
     def _perform(
-        self, place: int, piece: int, row: Count, block: Block, passed: Callable[[], Sequence[Passed]]
-    ) -> tuple[Changes, Any]:
-        """It only reads the block, which XLA could otherwise not change in place."""
+        self, place: int, piece: int, row: Count, block: Block, passed: Sequence[Passed]
+    ) -> tuple[Block, Any]:
+        """Its kernel only reads the block, which XLA could otherwise not change in place."""
 
         def kernel() -> tuple[Changes, Passed | None]:
-            packed = computed_once(row_of(row, block))
+            packed = row_of(row, block)
             old, timetable = self._opened(packed)
             items = [
                 item
-                for earlier, own in enumerate(passed())
+                for earlier, own in enumerate(passed)
                 for item in _joined(self._items[place, earlier], own)
             ]
             result = timetable.perform(place, piece, old.state, *items)
@@ -152,28 +157,26 @@ class PackedTimetable:
             new = old._replace(state=state)
             return self.layout.changes(packed, old, new), Passed(Layout.of(kept).pack(kept), questions)
 
-        return as_one_kernel(kernel)()
+        changes, more = as_one_kernel(kernel)()
+        return changed(block, changes, row), more
 
     def _opened(self, packed: Packed) -> tuple[Headed, Timetable]:
         headed = self.layout.unpack(packed)
         return headed, self.timetable.given(headed.state.inputs)
 
 
-def for_rows(
-    is_due: Bool[Array, " rows"], work: Callable[[Count, T], tuple[T, Any]], held: T
-) -> tuple[T, Any]:
-    """Like a `lax.scan` over the rows that are due. What it stacks is zero for the others."""
+def for_rows(is_due: Bool[Array, " rows"], work: Wrapped, held: T, given: PyTree) -> tuple[T, Any]:
+    """Like a `lax.scan` of `work(row, held, given)` over the rows that are due. It stacks zeros for the others."""
     count = len(is_due)
     rows = np.arange(count, dtype=np.int32)
-    work = jax.jit(work)  # traced once, for its shapes and for the loop
-    _, shapes = work.eval_shape(rows[0], held)
+    _, shapes = work.eval_shape(rows[0], held, given)
 
     def after(row: Count | int) -> Count:
         return jnp.min(jnp.where(is_due & (rows > row), rows, count))
 
     def once(loop: tuple[Count, T, Any]) -> tuple[Count, T, Any]:
         row, held, stacked = loop
-        held, own = work(row, held)
+        held, own = work(row, held, given)
         put = partial(lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
         return after(row), held, jax.tree.map(put, stacked, own)
 

@@ -10,13 +10,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float
+from jax import lax
 
 from problems_jax.variables import is_traced
 from umoea_jax.support import jax_internals
 from umoea_jax.support.jax_internals import Trace
-from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
@@ -40,7 +38,7 @@ def as_one_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*arguments: object) -> T:
         with for_one_kernel(True):
-            trace = Trace.of(lambda: function(*arguments))
+            trace = Trace.of(jax.jit(lambda: function(*arguments)))
         constants = [a if a.size else np.zeros(a.shape, a.dtype) for a in trace.constants]
         inputs = {index: a for index, a in enumerate(constants) if is_traced(a)}
 
@@ -66,16 +64,6 @@ def in_one_kernel() -> bool:
 def shared(values: T) -> T:
     """`computed_once` inside a kernel, where it is free and spares XLA a copy of the code for each reader."""
     return computed_once(values) if in_one_kernel() else values
-
-
-def total(terms: Float[Numbers, "*batch n"]) -> Float[Array, " *batch"]:
-    """The sum along the last axis. In a kernel it is a product with ones, whose order of adding is fixed."""
-    count = terms.shape[-1]
-    if not in_one_kernel() or count <= 2:
-        return jnp.sum(terms, axis=-1)
-    if terms.size == count:  # XLA would make a sum again of a product with one result
-        return dot(terms, jnp.ones((count, 2), terms.dtype))[..., 0]
-    return dot(terms, jnp.ones(count, terms.dtype))
 
 
 def _as_call(function: Callable[[U], T], inputs: U, one_kernel: bool = False) -> T:

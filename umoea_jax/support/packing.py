@@ -65,7 +65,7 @@ class Layout(Generic[T]):
         parts: list[list[Array]] = [[] for _ in self.vectors]
         for place, leaf in zip(self.places, self.structure.flatten_up_to(tree), strict=True):
             parts[place.vector].append(_flat(leaf, place))
-        return [lax.concatenate(own, 0) for own in parts]
+        return [_joined(own) for own in parts]
 
     def changes(self, packed: Packed, old: T, new: T) -> Changes:
         """What to write, so that `packed`, which was unpacked as `old`, holds `new`."""
@@ -83,7 +83,7 @@ class Layout(Generic[T]):
                 parts.append(lax.slice(packed[place.vector], (stop,), (place.start,)))
             parts.append(_flat(after, place))
             growing[place.vector] = parts, place.stop if place.leaf.size <= _SHORT else -math.inf
-        return {where: lax.concatenate(parts, 0) for where, parts in stretches.items()}
+        return {where: _joined(parts) for where, parts in stretches.items()}
 
     def _unpack(self, packed: Sequence[Numbers]) -> T:
         leaves = (
@@ -120,3 +120,10 @@ def _flat(leaf: Array, place: _Place) -> Array:
             f"{leaf.dtype}{list(leaf.shape)}; a member's arrays must keep their shapes and types"
         )
     return lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), _stored_as(place.leaf.dtype))
+
+
+def _joined(parts: list[Array]) -> Array:
+    """XLA fuses a join of so many at most, and would make a kernel of each part of a longer one."""
+    while len(parts) > 1:
+        parts = [lax.concatenate(parts[start : start + 8], 0) for start in range(0, len(parts), 8)]
+    return parts[0]

@@ -10,13 +10,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.linalg import cho_solve
+from jax import Array
 from jaxtyping import Float
 
 from umoea_jax.local.interior.optimality import Linearised
 from umoea_jax.local.interior.state import State
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Task, largest, or_one
+from umoea_jax.support import cholesky
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar
 
@@ -38,7 +38,7 @@ class System(NamedTuple):
     is_factored: Flag
 
     def solve(self, task: Task, force: Primal) -> Primal:
-        return jnp.where(task.is_free, -cho_solve((self.factor, True), force), 0)
+        return jnp.where(task.is_free, -cholesky.solve(self.factor, force), 0)
 
 
 def floor(task: Task, state: State) -> PerConstraint:
@@ -73,7 +73,7 @@ def factored(task: Task, state: State, at: Linearised) -> System:
     diagonal -= jnp.where(is_faint & ~at.is_singular, 2 * jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
     # With the barrier in the shift, a variable that nothing else holds is not pushed away for ever.
     diagonal += (state.shift + state.barrier) / at.unit / at.unit
-    factor = lax.linalg.cholesky((matrix + jnp.diag(diagonal)).T, symmetrize_input=False)  # in LAPACK's order
+    factor = cholesky.factor(matrix + jnp.diag(diagonal))
     return System(factor, stiffness, slack, jnp.isfinite(factor[-1, -1]))
 
 

@@ -5,7 +5,6 @@ It is the gradient-based mutation of εDEag (Takahama and Sakai, 2010), kept wit
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve
 from jaxtyping import Float
 
 from umoea_jax.local.interior import oracle
@@ -14,6 +13,7 @@ from umoea_jax.search.machine import Machine, evaluated
 from umoea_jax.search.questions import AskJacobian, AskNeighbours, AskValues
 from umoea_jax.search.stages.polish import task_of, whole
 from umoea_jax.search.state import Asked, State
+from umoea_jax.support import cholesky
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Points, Values
 
@@ -86,5 +86,5 @@ def _shortest(rows: Float[Array, "m D"], change: PerConstraint) -> Point:
     rows, change = rows / norms[:, None], change / norms
     damping = jnp.finfo(rows.dtype).eps ** 0.6 * jnp.eye(min(rows.shape), dtype=rows.dtype)
     if len(rows) <= rows.shape[1]:
-        return dot(solve(dot(rows, rows.T) + damping, change, assume_a="pos"), rows)
-    return solve(dot(rows.T, rows) + damping, dot(change, rows), assume_a="pos")
+        return dot(cholesky.solve(cholesky.factor(dot(rows, rows.T) + damping), change), rows)
+    return cholesky.solve(cholesky.factor(dot(rows.T, rows) + damping), dot(change, rows))
