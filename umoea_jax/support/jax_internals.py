@@ -350,7 +350,7 @@ _PLAIN_OPERATIONS = """
     or pad platform_index pow random_bits random_fold_in random_split random_wrap reduce reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan scatter scatter-add select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xor
+    stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
 _MAX_MULTIPLY_ADDS = 100_000  # a larger matrix product is faster in XLA's library
