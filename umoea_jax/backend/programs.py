@@ -1,7 +1,7 @@
 """The compiled programs that a run on a CPU is made of.
 
 The timetable's hold no problem, so one set serves every problem of a size class, with any settings and any
-budget. A problem has small ones of its own. Only a long run compiles its generations together with it.
+budget. A problem has small ones of its own. Only a long run waits for both to be compiled as one loop.
 """
 
 from __future__ import annotations
@@ -24,42 +24,38 @@ from umoea_jax.local.interior.line import TRIALS
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
+from umoea_jax.search.mail import Address, answered, mail_of, wanted_at
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import Block, PackedTimetable, Passed, Turned, for_rows, row_of
+from umoea_jax.search.packed import Block, PackedTimetable, calls_of, for_rows, row_of
 from umoea_jax.search.padding import Padding
-from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues, Question
+from umoea_jax.search.questions import Question
 from umoea_jax.search.space import Box
 from umoea_jax.search.stages.turns import back_from_host
 from umoea_jax.search.state import Inputs, Stated
-from umoea_jax.search.timetable import BREED, Timetable
+from umoea_jax.search.timetable import Timetable
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.kernels import as_one_kernel
+from umoea_jax.support.packing import changed
 from umoea_jax.support.types import Count
 
-# A piece goes by its stage's place and its own; the first stands for the last too. See also `answering`.
+# A piece goes by its stage's place and its own; the first stands for the last too. Answers go by their addresses.
 Name = tuple[Any, ...]
 
 START: Name = ("start",)
 RECORD: Name = ("record",)
 BACK_FROM_HOST: Name = ("back from host",)
 OUTCOME: Name = ("outcome",)
-GENERATIONS: Name = ("generations",)
+LOOP: Name = ("loop",)
 
-_QUESTIONS = {kind.__name__: kind for kind in (AskValues, AskNeighbours, AskJacobian, AskHessian)}
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 _RARE = ("repair", "start", "close")
-_MOST_ROWS = 8
+_MOST_ROWS = 32
 _MOST_ARGS = 10_000  # numbers
-_BLOCK_BYTES = 2**23  # by `memory.working_bytes`
+_BLOCK_BYTES = 2**24  # by `memory.working_bytes`
 
 
 def on_host() -> Sharding:
     return make_single_device_sharding(inline_device())
-
-
-def answering(questions: Sequence[Question]) -> Name:
-    """The program that answers these for a block goes by each one's kind and length."""
-    return "answers", *((type(question).__name__, question[0].shape[1]) for question in questions)
 
 
 class Programs:
@@ -76,22 +72,22 @@ class Programs:
         clock: Clock,
         model: Model | None = None,
         mode: str = "finite",
-        pads: bool = True,
+        is_shared: bool = True,
     ) -> None:
         self.machine = machine
-        self.padding = Padding.of(machine, pads)
+        self.padding = Padding.of(machine, is_shared)
         self.shape = self.padding.shape(machine)
         self.stages = Timetable(self.shape).stages
         self.rows = (
             1
-            if machine.consults
+            if machine.consults or not is_shared
             else int(np.clip(_BLOCK_BYTES // memory.working_bytes(self.shape), 1, _MOST_ROWS))
         )
+        self.mail = mail_of(self.shape)
         self._clock = clock
         self._model = model
         self._mode = mode
         self._ready: dict[Name, Compiled] = {}
-        self._nothing: dict[int, Sequence[Passed]] = {}
         self._compiling = threading.Lock()
 
     def __getitem__(self, name: Name) -> Compiled:
@@ -104,16 +100,19 @@ class Programs:
             missing = [name for name in dict.fromkeys(names) if name not in self._ready]
             self._ready.update(zip(missing, compiler.build(list(map(self._recipe, missing))), strict=True))
 
-    def for_stepping(self, is_long: bool = False) -> list[Name]:
+    @property
+    def for_stepping(self) -> list[Name]:
         """What nearly every run reaches."""
         machine, dim = self.machine, self.shape.variables.dim
-        names: list[Name] = [GENERATIONS] * is_long
-        for place, stage in enumerate(self.stages):
-            if stage.name != "repair" and not (is_long and place == BREED):
-                names += [(place, piece) for piece in range(max(1, len(stage.pieces) - 1))]
+        names: list[Name] = [
+            (place, piece)
+            for place, stage in enumerate(self.stages)
+            if stage.name != "repair"
+            for piece in range(max(1, calls_of(stage)))
+        ]
         asked = [[("AskValues", machine.batch)]] + [[("AskValues", GAUGE_POINTS)]] * machine.exact
         if machine.polishes:
-            exact = [("AskJacobian", dim)] + [("AskHessian", dim)] * machine.has_hessian
+            exact = [("AskHessian", dim)] * machine.has_hessian + [("AskJacobian", dim)]
             first = (
                 exact if machine.gradients == "autodiff" else [("AskNeighbours", len(self.shape.continuous))]
             )
@@ -127,15 +126,6 @@ class Programs:
         asked = [("AskValues", 1), ("AskValues", machine.batch)]
         asked += [("AskJacobian", machine.variables.dim)] * (machine.gradients == "autodiff")
         return [RECORD, OUTCOME, BACK_FROM_HOST, *(("answers", kind) for kind in asked if self._model)]
-
-    def nothing_passed(self, place: int) -> Sequence[Passed]:
-        """For a stage's first call, which ends no slot."""
-        if place not in self._nothing:
-            shapes = self[place, 0].in_avals[0][2:]
-            self._nothing[place] = jax.device_put(
-                jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes), on_host()
-            )
-        return self._nothing[place]
 
     @property
     def packed(self) -> PackedTimetable:
@@ -163,14 +153,11 @@ class Programs:
                     (0,),
                     self.stages[place].name not in _RARE,
                 )
-            case ("generations",):
-                identity, function, in_place = (
-                    (identity, self.padding, self.identity),
-                    self._generations,
-                    (0,),
-                )
-            case ("answers", *_):
-                identity, function = (self.rows, self.padding, self.identity), self._answers
+            case ("loop",):
+                identity, function = (identity, self.identity), self._loop
+            case ("answers", *addresses):
+                identity = self.rows, self.padding, repr(self.mail.places), self.identity
+                function, in_place = as_one_kernel(partial(self._answers, addresses)), (1,)
             case _:
                 function, is_hot = partial(_on_one_run, self.shape, name), False
         shapes = partial(self._arguments, name)
@@ -183,23 +170,29 @@ class Programs:
             is_hot,
         )
 
-    def _answer(self, data: Data, row: Count, question: Question) -> Array:
-        assert self._model is not None
-        args = row_of(row, data.args) if self.has_args_by_row else data.args
-        oracle = self._model.oracle(self._mode, True, data._replace(args=args))
-        return self.padding.answer(question, self.padding.question(question).put_to(oracle))
+    def _answers(self, addresses: Sequence[Address], data: Data, letters: Block) -> Block:
+        def answer(row: Count, question: Question) -> Array:
+            assert self._model is not None
+            args = row_of(row, data.args) if self.has_args_by_row else data.args
+            oracle = self._model.oracle(self._mode, True, data._replace(args=args))
+            return self.padding.answer(question, self.padding.question(question).put_to(oracle))
 
-    def _answers(self, data: Data, questions: Sequence[Question]) -> list[Array]:
-        @jax.jit
-        def work(row: Count, _: None, asked: Question) -> tuple[None, Array]:
-            return None, self._answer(data, row, row_of(row, asked))
+        def work(address: Address, row: Count, letters: Block) -> Block:
+            changes = as_one_kernel(
+                lambda: answered(self.mail, row_of(row, letters), address, partial(answer, row))
+            )()
+            return changed(letters, changes, row)
 
-        return as_one_kernel(
-            lambda: [for_rows(asked.is_wanted, work, None, asked)[1] for asked in questions]
-        )()
+        for address in addresses:
+            letters = for_rows(
+                letters[0][:, wanted_at(self.mail, address)] > 0, partial(work, address), letters
+            )
+        return letters
 
-    def _generations(self, block: Block, data: Data, most: Count) -> Turned:
-        return as_one_kernel(self.packed.breed)(as_one_kernel(partial(self._answer, data)), block, most)
+    def _loop(self, data: Data, states: Block, until: Count) -> Block:
+        return self.packed.advance(
+            lambda address, letters: self._answers([address], data, letters), states, until
+        )
 
     def _arguments(self, name: Name) -> list[Any]:
         """Their shapes."""
@@ -210,27 +203,21 @@ class Programs:
             return jax.ShapeDtypeStruct(sizes, shape.dtype)
 
         def by_row(arrays: Any) -> Any:
-            return jax.tree.map(lambda a: jax.ShapeDtypeStruct((rows, *a.shape), a.dtype), arrays)
+            return [jax.ShapeDtypeStruct((rows, *a.shape), a.dtype) for a in arrays]
 
         data = self._model and self._model.shapes
         if data and self.has_args_by_row:
             data = data._replace(args=by_row(data.args))
-
-        def question(kind: str, length: int) -> Question:
-            fields = {"AskJacobian": [floats(dim)], "AskHessian": [floats(dim), floats(width)]}
-            return _QUESTIONS[kind](*fields.get(kind, [floats(length, dim)]), jax.ShapeDtypeStruct((), bool))
-
         match name:
+            case (int(place), 0):
+                return [
+                    self.packed.desk(place, calls_of(self.stages[place]), rows),
+                    jax.ShapeDtypeStruct((2,), bool),
+                ]
             case (int(place), int(piece)):
-                block, passed = by_row(list(self.packed.layout.vectors)), []
-                for earlier in range(piece or len(self.stages[place].pieces) - 1):
-                    kept, questions = self.packed.passed_by(place, earlier, block, *passed)
-                    passed.append(
-                        by_row(Passed(kept, [floats(*q.shape_of_answer(width)) for q in questions]))
-                    )
-                return [block, *[jax.ShapeDtypeStruct((2,), bool)] * (not piece), *passed]
-            case ("answers", *kinds):
-                return [data, by_row([question(*kind) for kind in kinds])]
+                return [self.packed.desk(place, piece + 1, rows)]
+            case ("answers", *_):
+                return [data, by_row(self.mail.vectors)]
             case ("start",):
                 return [_blank_inputs(shape)]
         state = list(self.packed.layout.vectors)
@@ -238,7 +225,7 @@ class Programs:
         return {
             RECORD: [state, floats(shape.batch, dim), floats(shape.batch, width), _COUNT, measured],
             BACK_FROM_HOST: [state, jax.ShapeDtypeStruct((), bool)],
-            GENERATIONS: [by_row(state), data, _COUNT],
+            LOOP: [data, by_row(state), _COUNT],
             OUTCOME: [state],
         }[name]
 

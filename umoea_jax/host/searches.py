@@ -74,7 +74,7 @@ class SteppedSearch(Search):
             *sizes, guesses=inputs.guesses, consults=consults
         )
         programs = Programs(machine, clock)
-        needed = [*programs.for_stepping(), *(programs.for_consulting if consults else [RECORD])]
+        needed = [*programs.for_stepping, *(programs.for_consulting if consults else [RECORD])]
         programs.prepare([START, (0, 0)] if only_asks else needed)
         budget = machine.budget(evals, leeway=math.inf)._replace(marks=inputs.budget.marks)
         with self._precision():

@@ -2,70 +2,75 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Generator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
-from jax.stages import Compiled
 
 from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, START, Programs, on_host
 from umoea_jax.host.consultation import consult
 from umoea_jax.host.protocol import Answers, Asking, Points
 from umoea_jax.search.ledger import Measured
+from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.packed import Passed, head
-from umoea_jax.search.questions import Question
+from umoea_jax.search.packed import Asked, Block, Desk, calls_of, head
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import ON_HOST, OVER, Inputs, State
 from umoea_jax.support.packing import Packed
 
 
 class SteppedBlock:
-    """The states of some runs. `stages` has the next of each."""
+    """The states of some runs. `stages` has the next of each, and `mail` their questions and answers."""
 
     def __init__(self, programs: Programs, states: Sequence[Packed]) -> None:
         self._programs = programs
         self._count = len(states)
-        self._block: Any = [np.zeros((programs.rows, *vector.shape), vector.dtype) for vector in states[0]]
-        self._block[0][:, 0] = OVER
+        self._states: Any = [np.zeros((programs.rows, *vector.shape), vector.dtype) for vector in states[0]]
+        self._states[0][:, 0] = OVER
         for row, state in enumerate(states):
-            for matrix, vector in zip(self._block, state, strict=True):
+            for matrix, vector in zip(self._states, state, strict=True):
                 matrix[row] = vector
-        self.stages: list[int] = head(self._block)[:, 0].tolist()
+        self._kept: dict[int, list[Block]] = {}
+        self.mail: Any = [
+            np.zeros((programs.rows, *vector.shape), vector.dtype) for vector in programs.mail.vectors
+        ]
+        self.stages: Sequence[int] = head(self._states)[:, 0].tolist()
 
     @property
     def states(self) -> list[Packed]:
         """Copies, as the pieces write over the block."""
-        block = [np.asarray(matrix) for matrix in self._block]
+        block = [np.asarray(matrix) for matrix in self._states]
         return [[matrix[row].copy() for matrix in block] for row in range(self._count)]
 
-    def slots(self, place: int, stop: Callable[[], bool]) -> Generator[list[Question], Any, None]:
-        """For as long as any run is at this stage, or until `stop()`. Questions and answers have an axis of rows."""
+    def slots(self, place: int, stop: Callable[[], bool]) -> Iterator[Asked]:
+        """For as long as any run is at this stage, or until `stop()`. It pauses for the mail to be answered."""
         programs = self._programs
-        count = len(programs.stages[place].pieces)
-        turn_over, *middle = (programs[place, piece] for piece in range(max(1, count - 1)))
+        calls = calls_of(programs.stages[place])
+        turn_over, *middle = (programs[place, piece] for piece in range(max(1, calls)))
+        if place not in self._kept:
+            self._kept[place] = jax.tree.map(
+                lambda a: np.zeros(a.shape, a.dtype), turn_over.in_avals[0][0].kept
+            )
+        kept = self._kept[place]
         begins, goes_on, ends = _turns()
-        if count == 1:
-            self.call(turn_over, ends)
-            return
-        passed = programs.nothing_passed(place)
-        does = begins
-        while (first := self.call(turn_over, does, *passed)) and does is not ends and place in self.stages:
-            passed = [Passed(first.kept, (yield first.questions))]
-            for piece in middle:
-                self._block, (kept, questions) = piece(self._block, *passed)
-                passed.append(Passed(kept, (yield questions)))
+        does = begins if calls else ends
+        while True:
+            (self._states, self.mail, kept[:]), asked, stages = turn_over(
+                Desk(self._states, self.mail, kept), does
+            )
+            self.stages = memoryview(bytes(memoryview(stages))).cast("b")
+            if does is ends or place not in self.stages:
+                return
+            yield asked
+            for count, piece in enumerate(middle, 2):
+                (self._states, self.mail, kept[:count]), asked = piece(
+                    Desk(self._states, self.mail, kept[:count])
+                )
+                yield asked
             does = ends if stop() else goes_on
-
-    def call(self, program: Compiled, *arguments: Any) -> Passed | None:
-        """One that ends a slot."""
-        self._block, stages, first = program(self._block, *arguments)
-        self.stages = np.asarray(memoryview(stages)).tolist()
-        return first
 
 
 @cache
@@ -78,13 +83,6 @@ def _turns() -> list[Array]:
 
 def first_state(programs: Programs, inputs: Inputs) -> Packed:
     return list(map(np.asarray, programs[START](programs.padding.inputs(programs.machine, inputs))))
-
-
-def unanswered(programs: Programs, question: Question) -> np.ndarray:
-    """For a block."""
-    return np.full(
-        (programs.rows, *question.shape_of_answer(programs.shape.width)), np.nan, programs.shape.dtype
-    )
 
 
 class Stepper:
@@ -111,15 +109,15 @@ class Stepper:
             return programs[BACK_FROM_HOST](self.latest, np.bool_(has_no_floor))
         held, self._held = self._held, None
         block = held[1] if held and held[0] is state else SteppedBlock(programs, [state])
-        slot, answers = block.slots(place, lambda: True), None
-        with suppress(StopIteration):
-            while asked := slot.send(answers):
-                answers = [unanswered(programs, questions) for questions in asked]
-                for questions, rows in zip(asked, answers, strict=True):
-                    question = questions._make(np.asarray(field)[0] for field in questions)
-                    if question.is_wanted:
-                        answer = yield programs.padding.question(question)
-                        rows[0] = programs.padding.answer(question, np.asarray(answer))
+        for asked in block.slots(place, lambda: True):
+            mail = np.array(block.mail[0])
+            letters = programs.mail.unpack([mail[0]])
+            for question, answer in map(letters.get, asked):
+                if question.is_wanted:
+                    given = yield programs.padding.question(question)
+                    answer[:] = programs.padding.answer(question, np.asarray(given))
+            mail[:, [wanted_at(programs.mail, address) for address in asked]] = 0
+            block.mail = [mail]
         self._held = block.states[0], block
         return self._held[0]
 

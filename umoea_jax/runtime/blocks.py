@@ -46,7 +46,7 @@ class BlockRunner(TracedRunner):
     def __init__(
         self, job: Job, model: Model, mode: str, clock: Clock, local_runs: int, devices: Sequence[jax.Device]
     ) -> None:
-        super().__init__(job, model, mode, clock, pads=False)
+        super().__init__(job, model, mode, clock, is_shared=False)
         dim = job.request.problem.dim
         self.shares_data = len(job.instances) == 1
         if job.request.is_local:

@@ -12,19 +12,18 @@ import numpy as np
 
 from umoea_jax.backend import memory
 from umoea_jax.backend.clock import Clock
-from umoea_jax.backend.programs import GENERATIONS, answering
-from umoea_jax.host.stepped import SteppedBlock, first_state, unanswered
+from umoea_jax.backend.programs import LOOP, OUTCOME, START
+from umoea_jax.host.stepped import SteppedBlock, first_state
 from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
 from umoea_jax.search.machine import ON_ITS_OWN
+from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.questions import AskNeighbours, Question
+from umoea_jax.search.packed import Asked, Block
 from umoea_jax.search.state import ON_HOST, OVER
-from umoea_jax.search.timetable import BREED
-from umoea_jax.support.types import Numbers
 
-_LONG_RUN = 500_000  # evaluations, from which the generations are compiled together with the problem
+_LONG_RUN = 500_000  # evaluations, from which the search is compiled together with the problem
 _WORTH_A_THREAD = (
     20_000  # numbers that a block's generation makes: with fewer, threads only fight over Python
 )
@@ -34,9 +33,9 @@ class ThreadedRunner(TracedRunner):
     """How the runs are grouped changes none of them."""
 
     def __init__(self, job: Job, model: Model, mode: str, clock: Clock, local_runs: int) -> None:
-        super().__init__(job, model, mode, clock, pads=True)
-        self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
         self.is_long = job.request.max_evals >= _LONG_RUN
+        super().__init__(job, model, mode, clock, is_shared=not self.is_long)
+        self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
         runs, programs = max(1, local_runs), self.programs
         numbers = runs * self.machine.batch * (model.trace.size + 10 * programs.shape.variables.dim)
         is_dear = (
@@ -50,20 +49,21 @@ class ThreadedRunner(TracedRunner):
         )
         most = programs.rows if programs.has_args_by_row or len(job.instances) == 1 else 1
         self.group_size = math.ceil(runs / (self.threads * math.ceil(runs / (self.threads * most))))
+        self._rare = "AskNeighbours", len(programs.shape.continuous)
         memory.check_memory(self.machine, len(job), self.threads * programs.rows)
 
     def prepare(self) -> None:
         """Compile."""
         programs = self.programs
-        programs.prepare(
-            programs.for_stepping(self.is_long) + programs.for_consulting * self.machine.consults
-        )
+        own = [LOOP, START, OUTCOME] if self.is_long else programs.for_stepping
+        programs.prepare(own + programs.for_consulting * self.machine.consults)
 
-    def answers(self, data: Data, asked: list[Question]) -> list[Numbers]:
+    def answered(self, data: Data, asked: Asked, mail: Block) -> Block:
         """Beside autodiff, differences are too rare to be compiled in advance."""
-        if isinstance(asked[0], AskNeighbours) and not any(bytes(memoryview(asked[0].is_wanted))):
-            return [unanswered(self.programs, asked[0])]
-        return self.programs[answering(asked)](data, asked)
+        programs = self.programs
+        if self._rare in asked and not np.asarray(mail[0])[:, wanted_at(programs.mail, self._rare)].any():
+            return mail
+        return programs["answers", *asked](data, mail)
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
         return _Group(self, runs, saved)
@@ -91,8 +91,10 @@ class _Group:
         with self._runner.precision():
             if self._runs[0].stage == ON_HOST:  # it is then alone
                 self._runs[0].consult(stop)
+            elif self._runner.is_long:  # likewise
+                self._loop(evals)
             else:
-                self._step(evals, stop)
+                self._step(stop)
         self._has_moved = True
 
     def progress(self, with_state: bool) -> dict[int, Progress]:
@@ -101,24 +103,25 @@ class _Group:
             runs = zip(self.runs, self._runs, strict=True)
             return {number: run.progress(with_state) for number, run in runs if self._has_moved or run.evals}
 
-    def _step(self, evals: int, stop: Callable[[], bool]) -> None:
+    def _loop(self, evals: int) -> None:
+        runner, (run,) = self._runner, self._runs
+        data = runner.data_on_host((runner.job.instance(self.runs[0]),))
+        until = np.int32(min(run.evals + evals - 1, runner.job.request.max_evals))
+        block = runner.programs[LOOP](data, [np.asarray(vector)[None] for vector in run.state], until)
+        run.arrive([np.asarray(matrix)[0] for matrix in block])
+
+    def _step(self, stop: Callable[[], bool]) -> None:
         """Round the timetable, staying at a stage for as long as any run does, so that they keep together."""
         runner, programs = self._runner, self._runner.programs
         data = runner.data_on_host(tuple(map(runner.job.instance, self.runs)))
-        generations = np.int32(min(evals // runner.machine.batch, 2**30))
         block = SteppedBlock(programs, [run.state for run in self._runs])
         place = 0
         try:
             while max(block.stages) >= 0:
                 while place not in block.stages:
                     place = (place + 1) % len(programs.stages)
-                if runner.is_long and place == BREED:
-                    block.call(programs[GENERATIONS], data, generations)
-                else:
-                    slots, answers = block.slots(place, stop), None
-                    with suppress(StopIteration):
-                        while asked := slots.send(answers):
-                            answers = runner.answers(data, asked)
+                for asked in block.slots(place, stop):
+                    block.mail = runner.answered(data, asked, block.mail)
                 if stop():
                     break
         except BaseException:

@@ -14,7 +14,7 @@ import numpy as np
 from umoea_jax.backend import memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.devices import float64_in_all_threads
-from umoea_jax.backend.programs import Programs, answering, on_host
+from umoea_jax.backend.programs import Programs, on_host
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.protocol import Asking
 from umoea_jax.host.stepped import Stepper
@@ -22,6 +22,7 @@ from umoea_jax.results.progress import Progress, Save
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.job import Job
+from umoea_jax.search.mail import address_of, wanted_at
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import head
 from umoea_jax.search.questions import AskValues, Question
@@ -61,7 +62,7 @@ def raising_model_explained() -> Iterator[None]:
 class TracedRunner:
     """A job's problem, traced, with the programs that answer for it on the host."""
 
-    def __init__(self, job: Job, model: Model, mode: str, clock: Clock, pads: bool) -> None:
+    def __init__(self, job: Job, model: Model, mode: str, clock: Clock, is_shared: bool) -> None:
         """`mode` is that of `Model.gradient_mode`."""
         request = job.request
         self.job = job
@@ -73,7 +74,7 @@ class TracedRunner:
             warn_of_float32("this problem's functions or args use float32")
         self.search = search_for(request, model, mode, job.inputs(0).guesses, outline.consults)
         self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
-        self.programs = Programs(self.machine, clock, model, mode, pads)
+        self.programs = Programs(self.machine, clock, model, mode, is_shared)
         self.least_chunk = request.batch
         self.budget: Callable[[int], Budget] = cache(self.search.budget)
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
@@ -125,10 +126,15 @@ class TracedRunner:
             points, batch = question.points, self.machine.batch
             whole = len(points) // batch * batch
             parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
-        blocks = ([type(question)(part[None], np.ones(1, bool))] for part in parts)
-        return np.concatenate(
-            [np.asarray(self.programs[answering(asked)](data, asked)[0])[0] for asked in blocks]
-        )
+        return np.concatenate([self._answer(data, type(question)(part)) for part in parts])
+
+    def _answer(self, data: Data, question: Question) -> np.ndarray:
+        mail, address = self.programs.mail, address_of(question)
+        row = np.zeros((1, *mail.vectors[0].shape), self.machine.dtype)
+        mail.unpack(row)[address].question[0][:] = question[0]
+        row[0, wanted_at(mail, address)] = 1
+        (row,) = self.programs["answers", address](data, [row])
+        return mail.unpack(np.asarray(row))[address].answer
 
     def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))

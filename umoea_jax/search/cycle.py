@@ -188,8 +188,10 @@ class Arena:
     def whose_turn(self, state: CycleState) -> Count:
         return jnp.where(state.phase == CONTEST, state.step % len(self.members), state.leader)
 
-    def propose(self, key: PRNGKeyArray, state: CycleState, context: Context) -> tuple[Points, CycleState]:
-        """The next generation of the member whose turn it is. Under `vmap`, all propose."""
+    def propose(
+        self, key: PRNGKeyArray, state: CycleState, context: Context, member: int | None = None
+    ) -> tuple[Points, CycleState]:
+        """The next generation of the `member` whose turn it is. If that is not known, all propose."""
 
         def proposal(index: int, populations: tuple[Population, ...], memories: PyTree) -> PyTree:
             member = self.members[index]
@@ -202,10 +204,12 @@ class Arena:
                 x = labels.bred(jax.random.fold_in(key, 2), x, self.unordered, populations[index], context)
             return x, _with(memories, index, memory)
 
-        x, memories = self._in_turn(state, proposal)
+        x, memories = self._in_turn(state, member, proposal)
         return x, state._replace(memories=memories)
 
-    def update(self, state: CycleState, trials: Population, context: Context) -> CycleState:
+    def update(
+        self, state: CycleState, trials: Population, context: Context, member: int | None = None
+    ) -> CycleState:
         """Tell that member the values."""
 
         def updated(index: int, populations: tuple[Population, ...], memories: PyTree) -> PyTree:
@@ -214,7 +218,7 @@ class Arena:
             )
             return _with(populations, index, population), _with(memories, index, memory)
 
-        populations, memories = self._in_turn(state, updated)
+        populations, memories = self._in_turn(state, member, updated)
         return state._replace(populations=populations, memories=memories, step=state.step + 1)
 
     def score(self, state: CycleState, context: Context) -> CycleState:
@@ -293,7 +297,9 @@ class Arena:
         bests = [population.take(context.fitness(population).best()) for population in state.populations]
         return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
 
-    def _in_turn(self, state: CycleState, act: Callable[..., PyTree]) -> PyTree:
+    def _in_turn(self, state: CycleState, member: int | None, act: Callable[..., PyTree]) -> PyTree:
+        if member is not None:
+            return act(member, state.populations, state.memories)
         branches = [partial(act, index) for index in range(len(self.members))]
         return lax.switch(self.whose_turn(state), branches, state.populations, state.memories)
 

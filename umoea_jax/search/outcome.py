@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from umoea_jax.operators.draws import rows
 from umoea_jax.search.budget import MOST_MARKS
 from umoea_jax.search.ends import Ends
+from umoea_jax.support.types import Count
 
 # JAX arrays inside a run and NumPy arrays in a result, where an axis of runs comes first.
 Field: TypeAlias = Any
@@ -88,8 +89,12 @@ def blank_logbook(entry: History) -> Logbook:
 
 def noted(logbook: Logbook, marks: Int[Array, " marks"], entry: History) -> Logbook:
     """With the entry at the first mark that it has not passed. Each run has its own, so none waits."""
-    mark = jnp.sum(marks < entry.evals, dtype=jnp.int32)
-    return lax.dynamic_update_index_in_dim(logbook, _as_row(entry), mark, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(logbook, *note(marks, entry), 0, allow_negative_indices=False)
+
+
+def note(marks: Int[Array, " marks"], entry: History) -> tuple[Float[Array, " entry"], Count]:
+    """A row of the logbook, and its place."""
+    return _as_row(entry), jnp.minimum(jnp.sum(marks < entry.evals, dtype=jnp.int32), MOST_MARKS - 1)
 
 
 def read_history(logbook: Logbook, marks: Int[Array, " marks"], latest: History) -> History:

@@ -19,41 +19,52 @@ from jax.stages import Wrapped
 from jaxtyping import Bool, Int, PyTree
 
 from umoea_jax.search.descent import Descent
-from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.mail import Address, Mail, address_of, mail_of, posted
+from umoea_jax.search.outcome import Outcome, note
 from umoea_jax.search.questions import Question
 from umoea_jax.search.state import Inputs, State
-from umoea_jax.search.timetable import BREED, Timetable
+from umoea_jax.search.timetable import BREED, Stage, Timetable
 from umoea_jax.support.kernels import as_one_kernel
 from umoea_jax.support.packing import Changes, Layout, Packed, changed
-from umoea_jax.support.types import Count
+from umoea_jax.support.types import Count, Flag
 
 T = TypeVar("T")
 Block: TypeAlias = list[Array]  # a `Packed` in each row
-Turned: TypeAlias = tuple[Block, Int[Array, " rows"], "Passed | None"]  # with each row's next stage
+Asked: TypeAlias = dict[Address, None]  # it has no arrays, so a compiled program can return it
 
 
 class Headed(NamedTuple):
-    """A state behind the two numbers that a driver goes by, which open its first packed vector."""
+    """A state behind the numbers that a driver goes by, which open its first packed vector."""
 
     stage: Count  # the next
     evals: Count
+    member: Count  # whose turn it is
     state: PyTree
 
     @classmethod
     def of(cls, search: Timetable | Descent, state: Any, *earliest: int) -> Headed:
-        return cls(search.next_stage(state, *earliest), state.ledger.evals, state)
+        member = (
+            search.machine.arena.whose_turn(state.cycle) if isinstance(search, Timetable) else np.int32(0)
+        )
+        return cls(search.next_stage(state, *earliest), state.ledger.evals, member, state)
 
 
 def head(packed: Packed) -> Int[np.ndarray, "*runs 2"]:
     """The next stage and the evaluations spent."""
-    return np.asarray(packed[0])[..., :2]
+    return np.asarray(packed[0])[..., :2].astype(np.int64)
 
 
-class Passed(NamedTuple):
-    """What a piece hands to the later ones of its stage, with an axis of rows."""
+class Desk(NamedTuple):
+    """All that the pieces of a stage work on, with a row for each run."""
 
-    kept: Packed
-    questions: Sequence[Any]  # whose `is_wanted` is a mask of the rows; later, their answers
+    states: Block
+    mail: Block
+    kept: list[Block]  # what each piece so far has passed on, besides its questions
+
+
+def calls_of(stage: Stage) -> int:
+    """How often a slot stops for answers."""
+    return len(stage.pieces) - 1 - (stage.name == "breed")
 
 
 @dataclass(frozen=True)
@@ -62,13 +73,16 @@ class PackedTimetable:
 
     timetable: Timetable
     layout: Layout[Headed]
+    mail: Mail
     _items: dict[tuple[int, int], list[Any]] = field(
         default_factory=dict
     )  # the shapes that traced pieces pass
 
     @classmethod
     def of(cls, timetable: Timetable, inputs: Inputs) -> PackedTimetable:
-        return cls(timetable, Layout.of(jax.eval_shape(partial(_first, timetable), inputs)))
+        return cls(
+            timetable, Layout.of(jax.eval_shape(_first, timetable, inputs)), mail_of(timetable.machine)
+        )
 
     # On one run
 
@@ -87,101 +101,129 @@ class PackedTimetable:
 
     # On a block
 
-    def piece(self, place: int, piece: int, block: Block, *passed: Passed) -> tuple[Block, Passed]:
-        """One from the middle of a stage."""
-        return for_rows(block[0][:, 0] == place, self._work(place, piece), block, passed)
+    def desk(self, place: int, calls: int, rows: int) -> Desk:
+        """The shapes, once so many pieces of the stage have been made."""
 
-    def turn_over(self, place: int, block: Block, does: Bool[Array, " 2"], *passed: Passed) -> Turned:
-        """The stage's last piece and then its first, each if it `does`: one call ends a slot and begins the next."""
-        last = len(self.timetable.stages[place].pieces) - 1
-        block, _ = for_rows(does[0] & (block[0][:, 0] == place), self._work(place, last), block, passed)
-        first = None
-        if last:
-            block, first = for_rows(does[1] & (block[0][:, 0] == place), self._work(place, 0), block, ())
-        return block, block[0][:, 0], first
+        def block(layout: Layout[Any]) -> Block:
+            return [jax.ShapeDtypeStruct((rows, *vector.shape), vector.dtype) for vector in layout.vectors]
 
-    def breed(self, answer: Callable[[Count, Question], Array], block: Block, most: Count) -> Turned:
-        """So many generations at most, with no return to Python. `answer` is told the row."""
+        desk = Desk(block(self.layout), block(self.mail), [])
+        for piece in range(calls):
+            member = 0 if place == BREED else None
+            self._kernel(place, piece, member).eval_shape(np.int32(0), desk)
+            desk = desk._replace(kept=[*desk.kept, block(Layout.of(_parted(self._items[place, piece])[0]))])
+        return desk
 
-        def generation(row: Count, held: tuple[Count, Block]) -> tuple[Count, Block]:
-            block, (kept, questions) = self._perform(BREED, 0, row, held[1], [])
-            passed = Passed(kept, [answer(row, question) for question in questions])
-            return held[0] + 1, self._perform(BREED, 1, row, block, [passed])[0]
+    def piece(self, place: int, piece: int, desk: Desk, does: Flag | bool = True) -> tuple[Desk, Asked]:
+        """For the rows that are at its stage."""
+        by_member = place == BREED and piece < len(self.timetable.stages[place].pieces) - 1
+        for member in range(len(self.timetable.machine.algorithm.members)) if by_member else [None]:
+            heads = desk.states[0]
+            is_due = does & (heads[:, 0] == place) & (member is None or heads[:, 2] == member)
+            desk = for_rows(is_due, partial(self._work, place, piece, member), desk)
+        return desk, dict.fromkeys(map(address_of, _parted(self._items.get((place, piece), ()))[1]))
 
-        def work(row: Count, block: Block, _: object) -> tuple[Block, None]:
-            def goes_on(held: tuple[Count, Block]) -> Array:
-                return (held[0] < most) & (held[1][0][row, 0] == BREED)
+    def turn_over(self, place: int, desk: Desk, does: Bool[Array, " 2"]) -> tuple[Desk, Asked, Array]:
+        """End a slot and begin the next, each if it `does`. It also gives each row's next stage."""
+        stage = self.timetable.stages[place]
+        asked: Asked = {}
+        for piece in range(calls_of(stage), len(stage.pieces)):
+            desk, _ = self.piece(place, piece, desk, does[0])
+        if calls_of(stage):
+            desk, asked = self.piece(place, 0, desk, does[1])
+        return desk, asked, desk.states[0][:, 0].astype(jnp.int8)
 
-            return lax.while_loop(goes_on, partial(generation, row), (jnp.int32(0), block))[1], None
+    def advance(self, answer: Callable[[Address, Block], Block], states: Block, until: Count) -> Block:
+        """With no return to Python, until the one run has spent more than `until`, or is halted."""
 
-        block, _ = for_rows(block[0][:, 0] == BREED, jax.jit(work), block, ())
-        return block, block[0][:, 0], None
+        def goes_on(place: int | None, desk: Desk) -> Flag:
+            stage, evals = desk.states[0][0, :2]
+            return (stage >= 0 if place is None else stage == place) & (evals <= until)
 
-    def passed_by(self, place: int, piece: int, block: Block, *passed: Passed) -> Passed:
-        """The shapes of a row."""
-        return self._work(place, piece).eval_shape(np.int32(0), block, passed)[1]
+        def slot(place: int, desk: Desk) -> Desk:
+            for piece in range(len(self.timetable.stages[place].pieces)):
+                desk, asked = self.piece(place, piece, desk)
+                for address in asked:
+                    desk = desk._replace(mail=answer(address, desk.mail))
+            return desk
+
+        def blank(shapes: T) -> T:
+            return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+
+        def one_round(desk: Desk) -> Desk:
+            for place, stage in enumerate(self.timetable.stages):
+                desk = desk._replace(kept=blank(self.desk(place, calls_of(stage), 1).kept))
+                desk = as_one_kernel(partial(lax.while_loop, partial(goes_on, place), partial(slot, place)))(
+                    desk
+                )
+            return desk._replace(kept=[])
+
+        desk = Desk(states, blank(self.desk(0, 0, 1).mail), [])
+        return lax.while_loop(partial(goes_on, None), one_round, desk).states
+
+    def _work(self, place: int, piece: int, member: int | None, row: Count, desk: Desk) -> Desk:
+        changes, letters, kept, note = self._kernel(place, piece, member)(
+            row, desk._replace(kept=desk.kept[:piece])
+        )
+        states, all_kept = changed(desk.states, changes, row), list(desk.kept)
+        if note:
+            entry, mark = note
+            vector, start = self.layout.place_of(lambda headed: headed.state.logbook)
+            where = row, start + mark * len(entry)
+            states[vector] = lax.dynamic_update_slice(
+                states[vector], entry[None], where, allow_negative_indices=False
+            )
+        if kept:
+            all_kept[piece] = changed(all_kept[piece], {(i, 0): vector for i, vector in enumerate(kept)}, row)
+        return Desk(states, changed(desk.mail, letters, row), all_kept)
 
     @cached_property
-    def _work(self) -> Callable[[int, int], Wrapped]:
-        """Each piece is traced once."""
-
-        def work(place: int, piece: int, row: Count, block: Block, passed: Sequence[Passed]) -> Any:
-            return self._perform(place, piece, row, block, row_of(row, passed))
-
-        return cache(lambda place, piece: jax.jit(partial(work, place, piece)))
+    def _kernel(self) -> Callable[[int, int, int | None], Wrapped]:
+        """Each is traced once. It only reads the desk, which XLA could otherwise not change in place."""
+        return cache(lambda *which: jax.jit(as_one_kernel(partial(self._perform, *which))))
 
     def _perform(
-        self, place: int, piece: int, row: Count, block: Block, passed: Sequence[Passed]
-    ) -> tuple[Block, Any]:
-        """Its kernel only reads the block, which XLA could otherwise not change in place."""
-
-        def kernel() -> tuple[Changes, Passed | None]:
-            packed = row_of(row, block)
-            old, timetable = self._opened(packed)
-            items = [
-                item
-                for earlier, own in enumerate(passed)
-                for item in _joined(self._items[place, earlier], own)
+        self, place: int, piece: int, member: int | None, row: Count, desk: Desk
+    ) -> tuple[Changes, Changes, Packed, tuple[Array, Count] | None]:
+        """What to write to the state and the mail, what to keep, and what to note in the logbook."""
+        packed, letters, all_kept = row_of(row, desk)
+        old, timetable = self._opened(packed)
+        answers = self.mail.unpack(letters)
+        passed = []
+        for earlier, own in enumerate(all_kept):
+            items = self._items[place, earlier]
+            held = iter(Layout.of(_parted(items)[0]).unpack(own))
+            passed += [
+                answers[address_of(i)].answer if isinstance(i, Question) else next(held) for i in items
             ]
-            result = timetable.perform(place, piece, old.state, *items)
-            stages = timetable.stages
-            if piece == len(stages[place].pieces) - 1:
-                new = Headed.of(timetable, result, place % (len(stages) - 1))
-                return self.layout.changes(packed, old, new), None
-            state, more = result
-            self._items[place, piece] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), more)
-            kept, questions = _parted(more)
-            questions = [
-                q._replace(is_wanted=jnp.array(True)) if q.is_wanted is None else q for q in questions
-            ]
-            new = old._replace(state=state)
-            return self.layout.changes(packed, old, new), Passed(Layout.of(kept).pack(kept), questions)
-
-        changes, more = as_one_kernel(kernel)()
-        return changed(block, changes, row), more
+        known = {} if member is None else {"member": member}
+        result = timetable.perform(place, piece, old.state, *passed, **known)
+        if piece == len(timetable.stages[place].pieces) - 1:
+            new = Headed.of(timetable, result, place % (len(timetable.stages) - 1))
+            noted = note(old.state.inputs.budget.marks, timetable.entry(old.state)) if piece else None
+            return self.layout.changes(packed, old, new), {}, [], noted
+        state, more = result
+        self._items[place, piece] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), more)
+        kept, questions = _parted(more)
+        changes = self.layout.changes(packed, old, old._replace(state=state))
+        return changes, posted(self.mail, letters, questions), Layout.of(kept).pack(kept), None
 
     def _opened(self, packed: Packed) -> tuple[Headed, Timetable]:
         headed = self.layout.unpack(packed)
         return headed, self.timetable.given(headed.state.inputs)
 
 
-def for_rows(is_due: Bool[Array, " rows"], work: Wrapped, held: T, given: PyTree) -> tuple[T, Any]:
-    """Like a `lax.scan` of `work(row, held, given)` over the rows that are due. It stacks zeros for the others."""
-    count = len(is_due)
-    rows = np.arange(count, dtype=np.int32)
-    _, shapes = work.eval_shape(rows[0], held, given)
+def for_rows(is_due: Bool[Array, " rows"], work: Callable[[Count, T], T], held: T) -> T:
+    """A loop over the rows that are due."""
+    rows = np.arange(len(is_due), dtype=np.int32)
 
     def after(row: Count | int) -> Count:
-        return jnp.min(jnp.where(is_due & (rows > row), rows, count))
+        return jnp.min(jnp.where(is_due & (rows > row), rows, len(rows)))
 
-    def once(loop: tuple[Count, T, Any]) -> tuple[Count, T, Any]:
-        row, held, stacked = loop
-        held, own = work(row, held, given)
-        put = partial(lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
-        return after(row), held, jax.tree.map(put, stacked, own)
+    def once(loop: tuple[Count, T]) -> tuple[Count, T]:
+        return after(loop[0]), work(*loop)
 
-    zeros = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), shapes)
-    return lax.while_loop(lambda loop: loop[0] < count, once, (after(-1), held, zeros))[1:]
+    return lax.while_loop(lambda loop: loop[0] < len(rows), once, (after(-1), held))[1]
 
 
 def row_of(row: Count, arrays: T) -> T:
@@ -193,13 +235,8 @@ def _parted(items: Sequence[Any]) -> tuple[list[Any], list[Question]]:
     return [i for i in items if not isinstance(i, Question)], [i for i in items if isinstance(i, Question)]
 
 
-def _joined(shapes: Sequence[Any], passed: Passed) -> list[Any]:
-    """The items in their first order, with answers in the place of questions."""
-    kept, answers = iter(Layout.of(_parted(shapes)[0]).unpack(passed.kept)), iter(passed.questions)
-    return [next(answers if isinstance(item, Question) else kept) for item in shapes]
-
-
+@partial(jax.jit, static_argnums=0)
 def _first(timetable: Timetable, inputs: Inputs) -> Headed:
     """A run begins with its seeds."""
     state = timetable.given(inputs).start(None, inputs)
-    return Headed(jnp.int32(0), state.ledger.evals, state)
+    return Headed(jnp.int32(0), state.ledger.evals, jnp.int32(0), state)

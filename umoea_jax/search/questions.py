@@ -24,7 +24,7 @@ class AskValues(NamedTuple):
     """(f, g, h) at each point, as (n, 1 + m). Each point costs one evaluation."""
 
     points: Float[Numbers, "n D"]
-    is_wanted: Flag | None = None
+    is_wanted: Flag | bool | None = None
 
     def put_to(self, oracle: Oracle) -> Array:
         return jax.vmap(oracle.values)(jnp.asarray(self.points))
@@ -41,7 +41,7 @@ class AskJacobian(NamedTuple):
     """That of (f, g, h) by autodiff, as (1 + m, D). It costs D evaluations."""
 
     point: Float[Numbers, " D"]
-    is_wanted: Flag | None = None
+    is_wanted: Flag | bool | None = None
 
     def put_to(self, oracle: Oracle) -> Array:
         assert oracle.jacobian is not None
@@ -56,7 +56,7 @@ class AskHessian(NamedTuple):
 
     point: Float[Numbers, " D"]
     weights: Float[Numbers, " 1+m"]
-    is_wanted: Flag | None = None
+    is_wanted: Flag | bool | None = None
 
     def put_to(self, oracle: Oracle) -> Array:
         assert oracle.hessian is not None

@@ -67,7 +67,7 @@ class Timetable:
                 "breed",
                 MOST_GENERATIONS,
                 generations.wants_generation,
-                (generations.propose, generations.select),
+                (generations.propose, generations.select, generations.pay),
             ),
             Stage("gauge", machine.exact, gauge.is_wanted, (gauge.ask, gauge.tell)),
             Stage("turn", 1, turns.is_wanted, (turns.turn,)),
@@ -130,7 +130,7 @@ class Timetable:
             band=cast(Band, Band(ledger.band, ledger.band) if machine.exact else None),
             finding=cast(Ledger, ledger if machine.consults else None),
         )
-        state = state._replace(logbook=blank_logbook(self._entry(state)))
+        state = state._replace(logbook=blank_logbook(self.entry(state)))
         if machine.polishes:
             prospect = Prospect(ledger.best, jnp.array(False))
             state = state._replace(polish=polish.idle(machine, state), prospect=prospect)
@@ -153,7 +153,7 @@ class Timetable:
             for piece in first:
                 state, more = self.perform(place, piece, state, *passed)
                 passed += map(answer, more)
-            state = self.perform(place, last, state, *passed)
+            state = self.perform(place, last, self._noted(state) if last else state, *passed)
             # The logbook has only noted the state before, which an idle run may do too.
             return select(is_kept, state, before._replace(logbook=state.logbook))
 
@@ -180,14 +180,14 @@ class Timetable:
     def is_halted(self, state: State) -> Flag:
         return self.is_over(state) | (state.activity == Activity.ON_HOST)
 
-    def perform(self, place: int, piece: int, state: State, *passed: Any) -> Any:
+    def perform(self, place: int, piece: int, state: State, *passed: Any, **known: int) -> Any:
         """One piece of a stage. Its last uses up a slot."""
         stage = self.stages[place]
+        result = stage.pieces[piece](self.machine, state, *passed, **known)
         if piece < len(stage.pieces) - 1:
-            return stage.pieces[piece](self.machine, state, *passed)
-        state = stage.pieces[piece](self.machine, self._noted(state) if piece else state, *passed)
-        slot = jnp.maximum(state.slot, self._first_slot(place)) + 1
-        return state._replace(slot=slot * (stage.name != "close"))
+            return result
+        slot = jnp.maximum(result.slot, self._first_slot(place)) + 1
+        return result._replace(slot=slot * (stage.name != "close"))
 
     def record(self, state: State, points: Points, values: Values, cost: Count, measured: Measured) -> State:
         """Pay for points that no stage has asked for."""
@@ -220,7 +220,7 @@ class Timetable:
             eq_tol=jnp.asarray(machine.limits.allowance if ledger.band is None else ledger.band)[n_ineq:],
             population=machine.decode(state, leading),
             ends=state.ends,
-            history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self._entry(state)),
+            history=read_history(state.logbook, jnp.asarray(state.inputs.budget.marks), self.entry(state)),
         )
 
     def _wants(self, place: int, state: State) -> Flag:
@@ -234,9 +234,9 @@ class Timetable:
 
     def _noted(self, state: State) -> State:
         marks = jnp.asarray(state.inputs.budget.marks)
-        return state._replace(logbook=noted(state.logbook, marks, self._entry(state)))
+        return state._replace(logbook=noted(state.logbook, marks, self.entry(state)))
 
-    def _entry(self, state: State) -> History:
+    def entry(self, state: State) -> History:
         return History(
             evals=state.ledger.evals,
             x=state.ledger.best.x,

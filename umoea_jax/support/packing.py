@@ -1,7 +1,7 @@
 """A pytree of many small arrays as a few.
 
 Every array costs microseconds to pass to a compiled program. So
-they are joined into one vector for each type.
+they are joined: all that the widest float holds exactly into one vector, and the others by their type.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +50,11 @@ class Layout(Generic[T]):
         leaves, structure = jax.tree.flatten(shapes)
         places = []
         sizes: dict[np.dtype, int] = {}
+        floats = [np.dtype(leaf.dtype) for leaf in leaves if leaf.dtype in (np.float32, np.float64)]
         for leaf in leaves:
-            start = sizes.setdefault(dtype := _stored_as(leaf.dtype), 0)
+            start = sizes.setdefault(
+                dtype := _stored_as(leaf.dtype, max(floats, default=np.dtype(np.float32))), 0
+            )
             places.append(
                 _Place(list(sizes).index(dtype), start, jax.ShapeDtypeStruct(leaf.shape, leaf.dtype))
             )
@@ -64,7 +67,7 @@ class Layout(Generic[T]):
     def pack(self, tree: T) -> Packed:
         parts: list[list[Array]] = [[] for _ in self.vectors]
         for place, leaf in zip(self.places, self.structure.flatten_up_to(tree), strict=True):
-            parts[place.vector].append(_flat(leaf, place))
+            parts[place.vector].append(self._flat(leaf, place))
         return [_joined(own) for own in parts]
 
     def changes(self, packed: Packed, old: T, new: T) -> Changes:
@@ -81,13 +84,27 @@ class Layout(Generic[T]):
                 parts = stretches[place.vector, place.start] = []
             elif stop < place.start:
                 parts.append(lax.slice(packed[place.vector], (stop,), (place.start,)))
-            parts.append(_flat(after, place))
+            parts.append(self._flat(after, place))
             growing[place.vector] = parts, place.stop if place.leaf.size <= _SHORT else -math.inf
         return {where: _joined(parts) for where, parts in stretches.items()}
 
+    def place_of(self, pick: Callable[[T], Any]) -> tuple[int, int]:
+        """The vector and the start of a leaf."""
+        return pick(jax.tree.unflatten(self.structure, self.places))[:2]
+
+    def _flat(self, leaf: Array, place: _Place) -> Array:
+        leaf = jnp.asarray(leaf)
+        if leaf.shape != place.leaf.shape or (leaf.dtype != place.leaf.dtype and not leaf.weak_type):
+            raise TypeError(
+                f"an array of a run's state changed from {place.leaf.dtype}{list(place.leaf.shape)} to "
+                f"{leaf.dtype}{list(leaf.shape)}; a member's arrays must keep their shapes and types"
+            )
+        return lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), self.vectors[place.vector].dtype)
+
     def _unpack(self, packed: Sequence[Numbers]) -> T:
         leaves = (
-            packed[p.vector][p.start : p.stop].reshape(p.leaf.shape).astype(p.leaf.dtype) for p in self.places
+            packed[p.vector][p.start : p.stop].reshape(p.leaf.shape).astype(p.leaf.dtype, copy=False)
+            for p in self.places
         )
         return jax.tree.unflatten(self.structure, leaves)
 
@@ -108,18 +125,8 @@ def changed(packed: Packed, changes: Changes, *row: Array) -> Packed:
     return packed
 
 
-def _stored_as(dtype: np.dtype) -> np.dtype:
-    return np.dtype(np.int32 if dtype in (np.bool_, np.uint32) else dtype)
-
-
-def _flat(leaf: Array, place: _Place) -> Array:
-    leaf = jnp.asarray(leaf)
-    if leaf.shape != place.leaf.shape or (leaf.dtype != place.leaf.dtype and not leaf.weak_type):
-        raise TypeError(
-            f"an array of a run's state changed from {place.leaf.dtype}{list(place.leaf.shape)} to "
-            f"{leaf.dtype}{list(leaf.shape)}; a member's arrays must keep their shapes and types"
-        )
-    return lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), _stored_as(place.leaf.dtype))
+def _stored_as(dtype: np.dtype, widest: np.dtype) -> np.dtype:
+    return widest if dtype.itemsize < widest.itemsize else np.dtype(dtype)
 
 
 def _joined(parts: list[Array]) -> Array:

@@ -61,19 +61,27 @@ def wants_generation(machine: Machine, state: State) -> Flag:
     return is_breeding(state) & ~is_over & _has_room(machine, state)
 
 
-def propose(machine: Machine, state: State) -> tuple[State, tuple[Asked, AskValues]]:
-    x, cycle = machine.arena.propose(machine.key(state), state.cycle, machine.context(state))
+def propose(
+    machine: Machine, state: State, member: int | None = None
+) -> tuple[State, tuple[Asked, AskValues]]:
+    x, cycle = machine.arena.propose(machine.key(state), state.cycle, machine.context(state), member)
     asked = machine.asked(state, x)
     return state._replace(cycle=cycle), (asked, AskValues(asked.points))
 
 
-def select(machine: Machine, state: State, asked: Asked, values: Values) -> State:
+def select(
+    machine: Machine, state: State, asked: Asked, values: Values, member: int | None = None
+) -> tuple[State, tuple[()]]:
     """In a contest the members are then scored, under the slack that they had."""
     arena, context = machine.arena, machine.context(state)
-    cycle = arena.update(state.cycle, evaluated(asked.x, values), context)
-    if len(arena.members) > 1:
+    cycle = arena.update(state.cycle, evaluated(asked.x, values), context, member)
+    if len(arena.members) > 1 and member in (None, len(arena.members) - 1):
         cycle = arena.score(cycle, context)
-    return machine.pay(state, asked.points, values, machine.batch)._replace(cycle=cycle)
+    return state._replace(cycle=cycle), ()
+
+
+def pay(machine: Machine, state: State, asked: Asked, values: Values) -> State:
+    return machine.pay(state, asked.points, values, machine.batch)
 
 
 def is_breeding(state: State) -> Flag:

@@ -1,0 +1,74 @@
+"""Where a run's questions wait for the problem, and its answers for the run: a row of one matrix.
+
+Its layout follows from the sizes alone, so a problem's programs can be compiled without tracing the search.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from umoea_jax.local.interior.line import TRIALS
+from umoea_jax.search.machine import GAUGE_POINTS, Machine
+from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues, Question
+from umoea_jax.support.packing import Changes, Layout, Packed
+
+# A question's kind and its length. No stage asks two that are alike.
+Address: TypeAlias = tuple[str, int]
+
+
+class Letter(NamedTuple):
+    question: Any
+    answer: Any
+
+
+Mail: TypeAlias = Layout[dict[Address, Letter]]
+
+
+def address_of(question: Question) -> Address:
+    return type(question).__name__, question[0].shape[0]
+
+
+def mail_of(machine: Machine) -> Mail:
+    dim, is_wanted = machine.variables.dim, jax.ShapeDtypeStruct((), bool)
+
+    def floats(*sizes: int) -> Any:
+        return jax.ShapeDtypeStruct(sizes, machine.dtype)
+
+    questions: list[Question] = [
+        AskValues(floats(count, dim), is_wanted) for count in (machine.batch, 1, TRIALS - 1, GAUGE_POINTS)
+    ]
+    if machine.uses_gradients:
+        questions.append(AskNeighbours(floats(len(machine.continuous), dim), is_wanted))
+    if machine.gradients == "autodiff":
+        questions.append(AskJacobian(floats(dim), is_wanted))
+    if machine.has_hessian:
+        questions.append(AskHessian(floats(dim), floats(machine.width), is_wanted))
+    return Layout.of({address_of(q): Letter(q, floats(*q.shape_of_answer(machine.width))) for q in questions})
+
+
+def posted(mail: Mail, row: Packed, questions: Iterable[Question]) -> Changes:
+    old = mail.unpack(row)
+    new = dict(old)
+    for question in questions:
+        is_wanted = jnp.array(True) if question.is_wanted is None else question.is_wanted
+        address = address_of(question)
+        new[address] = old[address]._replace(question=question._replace(is_wanted=is_wanted))
+    return mail.changes(row, old, new)
+
+
+def answered(mail: Mail, row: Packed, address: Address, answer: Callable[[Question], Array]) -> Changes:
+    old = mail.unpack(row)
+    question = old[address].question
+    return mail.changes(
+        row, old, old | {address: Letter(question._replace(is_wanted=False), answer(question))}
+    )
+
+
+def wanted_at(mail: Mail, address: Address) -> int:
+    """The column that says whether a row waits for that answer."""
+    return mail.place_of(lambda letters: letters[address].question.is_wanted)[1]
