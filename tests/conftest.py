@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 import textwrap
-import time
 from functools import partial
 
 import jax
@@ -25,21 +24,6 @@ gc.set_threshold(50_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--slow-until",
-        type=float,
-        default=float("inf"),
-        metavar="UNIX_TIME",
-        help="skip the slow tests that have not begun by then",
-    )
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and time.time() > item.config.getoption("--slow-until"):
-        pytest.skip("no time was left for this slow test; `make test` runs it")
-
-
 def pytest_configure(config):
     """A cache that lasts for the session. Subprocesses and xdist's workers find it in the environment."""
     if "UMOEA_CACHE_DIR" not in os.environ:
@@ -47,16 +31,10 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
-@pytest.fixture(autouse=True)
-def no_earlier_stepping():
-    """Whether a job waits for the compiled loop must not depend on the tests before it."""
-    threaded._stepped.clear()
-
-
 @pytest.fixture
 def looping(monkeypatch):
-    """Call it to make every later job count as long."""
-    return lambda: monkeypatch.setattr(threaded, "_GENERATIONS_WORTH_A_LOOP", 0)
+    """Call it to make every later run count as long."""
+    return lambda: monkeypatch.setattr(threaded, "_LONG_RUN", 0)
 
 
 @pytest.fixture

@@ -17,13 +17,12 @@ import pytest
 
 from umoea_jax import Problem, minimize, paper
 from umoea_jax.backend import cache, compiler
-from umoea_jax.backend.programs import LOOP, Programs, on_host
+from umoea_jax.backend.programs import on_host
 from umoea_jax.members import DE
-from umoea_jax.runtime import threaded
 
 
-def test_a_short_job_and_a_long_one_make_the_same_runs(looping, assert_same_runs):
-    """Sums are where two programs could differ, so every function and the violation have one."""
+def test_a_run_is_the_same_alone_and_in_any_row_of_a_block(assert_same_runs):
+    """Sums are where two rows could differ, so every function and the violation have one."""
     weights = np.linspace(1, 2, 6)
     problem = Problem(
         lambda x: jnp.sum(weights * (x - 1) ** 2 + jnp.cos(3 * x)),
@@ -33,8 +32,7 @@ def test_a_short_job_and_a_long_one_make_the_same_runs(looping, assert_same_runs
         eq=lambda x: jnp.sum(jnp.sin(x)) - 1,
     )
     stepped = minimize(problem, seeds=[3], max_evals=20_000)
-    looping()
-    assert_same_runs(stepped, minimize(problem, seeds=5, max_evals=20_000), [3])
+    assert_same_runs(stepped, minimize(problem, seeds=70, max_evals=20_000), [3])
     assert len(set(stepped.history.episode[0])) > 5
 
 
@@ -52,23 +50,30 @@ def test_an_edit_compiles_only_the_problem(corner, quick, compilations, monkeypa
     quick(corner(objective=lambda x, p: jnp.sum((x - p / 4.125) ** 2)))
     compilations.clear()
     result = quick(corner(objective=lambda x, p: jnp.sum((x - p / 8.125) ** 2)))
-    assert [entry["fun_name"] for entry in compilations] == ["jit(answer)"]
+    assert [entry["fun_name"] for entry in compilations] == ["jit(_answers)"]
     np.testing.assert_allclose(result.best.x, 2 / 8.125, atol=0.01)
 
 
-def test_a_problem_that_is_solved_again_and_again_earns_its_loop(corner, quick, monkeypatch):
-    def stop_at_the_loop(self, names, prepare=Programs.prepare):
-        if LOOP in names:
-            raise NotImplementedError
-        prepare(self, names)
+def test_the_budget_and_not_the_seeds_decide_whether_a_run_is_compiled_whole(corner, quick, compilations):
+    quick(corner(), seeds=1)
+    compilations.clear()
+    for _ in range(2):
+        quick(corner(), seeds=500, max_evals=499_999, target=3)
+    assert not compilations
+    quick(corner(objective=lambda x, p: jnp.sum((x - p) ** 4)), seeds=1, max_evals=500_000, target=3)
+    assert "jit(_loop)" in [entry["fun_name"] for entry in compilations]
 
-    monkeypatch.setattr(Programs, "prepare", stop_at_the_loop)
-    monkeypatch.setattr(threaded, "_GENERATIONS_WORTH_A_LOOP", 50)
-    problem = corner(objective=lambda x, p: jnp.sum((x - p) ** 4))
-    for _ in range(2):  # of 20 generations each
-        quick(problem, seeds=1)
-    with pytest.raises(NotImplementedError):
-        quick(problem, seeds=1)
+
+@pytest.mark.parametrize(("dim", "n_ineq"), [(1, 0), (3, 1), (7, 12), (12, 5)])
+def test_another_size_compiles_only_the_problem(corner, compilations, dim, n_ineq):
+    minimize(corner(), seeds=1, max_evals=10_000)
+    compilations.clear()
+    floors = np.linspace(0.1, 0.5, n_ineq)
+    problem = Problem(lambda x: jnp.sum(x**2), np.full(dim, -1), 2, ineq=lambda x: floors - x[0])
+    result = minimize(problem, seeds=1, max_evals=10_000)
+    assert {entry["fun_name"] for entry in compilations} <= {"jit(_answers)"}
+    assert (result.x.shape, result.g.shape) == ((1, dim), (1, n_ineq))
+    assert result.best.f == pytest.approx(floors.max(initial=0) ** 2, abs=1e-12)
 
 
 def test_an_edited_derivative_rule_is_not_missed(corner):

@@ -64,16 +64,18 @@ def start(algorithm, n_ineq=0, n_eq=0):
 def drive(timetable, state, constraints=lambda x: x[:, :0]):
     @partial(jax.jit, static_argnums=0)
     def make(place, state):
-        x, passed = None, ()
-        if len(timetable.stages[place].pieces) > 1:
+        x, passed, last = None, (), len(timetable.stages[place].pieces) - 1
+        if last:
             state, (asked, _) = timetable.perform(place, 0, state)
             x, passed = asked.x, (asked, jnp.column_stack([asked.x[:, 1], constraints(asked.x)]))
-        state = timetable.perform(place, len(passed) // 2, state, *passed)
+        for piece in range(1, last):
+            state, _ = timetable.perform(place, piece, state, *passed)
+        state = timetable.perform(place, last, state, *passed)
         return x, state, timetable.next_stage(state)
 
     number = 0
     while number != OVER:
-        place = int(number) % len(timetable.stages)
+        place = int(number)
         before, (x, state, number) = state, make(place, state)
         if x is not None:
             x = np.asarray(x)

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 LIMITS = Limits.exact(1, 0, 0, np.float64)
 # Episodes of 2,000 evaluations, whose patience is 1,000.
 EPISODES = (Episode(0), Episode(1), Episode(1, radius=1e-4))
-SCHEDULE = Schedule(EPISODES, Restarts(), True, 2, 10, Budget.of(42_000, 10, [2000] * 3, 0, 0, 0, 0, 0))
+SCHEDULE = Schedule(EPISODES, Restarts(), True, 2, 10, Budget.of(42_000, 10, [2000] * 3, 0, 0, 0, 0, 0, 0))
 
 
 def point(f, g=-1.0):

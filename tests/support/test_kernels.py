@@ -23,7 +23,6 @@ INDEX = np.arange(400) % 7
 # For each: one step of a loop over x with the constants c, and whether it fits in a kernel.
 STEPS = {
     "arithmetic": (lambda x, c: jnp.sin(x) * c[0] + kernels.computed_once(x.max()), True),
-    "a sum in a fixed order": (lambda x, c: x / kernels.total(x), True),
     "scatter": (lambda x, c: x.at[INDEX].add(x / 100), True),
     "small product": (lambda x, c: jnp.tanh(x.reshape(20, 20) @ x.reshape(20, 20).T / 20).ravel(), True),
     "batched product": (lambda x, c: jnp.tanh(x.reshape(4, 10, 10) @ x.reshape(4, 10, 10) / 9).ravel(), True),
@@ -32,8 +31,8 @@ STEPS = {
     "an unused constant": (jax.jit(lambda x, c: x / 2), True),
     "a table": (lambda x, c: jnp.tanh(A[:, :20] @ x[:20]), True),
     "a constant that XLA works out": (lambda x, c: x * c[3], True),
-    "a sum": (lambda x, c: x / x.sum(), False),
-    "a product with one result": (lambda x, c: x / (x @ x), False),
+    "a sum": (lambda x, c: x / x.sum(), True),
+    "a product with one result": (lambda x, c: x / (x @ x), True),
     "large product": (lambda x, c: A @ x, False),
     "sort": (lambda x, c: jnp.sort(-x), False),
     "linear algebra": (lambda x, c: x / jnp.linalg.det(x[:25].reshape(5, 5) + jnp.eye(5)), False),

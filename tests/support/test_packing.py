@@ -1,4 +1,4 @@
-"""A packed pytree comes back as it was, and a change touches only its own arrays."""
+"""A packed pytree comes back as it was, and a change touches only its own stretch."""
 
 import jax
 import jax.numpy as jnp
@@ -23,20 +23,26 @@ def assert_same(tree, other):
         assert (a.shape, a.dtype, a.tobytes()) == (b.shape, b.dtype, b.tobytes())
 
 
-def test_six_arrays_become_three_and_come_back_on_the_host_too():
+def test_six_arrays_become_one_for_each_type_and_come_back_on_the_host_too():
     packed = LAYOUT.pack(TREE)
-    assert [array.shape for array in packed] == [(5,), (4,), (20, 30)]
+    assert [array.shape for array in packed] == [(606,), (1,), (2,)]
     assert_same(LAYOUT.unpack(packed), TREE)
-    assert_same(
-        LAYOUT.unpack([np.stack([a, a]) for a in packed]), jax.tree.map(lambda a: np.stack([a, a]), TREE)
-    )
+    block = [jnp.stack([0 * a, a]) for a in packed]
+    assert_same(LAYOUT.unpack(block, np.int32(1)), TREE)
+
+
+def test_float64_holds_them_all(float64):
+    tree = TREE | {"wide": np.float64(0.1)}
+    layout = Layout.of(tree)
+    (vector,) = layout.pack(tree)
+    assert_same(layout.unpack([np.asarray(vector)]), tree)
 
 
 def test_only_what_changed_is_packed_again():
     packed = LAYOUT.pack(TREE)
     old = LAYOUT.unpack(packed)
     changes = LAYOUT.changes(packed, old, old | {"count": jnp.int32(8)})
-    assert list(changes) == [0]
+    assert [stretch.shape for stretch in changes.values()] == [(1,)]
     assert_same(LAYOUT.unpack(changed(packed, changes)), TREE | {"count": np.int32(8)})
 
 

@@ -38,7 +38,7 @@ class Recipe:
         shapes: gives those of the function's arguments, with their places. It is called only if the program
             must be compiled.
         in_place: the arguments that the program may write over.
-        is_hot: whether it runs often enough to be worth optimising.
+        effort: LLVM's level of optimising, on a CPU; by default XLA's choice.
     """
 
     identity: Hashable
@@ -46,13 +46,14 @@ class Recipe:
     shapes: Callable[[], Sequence[PyTree[jax.ShapeDtypeStruct]]]
     devices: tuple[jax.Device, ...]
     in_place: tuple[int, ...] = ()
-    is_hot: bool = True
+    effort: int | None = None
 
     def lower(self) -> Lowered:
-        return jax.jit(self.function, donate_argnums=self.in_place).lower(*self.shapes())
+        with jax_internals.tracing_quickly():
+            return jax.jit(self.function, donate_argnums=self.in_place).lower(*self.shapes())
 
 
-def _find(recipe: Recipe) -> Compiled | None:
+def find(recipe: Recipe) -> Compiled | None:
     """The program, if it needs no compiling."""
     with _lock:
         if (key := _memory_key(recipe)) in _kept:
@@ -70,7 +71,7 @@ def build(recipes: Sequence[Recipe]) -> list[Compiled]:
     pool = ThreadPoolExecutor(joblib.cpu_count())
     try:
         started = [
-            _find(recipe)
+            find(recipe)
             or pool.submit(_compile, recipe.lower(), recipe, _memory_key(recipe), _disk_key(recipe))
             for recipe in recipes
         ]
@@ -95,7 +96,7 @@ def _make_room() -> None:
 
 
 def _compile(lowered: Lowered, recipe: Recipe, key: Hashable, name: str | None) -> Compiled:
-    program = jax_internals.compile_afresh(lowered, recipe.devices[0], recipe.is_hot)
+    program = jax_internals.compile_afresh(lowered, recipe.devices[0], recipe.effort)
     if name and cache.folder():
         with suppress(Exception):  # not every program, or device, can be stored
             cache.write(name, jax_internals.store_program(program))

@@ -26,7 +26,7 @@ from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
 from umoea_jax.search.mail import Address, answered, mail_of, wanted_at
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import Block, PackedTimetable, calls_of, for_rows, row_of
+from umoea_jax.search.packed import Block, PackedTimetable, calls_of, for_rows
 from umoea_jax.search.padding import Padding
 from umoea_jax.search.questions import Question
 from umoea_jax.search.space import Box
@@ -49,9 +49,9 @@ LOOP: Name = ("loop",)
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
 _RARE = ("repair", "start", "close")
-_MOST_ROWS = 32
+_MOST_ROWS = 64
 _MOST_ARGS = 10_000  # numbers
-_BLOCK_BYTES = 2**24  # by `memory.working_bytes`
+_BLOCK_BYTES = 2**25  # by `memory.working_bytes`
 
 
 def on_host() -> Sharding:
@@ -80,7 +80,7 @@ class Programs:
         self.stages = Timetable(self.shape).stages
         self.rows = (
             1
-            if machine.consults or not is_shared
+            if machine.consults or not (model and is_shared)
             else int(np.clip(_BLOCK_BYTES // memory.working_bytes(self.shape), 1, _MOST_ROWS))
         )
         self.mail = mail_of(self.shape)
@@ -145,21 +145,21 @@ class Programs:
         identity: Hashable = self.shape, self.rows
         function: Callable[..., object]
         in_place: tuple[int, ...] = ()
-        is_hot = True
+        effort = 1  # more makes nothing faster
         match name:
             case (int(place), int(piece)):
-                function, in_place, is_hot = (
+                function, in_place, effort = (
                     partial(_piece, self.shape, place, piece),
                     (0,),
-                    self.stages[place].name not in _RARE,
+                    int(self.stages[place].name not in _RARE),
                 )
             case ("loop",):
                 identity, function = (identity, self.identity), self._loop
             case ("answers", *addresses):
                 identity = self.rows, self.padding, repr(self.mail.places), self.identity
-                function, in_place = as_one_kernel(partial(self._answers, addresses)), (1,)
+                function, in_place = partial(self._answers, addresses), (1,)
             case _:
-                function, is_hot = partial(_on_one_run, self.shape, name), False
+                function, effort = partial(_on_one_run, self.shape, name), int(name == RECORD)
         shapes = partial(self._arguments, name)
         return Recipe(
             (name, identity),
@@ -167,27 +167,29 @@ class Programs:
             lambda: jax.tree.map(placed, shapes()),
             (inline_device(),),
             in_place,
-            is_hot,
+            effort,
         )
 
     def _answers(self, addresses: Sequence[Address], data: Data, letters: Block) -> Block:
         def answer(row: Count, question: Question) -> Array:
             assert self._model is not None
-            args = row_of(row, data.args) if self.has_args_by_row else data.args
+            args = [rows[row] for rows in data.args] if self.has_args_by_row else data.args
             oracle = self._model.oracle(self._mode, True, data._replace(args=args))
             return self.padding.answer(question, self.padding.question(question).put_to(oracle))
 
         def work(address: Address, row: Count, letters: Block) -> Block:
             changes = as_one_kernel(
-                lambda: answered(self.mail, row_of(row, letters), address, partial(answer, row))
+                lambda: answered(self.mail, letters, row, address, partial(answer, row))
             )()
             return changed(letters, changes, row)
 
-        for address in addresses:
-            letters = for_rows(
-                letters[0][:, wanted_at(self.mail, address)] > 0, partial(work, address), letters
-            )
-        return letters
+        def all_rows(letters: Block) -> Block:
+            for address in addresses:
+                is_wanted = letters[0][:, wanted_at(self.mail, address)] > 0
+                letters = for_rows(is_wanted, partial(work, address), letters)
+            return letters
+
+        return as_one_kernel(all_rows)(letters)
 
     def _loop(self, data: Data, states: Block, until: Count) -> Block:
         return self.packed.advance(

@@ -81,6 +81,8 @@ class Checkpoint:
         self.is_recognised = fingerprint is not None
         self._header = self.identity.header | {"fingerprint": fingerprint}
         self._header["tracer"] = _tracer(job.request.dtype)
+        # The states of a CPU's threads are padded, and those under `vmap` are not.
+        self._header["engine"] = digest(self._header["engine"], job.plan and job.plan.execution)
         self._failing = False  # one warning is enough for a series of failed writes
 
     def refusal(self, *differing: str) -> ValueError:

@@ -24,9 +24,7 @@ from umoea_jax.search.packed import Asked, Block
 from umoea_jax.search.state import ON_HOST, OVER
 
 _LONG_RUN = 500_000  # evaluations, from which the search is compiled together with the problem
-_WORTH_A_THREAD = (
-    20_000  # numbers that a block's generation makes: with fewer, threads only fight over Python
-)
+_PYTHONS_PART = 25_000  # of a generation: a core makes so many numbers in that time
 
 
 class ThreadedRunner(TracedRunner):
@@ -37,16 +35,12 @@ class ThreadedRunner(TracedRunner):
         super().__init__(job, model, mode, clock, is_shared=not self.is_long)
         self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
         runs, programs = max(1, local_runs), self.programs
-        numbers = runs * self.machine.batch * (model.trace.size + 10 * programs.shape.variables.dim)
-        is_dear = (
-            self.is_long
-            or self.machine.consults
-            or model.trace.has_control_flow
-            or model.description.calls_back
-        )
-        self.threads = min(
-            joblib.cpu_count(), runs if is_dear else min(runs, math.ceil(numbers / _WORTH_A_THREAD))
-        )
+        trace = model.trace
+        numbers = runs * self.machine.batch * (trace.size + 10 * programs.shape.variables.dim)
+        # Python's part is the same for any block, and threads must take turns at it.
+        is_dear = programs.rows == 1 or trace.has_control_flow or model.description.calls_back
+        useful = runs if is_dear else math.ceil(math.sqrt(numbers / _PYTHONS_PART))
+        self.threads = min(joblib.cpu_count(), runs, useful)
         most = programs.rows if programs.has_args_by_row or len(job.instances) == 1 else 1
         self.group_size = math.ceil(runs / (self.threads * math.ceil(runs / (self.threads * most))))
         self._rare = "AskNeighbours", len(programs.shape.continuous)

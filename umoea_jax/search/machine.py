@@ -24,7 +24,7 @@ from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.state import ENDLESS, Activity, Asked, Inputs, PolishPhase, State, Stated
 from umoea_jax.support.bounds import library
-from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.kernels import computed_once, shared
 from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
 from umoea_jax.support.types import Count, Flag, Mask, Numbers, Points, Scalar, Values
 
@@ -247,7 +247,7 @@ class Machine:
         return state.inputs.box.decode(self.variables, x)
 
     def asked(self, state: State, x: Points) -> Asked:
-        x = state.inputs.box.clip(x)
+        x = shared(state.inputs.box.clip(x))
         return Asked(x, self.decode(state, x))
 
     def pay(

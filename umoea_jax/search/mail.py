@@ -51,22 +51,23 @@ def mail_of(machine: Machine) -> Mail:
     return Layout.of({address_of(q): Letter(q, floats(*q.shape_of_answer(machine.width))) for q in questions})
 
 
-def posted(mail: Mail, row: Packed, questions: Iterable[Question]) -> Changes:
-    old = mail.unpack(row)
+def posted(mail: Mail, letters: Packed, row: Array, questions: Iterable[Question]) -> Changes:
+    old = mail.unpack(letters, row)
     new = dict(old)
     for question in questions:
         is_wanted = jnp.array(True) if question.is_wanted is None else question.is_wanted
         address = address_of(question)
         new[address] = old[address]._replace(question=question._replace(is_wanted=is_wanted))
-    return mail.changes(row, old, new)
+    return mail.changes(letters, old, new, row)
 
 
-def answered(mail: Mail, row: Packed, address: Address, answer: Callable[[Question], Array]) -> Changes:
-    old = mail.unpack(row)
+def answered(
+    mail: Mail, letters: Packed, row: Array, address: Address, answer: Callable[[Question], Array]
+) -> Changes:
+    old = mail.unpack(letters, row)
     question = old[address].question
-    return mail.changes(
-        row, old, old | {address: Letter(question._replace(is_wanted=False), answer(question))}
-    )
+    new = old | {address: Letter(question._replace(is_wanted=False), answer(question))}
+    return mail.changes(letters, old, new, row)
 
 
 def wanted_at(mail: Mail, address: Address) -> int:

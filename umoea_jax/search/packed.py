@@ -174,7 +174,7 @@ class PackedTimetable:
                 states[vector], entry[None], where, allow_negative_indices=False
             )
         if kept:
-            all_kept[piece] = changed(all_kept[piece], {(i, 0): vector for i, vector in enumerate(kept)}, row)
+            all_kept[piece] = changed(all_kept[piece], kept, row)
         return Desk(states, changed(desk.mail, letters, row), all_kept)
 
     @cached_property
@@ -184,15 +184,15 @@ class PackedTimetable:
 
     def _perform(
         self, place: int, piece: int, member: int | None, row: Count, desk: Desk
-    ) -> tuple[Changes, Changes, Packed, tuple[Array, Count] | None]:
+    ) -> tuple[Changes, Changes, Changes, tuple[Array, Count] | None]:
         """What to write to the state and the mail, what to keep, and what to note in the logbook."""
-        packed, letters, all_kept = row_of(row, desk)
-        old, timetable = self._opened(packed)
-        answers = self.mail.unpack(letters)
+        packed, letters, all_kept = desk
+        old, timetable = self._opened(packed, row)
+        answers = self.mail.unpack(letters, row)
         passed = []
         for earlier, own in enumerate(all_kept):
             items = self._items[place, earlier]
-            held = iter(Layout.of(_parted(items)[0]).unpack(own))
+            held = iter(Layout.of(_parted(items)[0]).unpack(own, row))
             passed += [
                 answers[address_of(i)].answer if isinstance(i, Question) else next(held) for i in items
             ]
@@ -201,15 +201,20 @@ class PackedTimetable:
         if piece == len(timetable.stages[place].pieces) - 1:
             new = Headed.of(timetable, result, place % (len(timetable.stages) - 1))
             noted = note(old.state.inputs.budget.marks, timetable.entry(old.state)) if piece else None
-            return self.layout.changes(packed, old, new), {}, [], noted
+            return self.layout.changes(packed, old, new, row), {}, {}, noted
         state, more = result
         self._items[place, piece] = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), more)
         kept, questions = _parted(more)
-        changes = self.layout.changes(packed, old, old._replace(state=state))
-        return changes, posted(self.mail, letters, questions), Layout.of(kept).pack(kept), None
+        changes = self.layout.changes(packed, old, old._replace(state=state), row)
+        return (
+            changes,
+            posted(self.mail, letters, row, questions),
+            Layout.of(kept).changes([], None, kept),
+            None,
+        )
 
-    def _opened(self, packed: Packed) -> tuple[Headed, Timetable]:
-        headed = self.layout.unpack(packed)
+    def _opened(self, packed: Packed, *row: Count) -> tuple[Headed, Timetable]:
+        headed = self.layout.unpack(packed, *row)
         return headed, self.timetable.given(headed.state.inputs)
 
 
@@ -224,11 +229,6 @@ def for_rows(is_due: Bool[Array, " rows"], work: Callable[[Count, T], T], held: 
         return after(loop[0]), work(*loop)
 
     return lax.while_loop(lambda loop: loop[0] < len(rows), once, (after(-1), held))[1]
-
-
-def row_of(row: Count, arrays: T) -> T:
-    take = partial(lax.dynamic_index_in_dim, index=row, keepdims=False, allow_negative_indices=False)
-    return jax.tree.map(take, arrays)
 
 
 def _parted(items: Sequence[Any]) -> tuple[list[Any], list[Question]]:

@@ -14,7 +14,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
@@ -460,19 +460,20 @@ def settings() -> tuple[object, ...]:
     return tuple(values.get(f"jax_{name}") for name in _SETTINGS.split())
 
 
-def compile_afresh(lowered: Lowered, device: jax.Device, is_hot: bool) -> Compiled:
+@contextmanager
+def tracing_quickly() -> Iterator[None]:
+    """For our own code: noting a line of source for each operation takes a fifth of the time."""
+    with jax_config.traceback_in_locations_limit(0):
+        yield
+
+
+def compile_afresh(lowered: Lowered, device: jax.Device, effort: int | None) -> Compiled:
     """Past JAX's own cache: a program that was loaded from there is stored without its kernels."""
+    options = options_for(device)
+    if effort is not None and not jax.config.values.get("jax_disable_most_optimizations"):
+        options = options | {"xla_backend_optimization_level": effort}
     with jax_config.enable_compilation_cache(False):
-        level = (
-            {}
-            if device.platform != "cpu"
-            else {
-                "xla_backend_optimization_level": int(
-                    os.environ.get("HOT", 1) if is_hot else os.environ.get("COLD", 0)
-                )
-            }
-        )
-        return lowered.compile(options_for(device) | level)
+        return lowered.compile(options)
 
 
 def toolchain(devices: Sequence[jax.Device]) -> tuple[object, ...]:

@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from problems_jax.variables import is_traced
+from umoea_jax.support.kernels import shared
 from umoea_jax.support.types import Numbers
 
 T = TypeVar("T")
@@ -61,8 +62,9 @@ class Layout(Generic[T]):
             sizes[dtype] += leaf.size
         return cls(structure, tuple(places), tuple(jax.ShapeDtypeStruct((n,), t) for t, n in sizes.items()))
 
-    def unpack(self, packed: Sequence[Numbers]) -> T:
-        return (self._traced_unpack if is_traced(packed) else self._unpack)(packed)
+    def unpack(self, packed: Sequence[Numbers], *row: Array) -> T:
+        """The vectors may be a `row` of matrices. NumPy's give views where the types allow."""
+        return (self._traced_unpack if is_traced(packed) else self._unpack)(packed, *row)
 
     def pack(self, tree: T) -> Packed:
         parts: list[list[Array]] = [[] for _ in self.vectors]
@@ -70,20 +72,19 @@ class Layout(Generic[T]):
             parts[place.vector].append(self._flat(leaf, place))
         return [_joined(own) for own in parts]
 
-    def changes(self, packed: Packed, old: T, new: T) -> Changes:
+    def changes(self, packed: Packed, old: T | None, new: T, *row: Array) -> Changes:
         """What to write, so that `packed`, which was unpacked as `old`, holds `new`."""
         stretches: dict[tuple[int, int], list[Array]] = {}
         growing: dict[int, tuple[list[Array], int]] = {}  # by vector, with where it ends
-        for place, before, after in zip(
-            self.places, *map(self.structure.flatten_up_to, (old, new)), strict=True
-        ):
+        befores = [None] * len(self.places) if old is None else self.structure.flatten_up_to(old)
+        for place, before, after in zip(self.places, befores, self.structure.flatten_up_to(new), strict=True):
             if after is before or not place.leaf.size:
                 continue
             parts, stop = growing.get(place.vector, ([], -math.inf))
             if place.stop - stop > _SHORT:
                 parts = stretches[place.vector, place.start] = []
             elif stop < place.start:
-                parts.append(lax.slice(packed[place.vector], (stop,), (place.start,)))
+                parts.append(_stretch(packed[place.vector], stop, place.start, *row))
             parts.append(self._flat(after, place))
             growing[place.vector] = parts, place.stop if place.leaf.size <= _SHORT else -math.inf
         return {where: _joined(parts) for where, parts in stretches.items()}
@@ -99,17 +100,18 @@ class Layout(Generic[T]):
                 f"an array of a run's state changed from {place.leaf.dtype}{list(place.leaf.shape)} to "
                 f"{leaf.dtype}{list(leaf.shape)}; a member's arrays must keep their shapes and types"
             )
+        leaf = shared(leaf) if leaf.ndim > 1 and leaf.size > _SHORT else leaf
         return lax.convert_element_type(lax.reshape(leaf, (leaf.size,)), self.vectors[place.vector].dtype)
 
-    def _unpack(self, packed: Sequence[Numbers]) -> T:
-        leaves = (
-            packed[p.vector][p.start : p.stop].reshape(p.leaf.shape).astype(p.leaf.dtype, copy=False)
-            for p in self.places
-        )
-        return jax.tree.unflatten(self.structure, leaves)
+    def _unpack(self, packed: Sequence[Numbers], *row: Array) -> T:
+        def leaf(place: _Place) -> Numbers:
+            stretch = _stretch(packed[place.vector], place.start, place.stop, *row)
+            return stretch.reshape(place.leaf.shape).astype(place.leaf.dtype, copy=False)
+
+        return jax.tree.unflatten(self.structure, map(leaf, self.places))
 
     @cached_property
-    def _traced_unpack(self) -> Callable[[Sequence[Numbers]], T]:
+    def _traced_unpack(self) -> Callable[..., T]:
         return jax.jit(self._unpack)
 
 
@@ -123,6 +125,16 @@ def changed(packed: Packed, changes: Changes, *row: Array) -> Packed:
             packed[vector], stretch, where, allow_negative_indices=False
         )
     return packed
+
+
+def _stretch(vector: Any, start: int, stop: int, *row: Array) -> Any:
+    """XLA would copy the whole of a row that was taken first."""
+    if not row:
+        return vector[start:stop]
+    stretch = lax.dynamic_slice(
+        vector, (*row, np.int32(start)), (1, stop - start), allow_negative_indices=False
+    )
+    return lax.squeeze(stretch, (0,))
 
 
 def _stored_as(dtype: np.dtype, widest: np.dtype) -> np.dtype:

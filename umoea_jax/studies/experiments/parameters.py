@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
+from problems_jax.variables import is_traced
 from umoea_jax import Algorithm, Relaxation
 from umoea_jax.search.algorithm import as_algorithm
 
@@ -56,7 +57,7 @@ def _changed(node: Any, steps: list[str], value: object) -> Any:
 
 def _like(old: object, new: object) -> object:
     """`new` in the type of `old`, so that equal settings are written alike and find the same saved runs."""
-    new = new.tolist() if hasattr(new, "tolist") else new
+    new = new.tolist() if hasattr(new, "tolist") and not is_traced(new) else new
     if isinstance(old, bool) and not isinstance(new, bool):
         raise ValueError(f"it must be true or false, not {new!r}")
     if isinstance(old, Relaxation) and new is None:
