@@ -98,7 +98,7 @@ def optimised(monkeypatch):
 
 
 @pytest.fixture
-def assert_same_runs(optimised):
+def assert_same_runs():
     """Compare results bit for bit. `rows` picks the runs of the second that the first must equal."""
 
     def compare(result, other, rows=slice(None)):

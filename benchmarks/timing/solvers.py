@@ -55,8 +55,7 @@ def _ours(case: Case) -> Ready:
         result = minimize(problem, seeds=case.seeds, target=target, **options | changes)
         return Work(int(result.evals.sum()), np.where(result.feasible, result.f, np.inf).tolist())
 
-    # The budget and the target are data. This budget earns the compiled loop.
-    warm_up = partial(solve, None, max_evals=10**9, time_limit=1e-9)
+    warm_up = partial(solve, None, time_limit=1e-9)  # the target is data
     used = min(cores(), case.seeds) if _on_cpu() else 1
     return Ready(partial(solve, TARGET if case.stop_at_optimum else None), warm_up, used)
 

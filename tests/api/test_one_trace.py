@@ -64,7 +64,7 @@ def test_new_data_in_a_closure_are_seen_and_compile_nothing(nearest, compilation
     first -= 1
     compilations.clear()
     assert [fit(second), fit(first)] == pytest.approx([-1, -2], abs=0.02)
-    assert "jit(answer)" not in [entry["fun_name"] for entry in compilations]
+    assert "jit(_answers)" not in [entry["fun_name"] for entry in compilations]
 
 
 def test_data_that_change_during_the_solve_do_not_reach_it(corner, quick):
@@ -202,7 +202,7 @@ def test_a_flag_that_changes_the_code_is_part_of_the_key(corner, quick, compilat
     request.getfixturevalue("optimised")
     compilations.clear()
     quick(problem, seeds=1)
-    assert "jit(answer)" in [entry["fun_name"] for entry in compilations]
+    assert "jit(_answers)" in [entry["fun_name"] for entry in compilations]
 
 
 def test_data_on_a_device_and_a_mesh_around_the_call(nearest):

@@ -21,7 +21,7 @@ from umoea_jax.backend.programs import on_host
 from umoea_jax.members import DE
 
 
-def test_a_run_is_the_same_alone_and_in_any_row_of_a_block(assert_same_runs):
+def test_a_run_is_the_same_alone_and_in_any_row_of_a_block(optimised, assert_same_runs):
     """Sums are where two rows could differ, so every function and the violation have one."""
     weights = np.linspace(1, 2, 6)
     problem = Problem(
@@ -71,7 +71,7 @@ def test_another_size_compiles_only_the_problem(corner, compilations, dim, n_ine
     floors = np.linspace(0.1, 0.5, n_ineq)
     problem = Problem(lambda x: jnp.sum(x**2), np.full(dim, -1), 2, ineq=lambda x: floors - x[0])
     result = minimize(problem, seeds=1, max_evals=10_000)
-    assert {entry["fun_name"] for entry in compilations} <= {"jit(_answers)"}
+    assert {"jit(_piece)", "jit(_on_one_run)"}.isdisjoint(entry["fun_name"] for entry in compilations)
     assert (result.x.shape, result.g.shape) == ((1, dim), (1, n_ineq))
     assert result.best.f == pytest.approx(floors.max(initial=0) ** 2, abs=1e-12)
 

@@ -257,7 +257,10 @@ def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
     first = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
     assert list((folder / "cache" / "umoea-jax" / "programs").iterdir())
     again = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
-    for program in ("jit(answer)", "jit(outcome)"):  # the model still checks its answer, outside any program
+    for program in (
+        "jit(_answers)",
+        "jit(outcome)",
+    ):  # the model still checks its answer, outside any program
         assert program in first.stderr and program not in again.stderr
     assert again.stdout == first.stdout
 

@@ -81,6 +81,7 @@ def test_ctrl_c_at_an_awkward_moment_loses_no_call(
 
 @pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_while_compiled_runs_are_under_way(corner, quick, tmp_path, monkeypatch, assert_same_runs):
+    monkeypatch.setattr(scheduler, "_CHUNK_SECONDS", 0)
     monkeypatch.setattr(scheduler, "wait", pressing_ctrl_c(scheduler.wait, 1))
     with pytest.warns(UserWarning, match="interrupted"):
         result = quick(corner(), checkpoint=tmp_path / "c")

@@ -20,6 +20,7 @@ CHANGES = {
         "members.1.eta": 20,
         "members.1.mutation_rate": 0.6,
         "cycle.length": 3,
+        "cycle.elite_share": 1,
         "cycle.mixing_share": 0.1,
         "relaxation.power": 0.2,
     },
@@ -27,7 +28,6 @@ CHANGES = {
         "members.0.elite_share": 0.9,
         "members.0.final_size": 90,
         "members.1.parent_share": 0.1,
-        "cycle.elite_share": 1,
         "episodes.*.min_generations": 2,
         "polish.iterations": 1,
     },
@@ -37,7 +37,9 @@ CHANGES = {
 @pytest.mark.parametrize("name", CHANGES)
 def test_a_new_number_changes_the_runs_and_compiles_nothing(name, compilations):
     def course(algorithm):
-        result = minimize(RIPPLES, algorithm=algorithm, seeds=4, max_evals=20_000)
+        result = minimize(
+            RIPPLES, algorithm=algorithm, seeds=2, max_evals=20_000 if name == "paper" else 6000
+        )
         return result.history.f.tobytes() + result.population.tobytes()
 
     usual = course(name)

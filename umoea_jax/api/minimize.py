@@ -19,6 +19,7 @@ from umoea_jax.api.solve import Conduct, Solve
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.job import Job
+from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.jax_internals import is_key
 
@@ -40,7 +41,7 @@ def minimize(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
-    patience: int | None = None,
+    patience: Wish = None,
     callback: Callable[[Result], object] | None = None,
 ) -> Result:
     """Solve a problem in independent runs, one for each seed.
@@ -60,7 +61,8 @@ def minimize(
         dtype: "float64" or "float32". JAX's global setting is left as it is.
         execution: "threads" on the CPU, or "vmap" on JAX's default devices. By default an accelerator gets
             the jobs that can fill it; `result.plan` says what was chosen.
-        patience: a run stops, as "converged", after so many evaluations without real progress.
+        patience: a run stops, as "converged", after so many evaluations without real progress. "auto" stops
+            it the sooner, the more of its searches have arrived at its best value.
         callback: is given the runs so far as a `Result`, at least once a second of search. If it returns a
             true value or raises StopIteration, the call ends.
 
@@ -87,7 +89,7 @@ def minimize_batch(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
-    patience: int | None = None,
+    patience: Wish = None,
     callback: Callable[[list[Result]], object] | None = None,
 ) -> list[Result]:
     """Solve the problem for many values of its `args` with one compilation; one `Result` for each.

@@ -14,6 +14,7 @@ from umoea_jax.evaluation.dialogue import Dialogue
 from umoea_jax.results.result import Result
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.job import Job
+from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request, as_seeds
 
 
@@ -43,7 +44,7 @@ class Optimizer:
         target: float | None = None,
         gradients: str = "finite",
         maximize: bool = False,
-        patience: int | None = None,
+        patience: Wish = None,
     ) -> None:
         # The told values pose as a vectorised black box's, and so get the same checks.
         options = Options(integer=integer, choices=choices, eq_tol=eq_tol, name=name, maximize=maximize)

@@ -33,6 +33,7 @@ from umoea_jax.results.identity import digest
 from umoea_jax.results.result import Result
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
@@ -56,7 +57,7 @@ def pareto_front(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
-    patience: int | None = None,
+    patience: Wish = None,
     callback: Callable[[Front], object] | None = None,
 ) -> Front:
     """The best trade-offs of a problem whose objective returns an array of two or three values.

@@ -7,6 +7,7 @@ import numbers
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
@@ -25,6 +26,7 @@ from umoea_jax.results.result import Result
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.job import Job
+from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
@@ -69,7 +71,7 @@ def scipy_method(
     integrality: ArrayLike | None = None,
     algorithm: Algorithm | str | None = None,
     target: float | None = None,
-    patience: int | None = None,
+    patience: Wish = "auto",
     maximize: bool = False,
     gradients: str = "finite",
     disp: bool = False,
@@ -86,7 +88,9 @@ def scipy_method(
             search), and ends in `callback`.
         seed, rng: two names for the seed, 0 by default; or a NumPy generator to draw it from.
         eq_tol: how far from zero an equality may be.
-        tol: SciPy's stopping tolerance. It loosens no equality; below 1e-4, `success` needs |h| ≤ tol.
+        tol: the run stops once f has ceased to fall by more than tol · max(|f|, 1), for as long as `patience`
+            says; by default, by 8 digits. It loosens no equality; below 1e-4, `success` needs |h| ≤ tol.
+        patience: "auto" by default. None spends the budget.
         integrality: a mask of the variables that take whole numbers.
         maximize: whether a larger `fun` is better.
         disp: whether to print the result.
@@ -119,6 +123,9 @@ def scipy_method(
             raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")
         budget = min(request.max_evals, int(maxiter) * generation)
         request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
+    if tol and request.is_local and request.algorithm.tol is None:  # type: ignore[attr-defined]
+        request = replace(request, algorithm=replace(request.algorithm, tol=min(tol, 0.1)))  # type: ignore[call-arg]
+    request = replace(request, tol=tol or 0.0)
     check_memory(request.outline(), 1, 1)
     seeds = as_seeds([_seed(seed if rng is None else rng)])
     job = Job(request, [problem], seeds, request.starting_points(np.clip(x0, lower, upper)))

@@ -28,6 +28,7 @@ from umoea_jax.search.mail import Address, answered, mail_of, wanted_at
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import Block, PackedTimetable, calls_of, for_rows
 from umoea_jax.search.padding import Padding
+from umoea_jax.search.patience import Patience
 from umoea_jax.search.questions import Question
 from umoea_jax.search.space import Box
 from umoea_jax.search.stages.turns import back_from_host
@@ -270,7 +271,7 @@ def _blank_inputs(shape: Machine) -> Inputs:
         target=np.zeros((), shape.dtype),
         guesses=np.zeros((shape.guess_batches * shape.batch, dim), shape.dtype),
         budget=Budget.of(1, 1, episodes, *[count] * 6),
-        patience=count,
+        patience=Patience(count, count, np.zeros((), shape.dtype)),
         settings=shape.settings,
         stated=shape.stated and Stated(count, count, count, np.zeros(shape.n_eq, shape.dtype)),
     )

@@ -27,6 +27,10 @@ def count(text: str) -> int:
     return int(number)
 
 
+def patience(text: str) -> int | str:
+    return "auto" if str(text).strip().lower() == "auto" else count(text)
+
+
 def seeds(text: str) -> int | Sequence[int]:
     """A count, a range such as 10-19, or a list such as 3,5,8."""
     if span := re.fullmatch(r"(\d+)-(\d+)", text):

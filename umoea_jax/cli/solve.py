@@ -7,7 +7,7 @@ import math
 from enum import StrEnum
 from itertools import chain, count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -48,8 +48,10 @@ def solve(
     ] = None,
     target: Annotated[float | None, Option(help="Stop a run at a feasible f this good.")] = None,
     patience: Annotated[
-        int | None,
-        Option(parser=parsing.count, metavar="N", help="Stop a run after N evaluations without progress."),
+        Any,
+        Option(
+            parser=parsing.patience, metavar="N|auto", help="Stop a run after N evaluations without progress."
+        ),
     ] = None,
     gradients: Annotated[Gradients, Option(help="Autodiff, finite differences or none.")] = Gradients.auto,
     time_limit: Annotated[float | None, Option(help="Seconds for all runs together.")] = None,

@@ -67,8 +67,8 @@ def consult(
 def _deadline(state: State) -> int:
     """When the run's patience ends, unless it makes progress. See `Machine.has_converged`."""
     if state.episode.begun <= 1 or state.ledger.violation != 0:
-        return int(state.ledger.evals) + int(state.inputs.patience)
-    return int(state.ledger.milestone.evals) + int(state.inputs.patience)
+        return int(state.ledger.evals) + int(state.patience)
+    return int(state.ledger.milestone.evals) + int(state.patience)
 
 
 def _has_arrived(state: State) -> bool:

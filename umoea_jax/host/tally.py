@@ -71,10 +71,8 @@ class Tally:
 
     @property
     def is_stale(self) -> bool:
-        patience = self._request.patience
-        return bool(
-            patience and self._feasible.any() and len(self._points) - self._last_progress() >= patience
-        )
+        is_watched = self._request.patience and self._feasible.any()
+        return bool(is_watched and len(self._points) - self._last_progress() >= self._request.waiting.most)
 
     def outcome(self, ends: Mapping[int, bool] | None = None, answer: int | None = None) -> Outcome:
         """`ends` are the calls at which descents came to rest, with whether each is stationary.
@@ -126,7 +124,7 @@ class Tally:
         )
         last = anchor = zero = 0
         for call in np.unique(self._leaders):
-            if is_progress(Fitness(*fitness[last]), Fitness(*fitness[call]), zero):
+            if is_progress(Fitness(*fitness[last]), Fitness(*fitness[call]), zero, self._request.tol):
                 last = call
                 level, is_far = zero_level(
                     points[anchor], f[anchor], points[call], self._box.sizes(points[call])

@@ -26,9 +26,9 @@ def zero_level(earlier_x: Field, earlier_f: Field, x: Field, sizes: Field) -> tu
     return 1e-6 * xp.abs(earlier_f) * (_NEAR / xp.clip(distance, _NEAR, 1)) ** 2, distance > _NEAR
 
 
-def is_progress(old: Fitness, new: Fitness, zero: Field) -> Field:
-    """By 8 digits of f (5 in float32), or by more than a crawl toward feasibility."""
+def is_progress(old: Fitness, new: Fitness, zero: Field, tol: Field) -> Field:
+    """By 8 digits of f (5 in float32) and by SciPy's `tol`, or by more than a crawl toward feasibility."""
     xp = library((old, new))
     digits = max(1e-8, 100 * float(np.finfo(old.f.dtype).eps))
-    has_moved = xp.abs(new.f - old.f) > digits * xp.abs(old.f) + zero
+    has_moved = xp.abs(new.f - old.f) > digits * xp.abs(old.f) + zero + tol * xp.maximum(xp.abs(old.f), 1)
     return xp.where(old.violation == 0, has_moved, new.violation < old.violation * (1 - 1e-3))

@@ -81,7 +81,7 @@ def summary(
     lines["stopped"] = f"{reasons}; {spent} evaluations a run"
     if feasible[best] and run.last_progress <= run.evals / 2 and status[best] == "budget":
         lines["early"] = (
-            f"best value reached after {run.last_progress:,} evaluations; `patience` ends a run sooner"
+            f'best value reached after {run.last_progress:,} evaluations; patience="auto" ends a run sooner'
         )
     lines["violated"] = _listed(_violated(setup, run))
     lines["active"] = _listed(_active(setup, run)) or "no constraint or bound"

@@ -110,13 +110,16 @@ class _Group:
         data = runner.data_on_host(tuple(map(runner.job.instance, self.runs)))
         block = SteppedBlock(programs, [run.state for run in self._runs])
         place = 0
+        unserved = {row for row, stage in enumerate(block.stages) if stage >= 0}  # however short the chunk
         try:
             while max(block.stages) >= 0:
                 while place not in block.stages:
                     place = (place + 1) % len(programs.stages)
                 for asked in block.slots(place, stop):
                     block.mail = runner.answered(data, asked, block.mail)
-                if stop():
+                    if unserved:
+                        unserved -= {row for row in unserved if block.stages[row] == place}
+                if stop() and all(block.stages[row] < 0 for row in unserved):
                     break
         except BaseException:
             with suppress(RuntimeError):  # a program that raised has taken the block with it

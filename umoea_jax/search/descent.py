@@ -141,7 +141,7 @@ class Descent:
     def is_over(self, state: DescentState) -> Flag:
         ledger, inputs = state.ledger, state.inputs
         has_ended = self._has_ended(inputs, state.solver, ledger.evals)
-        return has_ended | ledger.reached(inputs.target) | ledger.is_stale(inputs.patience)
+        return has_ended | ledger.reached(inputs.target) | ledger.is_stale(inputs.patience.most)
 
     def next_stage(self, state: DescentState) -> Count:
         return jnp.where(self.is_over(state), OVER, 0).astype(jnp.int32)
@@ -186,7 +186,7 @@ class Descent:
             finished=self.is_over(state),
             reached_target=ledger.reached(inputs.target),
             unbounded=solver.status == Status.UNBOUNDED,
-            converged=has_converged | ledger.is_stale(inputs.patience),
+            converged=has_converged | ledger.is_stale(inputs.patience.most),
             stalled=(solver.status != Status.RUNNING) & ~has_converged,
             last_progress=ledger.milestone.evals,
             g_sizes=solver.scales.c[: self.n_ineq],

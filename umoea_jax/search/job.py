@@ -9,12 +9,14 @@ from functools import cache, cached_property
 import numpy as np
 
 from problems_jax import Problem
+from problems_jax.variables import is_traced
 from umoea_jax.operators.draws import fast_key_of_seed
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.plan import ON_HOST, Plan
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
+from umoea_jax.support.settings import numbers_in
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Job:
     # What some runs had come to when their state was lost, as by an upgrade. See `sequel`.
     earlier: dict[int, Outcome] = field(default_factory=dict)
     plan: Plan | None = None  # until it is decided
+
+    def __post_init__(self) -> None:
+        if is_traced(numbers_in(self.request.algorithm)):
+            raise TypeError("the algorithm has a traced setting; inside jit or vmap, use run or Solver")
 
     def __len__(self) -> int:
         return len(self.instances) * len(self.seeds)

@@ -28,12 +28,13 @@ class Milestone(NamedTuple):
 
     evals: Count
     fitness: Fitness
+    tol: Scalar  # see `is_progress`
     zero: Scalar  # a change of f below this is none: an f near zero has no digits of its own
     anchor: Point  # where the best point was when `zero` was last worked out
     anchor_f: Scalar
 
     def is_passed_by(self, new: Fitness) -> Flag:
-        return is_progress(self.fitness, new, self.zero)
+        return is_progress(self.fitness, new, self.zero, self.tol)
 
 
 class Ledger(NamedTuple):
@@ -52,11 +53,13 @@ class Ledger(NamedTuple):
     band: PerConstraint | None  # that the best point was judged by; likewise
 
     @classmethod
-    def blank(cls, nowhere: Population, exact: bool) -> Ledger:
+    def blank(cls, nowhere: Population, exact: bool, tol: ArrayLike = 0) -> Ledger:
         """`nowhere` is a point whose values are NaN."""
         zero = jnp.int32(0)
         fitness = Fitness.of(nowhere.f, nowhere.f)
-        milestone = Milestone(zero, fitness, jnp.zeros_like(nowhere.f), nowhere.x, nowhere.f)
+        milestone = Milestone(
+            zero, fitness, jnp.asarray(tol, nowhere.f.dtype), jnp.zeros_like(nowhere.f), nowhere.x, nowhere.f
+        )
         none = jnp.zeros_like(nowhere.c) if exact else None
         return cls(zero, nowhere, nowhere.f, jnp.array(False), milestone, none, none)
 
@@ -122,8 +125,8 @@ class Ledger(NamedTuple):
         fitness = self.fitness
         level, is_far = zero_level(old.anchor, old.anchor_f, self.best.x, box.sizes(self.best.x))
         anchored = jnp.where(jnp.isfinite(level), level, 0), self.best.x, fitness.f
-        anchor = select(is_far | ~jnp.isfinite(level), anchored, tuple(old[2:]))
-        new = Milestone(self.evals, fitness, *anchor)
+        anchor = select(is_far | ~jnp.isfinite(level), anchored, tuple(old[3:]))
+        new = Milestone(self.evals, fitness, old.tol, *anchor)
         return self._replace(milestone=select(old.is_passed_by(fitness), new, old))
 
 

@@ -22,7 +22,8 @@ from umoea_jax.search.budget import MOST_GENERATIONS, Budget
 from umoea_jax.search.cycle import Arena, Cycle
 from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Measured
-from umoea_jax.search.state import ENDLESS, Activity, Asked, Inputs, PolishPhase, State, Stated
+from umoea_jax.search.patience import ENDLESS
+from umoea_jax.search.state import Activity, Asked, Inputs, PolishPhase, State, Stated
 from umoea_jax.support.bounds import library
 from umoea_jax.support.kernels import computed_once, shared
 from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
@@ -64,7 +65,12 @@ class Machine:
 
     @property
     def shape(self) -> Machine:
-        return replace(self, algorithm=without_numbers(replace(self.algorithm, name="", batch_size=None)))
+        return replace(
+            self,
+            algorithm=without_numbers(
+                replace(self.algorithm, name="", batch_size=type(self.algorithm).batch_size)
+            ),
+        )
 
     @property
     def settings(self) -> np.ndarray:
@@ -203,7 +209,7 @@ class Machine:
 
     def has_converged(self, state: State) -> Flag:
         """Patience runs out no sooner than the first descent: a few generations may stall anywhere."""
-        is_stale = state.ledger.is_stale(state.inputs.patience)
+        is_stale = state.ledger.is_stale(state.patience)
         if not ((self.polishes or self.consults) and self.algorithm.restarts):
             return is_stale
         is_behind = self.is_polishing(state) & (state.activity == Activity.EVOLVING)

@@ -21,8 +21,9 @@ from umoea_jax.members.tracing import Shape, traced
 from umoea_jax.search.algorithm import Algorithm, LocalSearch, as_algorithm
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Machine
+from umoea_jax.search.patience import Patience, Wish
 from umoea_jax.search.space import Box, needs_warp
-from umoea_jax.search.state import ENDLESS, Inputs
+from umoea_jax.search.state import Inputs
 from umoea_jax.support.bounds import library
 from umoea_jax.support.checks import is_whole
 from umoea_jax.support.types import Numbers
@@ -45,8 +46,9 @@ class Request:
     gradients: str
     target: float  # for the f that is minimised
     dtype: np.dtype
-    patience: int | None = None
+    patience: Wish = None
     batch_size: int | None = None  # in the place of the one that the algorithm would choose
+    tol: float = 0.0  # SciPy's: see `is_progress`
     _algorithms: dict[tuple[int, int], Algorithm] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -58,7 +60,7 @@ class Request:
         gradients: str,
         target: float | None,
         dtype: DTypeLike,
-        patience: int | None = None,
+        patience: Wish = None,
     ) -> Request:
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a Problem(objective, lower, upper, ...), not {type(problem).__name__}")
@@ -99,6 +101,13 @@ class Request:
     def marks(self) -> int:
         """How many the history has."""
         return len(history_marks(self.max_evals, self.batch))
+
+    @property
+    def waiting(self) -> Patience:
+        """A vast budget, as with a time limit, makes "auto" no more patient than the default does."""
+        dim = self.problem.dim
+        budget = min(self.max_evals, EVALS_PER_VARIABLE * dim)
+        return Patience.of(self.patience, budget, dim, self.batch, np.array(self.tol, self.dtype))
 
     @property
     def stated_sizes(self) -> tuple[int, int]:
@@ -176,8 +185,7 @@ class Request:
         if guesses is not None:
             padded = library(guesses).concatenate([guesses.astype(self.dtype), padded])
         budget = self.outline().budget(self.max_evals)
-        patience = np.array(self.patience or ENDLESS, np.int32)
-        return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, patience)
+        return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, self.waiting)
 
     def starting_points(self, x0: PyTree) -> np.ndarray | None:
         """One point or several, as flat rows. Traced ones cannot be checked, and are clipped."""
@@ -273,11 +281,14 @@ def _budget(max_evals: Any, dim: int) -> int:
     return int(max_evals)
 
 
-def _patience(patience: Any) -> int | None:
+def _patience(patience: Any) -> Wish:
     patience = _plain(patience)
+    if patience == "auto":
+        return "auto"
     if patience is not None and not (is_whole(patience) and patience >= 1):
         raise ValueError(
-            f"patience counts evaluations, and must be a whole number of 1 or more, not {patience!r}"
+            f"patience counts evaluations, and must be a whole number of 1 or more, or 'auto', "
+            f"not {patience!r}"
         )
     return patience and min(int(patience), MAX_EVALS + 1)
 

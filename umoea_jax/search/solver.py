@@ -19,6 +19,7 @@ from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.descent import Descent
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import History
+from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
 from umoea_jax.search.timetable import Timetable
@@ -61,7 +62,7 @@ class Solver:
         max_evals: int | None = None,
         algorithm: Algorithm | str | None = None,
         target: float | None = None,
-        patience: int | None = None,
+        patience: Wish = None,
         gradients: str = "auto",
     ) -> None:
         dtype = jnp.result_type(float)

@@ -5,8 +5,7 @@ from __future__ import annotations
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import numpy as np
-from jaxtyping import Float, Int, UInt
+from jaxtyping import Float, UInt
 
 from umoea_jax.local import interior
 from umoea_jax.local.interior.task import Row
@@ -17,11 +16,11 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.episodes import EpisodeState
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import Logbook
+from umoea_jax.search.patience import Patience
 from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.space import Box
 from umoea_jax.support.types import Count, Flag, Numbers, Point, Points, Scalar
 
-ENDLESS = np.array(2**31 - 1, np.int32)  # patience
 OVER, ON_HOST = -1, -2  # in the place of a stage
 
 
@@ -42,7 +41,7 @@ class Inputs(NamedTuple):
     target: Float[Numbers, ""]
     guesses: Float[Numbers, "n D"]  # whole batches of the problem's points to evaluate first, or of NaN
     budget: Budget
-    patience: Int[Numbers, ""]
+    patience: Patience
     settings: Any = None  # the algorithm's numbers, for code that is compiled for a `Machine.shape`
     stated: Stated | None = None  # see `padding.py`
 
@@ -76,6 +75,7 @@ class State(NamedTuple):
     round: Count
     slot: Count  # in the round's timetable: the first that is still to come
     activity: Count
+    patience: Count  # at present
     ledger: Ledger
     episode: EpisodeState
     cycle: CycleState

@@ -111,11 +111,14 @@ class Timetable:
         nan = jnp.full((), jnp.nan, machine.dtype)
         zero = jnp.int32(0)
         blank = Population(box.lower + (box.upper - box.lower) / 2, nan, jnp.full(machine.width - 1, nan))
-        ledger = Ledger.blank(blank._replace(x=box.decode(machine.variables, blank.x)), machine.exact)
+        ledger = Ledger.blank(
+            blank._replace(x=box.decode(machine.variables, blank.x)), machine.exact, inputs.patience.tol
+        )
         state = State(
             round=zero,
             slot=zero,
             activity=zero,
+            patience=jnp.asarray(inputs.patience.most),
             ledger=ledger,
             episode=machine.schedule(inputs).init(ledger),
             cycle=machine.arena.init(

@@ -61,6 +61,7 @@ def close(machine: Machine, state: State) -> State:
     is_finished = (is_between & ~can_restart & ~is_polishing) | is_last | state.ledger.diverged
     return state._replace(
         round=state.round + 1,
+        patience=state.inputs.patience.after(state.ends, state.ledger),
         activity=jnp.where(is_finished, np.int32(Activity.FINISHED), state.activity),
         repair=jnp.zeros_like(state.repair),
     )
