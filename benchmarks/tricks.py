@@ -14,7 +14,7 @@ import jax
 
 from umoea_jax.support import jax_internals, kernels
 
-LOOPED, STEPPED = 24, 2  # seeds
+LOOPED, STEPPED = 600_000, 400_000  # budgets
 TRICKS = {
     "single kernels": LOOPED,
     "stored values": LOOPED,
@@ -24,7 +24,7 @@ TRICKS = {
 }
 
 
-def rate(without: str | None, seeds: int, start: Barrier) -> float:
+def rate(without: str | None, budget: int, start: Barrier) -> float:
     """Evaluations for each second of the processor's time."""
     match without:  # before the search is imported
         case "single kernels":
@@ -41,7 +41,7 @@ def rate(without: str | None, seeds: int, start: Barrier) -> float:
 
     from umoea_jax import minimize
 
-    options = {"algorithm": "paper", "seeds": seeds, "progress": False}
+    options = {"algorithm": "paper", "seeds": 8, "max_evals": budget, "progress": False}
     minimize(ball(), time_limit=0.01, **options)
     start.wait()
     began = time.process_time()
@@ -52,6 +52,6 @@ if __name__ == "__main__":
     os.environ["UMOEA_CACHE_DIR"] = ""
     context = multiprocessing.get_context("spawn")
     with context.Manager() as manager, ProcessPoolExecutor(2, context, max_tasks_per_child=1) as pool:
-        for trick, seeds in TRICKS.items():
-            left, whole = pool.map(rate, [trick, None], [seeds] * 2, [manager.Barrier(2)] * 2)
+        for trick, budget in TRICKS.items():
+            left, whole = pool.map(rate, [trick, None], [budget] * 2, [manager.Barrier(2)] * 2)
             print(f"Without {trick}: {left / whole:.2f}", flush=True)

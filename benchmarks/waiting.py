@@ -1,67 +1,106 @@
-"""How long a notebook waits for a small problem: at first, in the next process, and after a change.
+"""How long a notebook waits: for the cells of someone who explores a model, with every option at its default.
 
-    python benchmarks/waiting.py                  # this installation
+    python benchmarks/waiting.py                  # this installation, and SciPy's differential evolution
     python benchmarks/waiting.py --against PYTHON # and another, such as an earlier release
 
-The problem has 6 variables and one inequality, and gets 8 seeds of 20,000. The seconds are those of the call
-to `minimize`, as the median of the repeats.
+The cells run in one process, with an empty cache. Each minimises Σ (x − 1)² + cos(k x) within ±5, in the ball
+of radius 2. The seconds are the median of the repeats.
 """
 
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
+import time
+from functools import partial
+from typing import NamedTuple
 
-from umoea_jax import Table
-
-NOTEBOOK = """
-import json, sys, time
 import jax.numpy as jnp
-from umoea_jax import Problem, minimize
+import numpy as np
 
-def wait(ripple, max_evals=20_000):
-    objective = lambda x: jnp.sum((x - 1) ** 2) + jnp.sum(ripple(3 * x))
-    problem = Problem(objective, [-5] * 6, 5, ineq=lambda x: jnp.sum(x**2) - 4)
+from umoea_jax import Problem, Table, minimize
+
+
+class Cell(NamedTuple):
+    dim: int
+    k: float
+    quartic: bool = False  # with 0.1 Σ x⁴
+    products: bool = True  # with x[i] x[i + 1] ≤ 0.7
+
+    def f(self, xp, x):
+        value = xp.sum((x - 1) ** 2) + xp.sum(xp.cos(self.k * x))
+        return value + 0.1 * xp.sum(x**4) if self.quartic else value
+
+    def g(self, xp, x):
+        ball = xp.stack([x @ x - 4])
+        return xp.concatenate([ball, x[:-1] * x[1:] - 0.7]) if self.products else ball
+
+
+CELLS = {
+    "the first call": Cell(6, 3, products=False),
+    "the same again": Cell(6, 3, products=False),
+    "a constant": Cell(6, 2, products=False),
+    "a term": Cell(6, 2, quartic=True, products=False),
+    "more constraints": Cell(6, 2),
+    "one more variable": Cell(7, 2),
+    "ten variables": Cell(10, 2),
+    "a constant again": Cell(10, 2.5),
+    "twenty variables": Cell(20, 2.5),
+}
+
+
+def ours(cell, **options):
+    problem = Problem(partial(cell.f, jnp), [-5] * cell.dim, 5, ineq=partial(cell.g, jnp))
+    return minimize(problem, progress=False, **options).best.f
+
+
+def by_scipy(cell):
+    from scipy.optimize import NonlinearConstraint, differential_evolution
+
+    limits = NonlinearConstraint(partial(cell.g, np), -np.inf, 0)
+    return differential_evolution(partial(cell.f, np), [(-5, 5)] * cell.dim, constraints=limits, rng=0).fun
+
+
+SOLVERS = {"defaults": ours, 'patience="auto"': partial(ours, patience="auto"), "SciPy": by_scipy}
+
+
+def timed(solve, cell):
     start = time.perf_counter()
-    minimize(problem, seeds=8, max_evals=max_evals, progress=False)
-    return time.perf_counter() - start
-
-steps = [(jnp.cos,), (jnp.sin,), (jnp.sin, 25_000), (jnp.sin, 25_000)]
-print(json.dumps([wait(*step) for step in steps[: int(sys.argv[1])]]))
-"""
-CASES = [
-    "first answer, empty cache",
-    "after an edit",
-    "after a new budget",
-    "nothing changed",
-    "the next process",
-]
+    f = float(solve(cell))
+    return time.perf_counter() - start, f
 
 
-def waits(python):
+def in_a_new_process(python, solver):
     with tempfile.TemporaryDirectory() as folder:
         settings = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        options = {"env": settings | {"UMOEA_CACHE_DIR": folder}, "cwd": folder, "text": True}
-        first, second = (
-            subprocess.check_output([python, "-c", NOTEBOOK, steps], **options) for steps in "41"
+        command = [python, os.path.abspath(__file__), "--only", solver]
+        return json.loads(
+            subprocess.check_output(command, env=settings | {"UMOEA_CACHE_DIR": folder}, cwd=folder)
         )
-    return json.loads(first) + json.loads(second)
 
 
-if __name__ == "__main__":
+def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--against", metavar="PYTHON", help="the interpreter of another installation")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument(
+        "--only", choices=SOLVERS, help="run the cells here, and print each one's seconds and f"
+    )
     options = parser.parse_args()
-    pythons = [sys.executable, *filter(None, [options.against])]
-    turns = [[waits(python) for python in pythons] for _ in range(options.repeats)]
-    medians = [list(map(statistics.median, zip(*own, strict=True))) for own in zip(*turns, strict=True)]
-    if options.against:
-        medians.append([ours / other for ours, other in zip(*medians, strict=True)])
+    if options.only:
+        print(json.dumps([timed(SOLVERS[options.only], cell) for cell in CELLS.values()]))
+        return
+    columns = {solver: (sys.executable, solver) for solver in SOLVERS}
+    columns |= {"the other": (options.against, "defaults")} if options.against else {}
+    turns = np.array([[in_a_new_process(*own) for own in columns.values()] for _ in range(options.repeats)])
+    seconds, values = np.median(turns, 0).T
     rows = [
-        (case, *(round(value, 2) for value in values)) for case, *values in zip(CASES, *medians, strict=True)
+        (name, *own.round(1), f"{np.ptp(f):.0e}") for name, own, f in zip(CELLS, seconds, values, strict=True)
     ]
-    print(Table(["wait", "seconds", "the other", "ratio"][: 1 + len(medians)], rows).to_markdown())
+    print(Table(["cell", *columns, "spread of f"], rows).to_markdown())
+
+
+if __name__ == "__main__":
+    main()

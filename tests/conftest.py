@@ -90,7 +90,7 @@ def start_python(tmp_path):
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """Compile as for users, here and in subprocesses. Only then do equal bits say anything about theirs."""
+    """Compile as for users, here and in subprocesses. That code runs several times faster."""
     monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     jax.config.update("jax_disable_most_optimizations", False)
     yield

@@ -20,6 +20,7 @@ import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from statistics import mean
 
 from timing.solvers import cores
 
@@ -35,6 +36,7 @@ def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser("gauntlet", None, __doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--only", nargs="+", default=[""], help="the trials whose names hold any of these")
     parser.add_argument("--set", nargs="+", default=[], metavar="PATH=VALUE", help="change `united`")
+    parser.add_argument("--patience", choices=["auto"], help="see what stopping early saves and loses")
     parser.add_argument("--first-seed", type=int, default=1000, help="tune on seeds below 1000")
     parser.add_argument("--record", metavar="COMMIT", help="keep the figures as those of this release")
     return parser.parse_args()
@@ -47,18 +49,25 @@ def main() -> int:
     chosen = [i for i, trial in enumerate(TRIALS) if any(part in trial.name for part in options.only)]
     seeds = range(options.first_seed, options.first_seed + RUNS)
     figures: verdicts.Figures = {}
+    spent = []
     # Compiling and the search on the host use one core each, so trials go side by side.
     with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
-        measured = pool.map(partial(measuring.measure, seeds=seeds, settings=settings), chosen)
-        for index, (courses, note) in zip(chosen, measured, strict=True):
+        measure = partial(measuring.measure, seeds=seeds, settings=settings, patience=options.patience)
+        for index, (courses, note, share) in zip(chosen, pool.map(measure, chosen), strict=True):
             name = TRIALS[index].name
             print(f"{name}: {note}", file=sys.stderr)
             if courses is not None:
                 if options.record:
                     release["references"][name] = TRIALS[index].optimum or float(courses[:, -1].min())
                 figures[name] = measuring.scores(courses, release["references"][name])
+                spent.append(share)
+    if spent:
+        accuracy, pace = (mean(mean(own[key]) for own in figures.values()) for key in ("accuracy", "pace"))
+        print(
+            f"Means: accuracy {accuracy:.3f}, pace {pace:.3f}, {mean(spent):.0%} of the budget",
+        )
     for name in ("ball/united", "ball/paper"):
-        if any(part in name for part in options.only) and not settings:
+        if any(part in name for part in options.only) and not (settings or options.patience):
             if importlib.util.find_spec("pygmo"):
                 figures[name] = measuring.rates(name.partition("/")[2])
             else:

@@ -22,9 +22,10 @@ Courses = Float[np.ndarray, "runs stages"]  # the best feasible f so far, or inf
 class Measured(NamedTuple):
     courses: Courses | None
     note: str  # how long it took, or why it was left out
+    spent: float = 0  # the share of the budget
 
 
-def measure(index: int, seeds: range, settings: dict[str, object]) -> Measured:
+def measure(index: int, seeds: range, settings: dict[str, object], patience: str | None) -> Measured:
     """`settings` change `united`, by the paths of `umoea list united`."""
     jax.config.update("jax_enable_x64", True)
     trial = TRIALS[index]
@@ -35,6 +36,7 @@ def measure(index: int, seeds: range, settings: dict[str, object]) -> Measured:
         return Measured(None, f"left out ({str(error).splitlines()[0]})")
     budget = trial.evals_per_variable * problem.dim
     options = {"max_evals": budget, "algorithm": _algorithm(trial, settings), "gradients": trial.gradients}
+    options |= {"patience": patience} if patience else {}
     if trial.inside_jax:
         keys = jax.vmap(jax.random.key)(np.array(seeds))
         runs = jax.jit(jax.vmap(lambda key: run(problem, key, **options)))(keys)
@@ -46,7 +48,8 @@ def measure(index: int, seeds: range, settings: dict[str, object]) -> Measured:
     courses = np.where(marks < 0, np.inf, np.take_along_axis(feasible_f, marks, axis=1))
     if trial.optimum is not None:
         courses = trial.optimum + np.abs(courses - trial.optimum)
-    return Measured(courses, f"{time.perf_counter() - began:.0f} s")
+    spent = float(np.mean(runs.evals)) / budget
+    return Measured(courses, f"{time.perf_counter() - began:.0f} s, {spent:.0%} of the budget", spent)
 
 
 def scores(courses: Courses, reference: float) -> dict[str, list[float]]:

@@ -154,7 +154,6 @@ def test_switches_are_whole_and_a_closed_plant_makes_exactly_nothing(execution):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("optimised")
 def test_a_black_box_that_dies_in_the_search_on_the_host_resumes_to_the_same_bits(tmp_path):
     calls = []
 

@@ -12,7 +12,6 @@ from umoea_jax import Problem, run
 quick_run = partial(run, algorithm="paper", max_evals=2000)
 
 
-@pytest.mark.usefixtures("optimised")
 def test_a_key_makes_the_run_of_its_seed(corner, quick):
     with jax.enable_x64():
         solve = jax.jit(quick_run)

@@ -222,3 +222,29 @@ def test_importing_the_package_is_light_and_changes_no_setting(start_python):
     """)
     output = process.communicate()[0]
     assert process.returncode == 0, output
+
+
+def bowl(x):
+    return np.sum(np.arange(1, 13) * (x - 0.5) ** 2) + np.sum((x - 0.5) ** 4) + 1
+
+
+def test_a_smooth_problem_ends_long_before_its_budget_and_sooner_for_a_loose_tol():
+    arguments = {"x0": np.zeros(12), "bounds": [(-4, 4)] * 12, "method": scipy_method}
+    usual, loose = (optimize.minimize(bowl, tol=tol, **arguments) for tol in (None, 0.1))
+    assert usual.success and loose.success
+    assert usual.fun - 1 < 1e-9 and loose.fun - 1 < 0.1
+    assert loose.nfev <= usual.nfev < 12_000
+
+
+def test_tol_ends_a_crawl_and_no_patience_spends_the_budget():
+    def calls(tol, **options):
+        return solve(tol=tol, options={"maxfev": 12_000} | options).nfev
+
+    assert calls(0.1) < calls(1e-4) <= calls(0.1, patience=None) == 12_000
+
+
+def test_tol_is_that_of_a_descent():
+    def calls(tol):
+        return solve(lambda x: np.sum((x - 0.5) ** 4) + 1, tol=tol, options={"algorithm": "local"}).nfev
+
+    assert calls(1e-2) < calls(1e-10)

@@ -259,7 +259,7 @@ def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
     again = subprocess.run(words, env=env, capture_output=True, text=True, check=True)
     for program in (
         "jit(_answers)",
-        "jit(outcome)",
+        "jit(_piece)",
     ):  # the model still checks its answer, outside any program
         assert program in first.stderr and program not in again.stderr
     assert again.stdout == first.stdout

@@ -99,6 +99,7 @@ HOST = """
         time.sleep(600 * host)
 
     checkpoint.Checkpoint.save = save_and_pause
+    scheduler._CHUNK_SECONDS = 0
     solve(seeds=5, checkpoint="c")
 """
 

@@ -23,9 +23,9 @@ def run(
 ) -> Run:
     """One run, in JAX's current precision: a `Solver`, stepped until every run of a `vmap` is done.
 
-    The options are `minimize`'s, and all but `x0` must be static. A traced `x0` is clipped to the bounds, and
-    one with a NaN counts as none. The search has no derivative, and asking for one is a TypeError; `argmin`
-    gives that of the optimum.
+    The options are `minimize`'s, and all but `x0` and the algorithm's numbers must be static. A traced `x0`
+    is clipped to the bounds, and one with a NaN counts as none. The search has no derivative, and asking for
+    one is a TypeError; `argmin` gives that of the optimum.
     """
     solver = Solver(
         problem,

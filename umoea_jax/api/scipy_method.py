@@ -24,7 +24,7 @@ from umoea_jax.evaluation.dialogue import Dialogue
 from umoea_jax.evaluation.evaluator import evaluate
 from umoea_jax.results.result import Result
 from umoea_jax.runtime.interrupt import Interrupt
-from umoea_jax.search.algorithm import Algorithm
+from umoea_jax.search.algorithm import Algorithm, LocalSearch
 from umoea_jax.search.job import Job
 from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request, as_seeds
@@ -123,8 +123,8 @@ def scipy_method(
             raise ValueError(f"maxiter must be a whole number of 1 or more, not {maxiter!r}")
         budget = min(request.max_evals, int(maxiter) * generation)
         request = Request.of(problem, algorithm, budget, gradients, target, "float64", patience)
-    if tol and request.is_local and request.algorithm.tol is None:  # type: ignore[attr-defined]
-        request = replace(request, algorithm=replace(request.algorithm, tol=min(tol, 0.1)))  # type: ignore[call-arg]
+    if tol and isinstance(request.algorithm, LocalSearch) and request.algorithm.tol is None:
+        request = replace(request, algorithm=replace(request.algorithm, tol=min(tol, 0.1)))
     request = replace(request, tol=tol or 0.0)
     check_memory(request.outline(), 1, 1)
     seeds = as_seeds([_seed(seed if rng is None else rng)])

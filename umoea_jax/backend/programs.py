@@ -21,25 +21,21 @@ from umoea_jax.backend import compiler, memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
 from umoea_jax.local.interior.line import TRIALS
-from umoea_jax.search.budget import Budget
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
-from umoea_jax.search.mail import Address, answered, mail_of, wanted_at
+from umoea_jax.search.mail import Address, answered, mail_of
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import Block, PackedTimetable, calls_of, for_rows
+from umoea_jax.search.packed import PackedTimetable, blank_inputs
 from umoea_jax.search.padding import Padding
-from umoea_jax.search.patience import Patience
 from umoea_jax.search.questions import Question
-from umoea_jax.search.space import Box
 from umoea_jax.search.stages.turns import back_from_host
-from umoea_jax.search.state import Inputs, Stated
 from umoea_jax.search.timetable import Timetable
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.kernels import as_one_kernel
-from umoea_jax.support.packing import changed
+from umoea_jax.support.packing import Block
 from umoea_jax.support.types import Count
 
-# A piece goes by its stage's place and its own; the first stands for the last too. Answers go by their addresses.
+# A piece goes by its stage's place and its own, where 0 is the `turn_over`. Answers go by their addresses.
 Name = tuple[Any, ...]
 
 START: Name = ("start",)
@@ -49,10 +45,13 @@ OUTCOME: Name = ("outcome",)
 LOOP: Name = ("loop",)
 
 _COUNT = jax.ShapeDtypeStruct((), np.int32)
-_RARE = ("repair", "start", "close")
+_RARE = ("repair", "start", "close")  # stages that would take longer to optimise than to run
 _MOST_ROWS = 64
 _MOST_ARGS = 10_000  # numbers
 _BLOCK_BYTES = 2**25  # by `memory.working_bytes`
+
+# Shared, so that a shape is traced once, and only if it has to be compiled.
+_packed = lru_cache(maxsize=64)(PackedTimetable.of)
 
 
 def on_host() -> Sharding:
@@ -63,8 +62,8 @@ class Programs:
     """By name, compiled when first wanted, while the `clock` stands. Without a model there are no answers.
 
     Attributes:
-        shape: the machine that they are compiled for.
-        rows: of a block.
+        shape: the machine that they are compiled for. It is padded if it `is_shared` and can be.
+        rows: of a block. It goes by the shape alone, and those that hold no run cost nothing.
     """
 
     def __init__(
@@ -79,11 +78,8 @@ class Programs:
         self.padding = Padding.of(machine, is_shared)
         self.shape = self.padding.shape(machine)
         self.stages = Timetable(self.shape).stages
-        self.rows = (
-            1
-            if machine.consults or not (model and is_shared)
-            else int(np.clip(_BLOCK_BYTES // memory.working_bytes(self.shape), 1, _MOST_ROWS))
-        )
+        fitting = int(np.clip(_BLOCK_BYTES // memory.working_bytes(self.shape), 1, _MOST_ROWS))
+        self.rows = fitting if model and is_shared and not machine.consults else 1
         self.mail = mail_of(self.shape)
         self._clock = clock
         self._model = model
@@ -109,7 +105,7 @@ class Programs:
             (place, piece)
             for place, stage in enumerate(self.stages)
             if stage.name != "repair"
-            for piece in range(max(1, calls_of(stage)))
+            for piece in range(max(1, stage.stops))
         ]
         asked = [[("AskValues", machine.batch)]] + [[("AskValues", GAUGE_POINTS)]] * machine.exact
         if machine.polishes:
@@ -140,7 +136,7 @@ class Programs:
     @cached_property
     def has_args_by_row(self) -> bool:
         """Whether a block's runs may have different `args`. Large ones are not copied for each."""
-        return sum(map(np.size, self._model.data.args)) <= _MOST_ARGS
+        return self._model is not None and sum(map(np.size, self._model.data.args)) <= _MOST_ARGS
 
     def _recipe(self, name: Name) -> Recipe:
         identity: Hashable = self.shape, self.rows
@@ -149,11 +145,8 @@ class Programs:
         effort = 1  # more makes nothing faster
         match name:
             case (int(place), int(piece)):
-                function, in_place, effort = (
-                    partial(_piece, self.shape, place, piece),
-                    (0,),
-                    int(self.stages[place].name not in _RARE),
-                )
+                function, in_place = partial(_piece, self.shape, place, piece), (0,)
+                effort = int(self.stages[place].name not in _RARE)
             case ("loop",):
                 identity, function = (identity, self.identity), self._loop
             case ("answers", *addresses):
@@ -161,15 +154,11 @@ class Programs:
                 function, in_place = partial(self._answers, addresses), (1,)
             case _:
                 function, effort = partial(_on_one_run, self.shape, name), int(name == RECORD)
-        shapes = partial(self._arguments, name)
-        return Recipe(
-            (name, identity),
-            function,
-            lambda: jax.tree.map(placed, shapes()),
-            (inline_device(),),
-            in_place,
-            effort,
-        )
+
+        def shapes() -> list[Any]:
+            return jax.tree.map(placed, self._arguments(name))
+
+        return Recipe((name, identity), function, shapes, (inline_device(),), in_place, effort)
 
     def _answers(self, addresses: Sequence[Address], data: Data, letters: Block) -> Block:
         def answer(row: Count, question: Question) -> Array:
@@ -178,19 +167,7 @@ class Programs:
             oracle = self._model.oracle(self._mode, True, data._replace(args=args))
             return self.padding.answer(question, self.padding.question(question).put_to(oracle))
 
-        def work(address: Address, row: Count, letters: Block) -> Block:
-            changes = as_one_kernel(
-                lambda: answered(self.mail, letters, row, address, partial(answer, row))
-            )()
-            return changed(letters, changes, row)
-
-        def all_rows(letters: Block) -> Block:
-            for address in addresses:
-                is_wanted = letters[0][:, wanted_at(self.mail, address)] > 0
-                letters = for_rows(is_wanted, partial(work, address), letters)
-            return letters
-
-        return as_one_kernel(all_rows)(letters)
+        return as_one_kernel(partial(answered, self.mail, addresses, answer))(letters)
 
     def _loop(self, data: Data, states: Block, until: Count) -> Block:
         return self.packed.advance(
@@ -214,7 +191,7 @@ class Programs:
         match name:
             case (int(place), 0):
                 return [
-                    self.packed.desk(place, calls_of(self.stages[place]), rows),
+                    self.packed.desk(place, self.stages[place].stops, rows),
                     jax.ShapeDtypeStruct((2,), bool),
                 ]
             case (int(place), int(piece)):
@@ -222,7 +199,7 @@ class Programs:
             case ("answers", *_):
                 return [data, by_row(self.mail.vectors)]
             case ("start",):
-                return [_blank_inputs(shape)]
+                return [blank_inputs(shape)]
         state = list(self.packed.layout.vectors)
         measured = Measured(floats(width - 1), floats(width - 1))
         return {
@@ -237,17 +214,10 @@ def placed(shape: jax.ShapeDtypeStruct | np.ndarray) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=on_host())
 
 
-@lru_cache(maxsize=64)
-def _packed(shape: Machine) -> PackedTimetable:
-    """Shared, so that a shape's layout is worked out once, and only if it has to be compiled."""
-    return PackedTimetable.of(Timetable(shape), _blank_inputs(shape))
-
-
 def _piece(shape: Machine, place: int, piece: int, *arguments: Any) -> object:
     packed = _packed(shape)
-    return as_one_kernel(partial(packed.piece, place, piece) if piece else partial(packed.turn_over, place))(
-        *arguments
-    )
+    function = partial(packed.piece, place, piece) if piece else partial(packed.turn_over, place)
+    return as_one_kernel(function)(*arguments)
 
 
 def _on_one_run(shape: Machine, name: Name, *arguments: Any) -> object:
@@ -259,19 +229,3 @@ def _on_one_run(shape: Machine, name: Name, *arguments: Any) -> object:
         BACK_FROM_HOST: partial(packed.apply, lambda table, *rest: back_from_host(table.machine, *rest)),
     }
     return as_one_kernel(functions[name])(*arguments)
-
-
-def _blank_inputs(shape: Machine) -> Inputs:
-    """With the shapes of any others."""
-    dim, count = shape.variables.dim, np.zeros((), np.int32)
-    episodes = [count] * len(shape.algorithm.episodes)
-    return Inputs(
-        key=np.zeros(2, np.uint32),
-        box=Box.blank(dim, shape.dtype, shape.warps),
-        target=np.zeros((), shape.dtype),
-        guesses=np.zeros((shape.guess_batches * shape.batch, dim), shape.dtype),
-        budget=Budget.of(1, 1, episodes, *[count] * 6),
-        patience=Patience(count, count, np.zeros((), shape.dtype)),
-        settings=shape.settings,
-        stated=shape.stated and Stated(count, count, count, np.zeros(shape.n_eq, shape.dtype)),
-    )

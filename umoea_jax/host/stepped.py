@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, START, Programs, on_host
 from umoea_jax.host.consultation import consult
@@ -16,10 +17,10 @@ from umoea_jax.host.protocol import Answers, Asking, Points
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.packed import Asked, Block, Desk, calls_of, head
+from umoea_jax.search.packed import Asked, Desk, head
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import ON_HOST, OVER, Inputs, State
-from umoea_jax.support.packing import Packed
+from umoea_jax.support.packing import Block, Packed
 
 
 class SteppedBlock:
@@ -28,15 +29,13 @@ class SteppedBlock:
     def __init__(self, programs: Programs, states: Sequence[Packed]) -> None:
         self._programs = programs
         self._count = len(states)
-        self._states: Any = [np.zeros((programs.rows, *vector.shape), vector.dtype) for vector in states[0]]
+        self._states: Block = _zeros(list(states[0]), programs.rows)
         self._states[0][:, 0] = OVER
         for row, state in enumerate(states):
             for matrix, vector in zip(self._states, state, strict=True):
                 matrix[row] = vector
         self._kept: dict[int, list[Block]] = {}
-        self.mail: Any = [
-            np.zeros((programs.rows, *vector.shape), vector.dtype) for vector in programs.mail.vectors
-        ]
+        self.mail: Block = _zeros(list(programs.mail.vectors), programs.rows)
         self.stages: Sequence[int] = head(self._states)[:, 0].tolist()
 
     @property
@@ -46,31 +45,30 @@ class SteppedBlock:
         return [[matrix[row].copy() for matrix in block] for row in range(self._count)]
 
     def slots(self, place: int, stop: Callable[[], bool]) -> Iterator[Asked]:
-        """For as long as any run is at this stage, or until `stop()`. It pauses for the mail to be answered."""
-        programs = self._programs
-        calls = calls_of(programs.stages[place])
-        turn_over, *middle = (programs[place, piece] for piece in range(max(1, calls)))
+        """While any run is at this stage, or until `stop()`. It pauses for the mail to be answered."""
+        stops = self._programs.stages[place].stops
+        turn_over, *middle = (self._programs[place, piece] for piece in range(max(1, stops)))
         if place not in self._kept:
-            self._kept[place] = jax.tree.map(
-                lambda a: np.zeros(a.shape, a.dtype), turn_over.in_avals[0][0].kept
-            )
+            self._kept[place] = _zeros(turn_over.in_avals[0][0].kept)
         kept = self._kept[place]
         begins, goes_on, ends = _turns()
-        does = begins if calls else ends
+        does = begins if stops else ends
         while True:
-            (self._states, self.mail, kept[:]), asked, stages = turn_over(
-                Desk(self._states, self.mail, kept), does
-            )
-            self.stages = memoryview(bytes(memoryview(stages))).cast("b")
+            desk, asked, stages = turn_over(Desk(self._states, self.mail, kept), does)
+            self._states, self.mail, kept[:] = desk
+            self.stages = array("b", bytes(memoryview(stages)))  # quicker than by NumPy
             if does is ends or place not in self.stages:
                 return
             yield asked
             for count, piece in enumerate(middle, 2):
-                (self._states, self.mail, kept[:count]), asked = piece(
-                    Desk(self._states, self.mail, kept[:count])
-                )
+                desk, asked = piece(Desk(self._states, self.mail, kept[:count]))
+                self._states, self.mail, kept[:count] = desk
                 yield asked
             does = ends if stop() else goes_on
+
+
+def _zeros(shapes: PyTree, *rows: int) -> PyTree:
+    return jax.tree.map(lambda a: np.zeros((*rows, *a.shape), a.dtype), shapes)
 
 
 @cache
@@ -112,7 +110,7 @@ class Stepper:
         for asked in block.slots(place, lambda: True):
             mail = np.array(block.mail[0])
             letters = programs.mail.unpack([mail[0]])
-            for question, answer in map(letters.get, asked):
+            for question, answer in (letters[address] for address in asked):
                 if question.is_wanted:
                     given = yield programs.padding.question(question)
                     answer[:] = programs.padding.answer(question, np.asarray(given))
@@ -134,7 +132,7 @@ class Stepper:
         measured = Measured(*(np.asarray(part, shape.dtype) for part in measured or unknown))
         both = padding.points(points), padding.values(values)
         for start in range(0, max(1, len(points)), shape.batch):
-            batch = (_filled(array[start:], shape.batch, shape.dtype) for array in both)
+            batch = (_filled(rows[start:], shape.batch, shape.dtype) for rows in both)
             state = self._programs[RECORD](state, *batch, np.int32(cost * (not start)), measured)
         return state
 

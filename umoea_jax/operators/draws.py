@@ -127,7 +127,7 @@ def flat(draw: Callable[[Shape], Array], shape: Shape) -> Array:
 
 
 def unpadded(drawn: Array, dim: Count | None) -> Array:
-    """Rows of draws whose first `dim` columns hold what rows of that length would, so padding changes no run."""
+    """Draws whose first `dim` columns hold what rows of that length would, so padding changes no run."""
     if dim is None:
         return drawn
     row, column = (lax.broadcasted_iota(jnp.int32, drawn.shape, axis) for axis in range(2))

@@ -19,7 +19,7 @@ def gaussian_points(
 
 
 def mean_and_spread(x: Points, as_printed: bool = False, count: Count | None = None) -> tuple[Point, Point]:
-    """Eqs 13–14 over μ rows: all, or the first `count`. As printed, eq 14 gives the deviation divided by √μ."""
+    """Eqs 13–14 over μ rows: all, or the first `count`. As printed, eq 14 is the deviation over √μ."""
     mu = jnp.asarray(len(x) if count is None else count, x.dtype)
     is_counted = jnp.arange(len(x))[:, None] < mu
     mean = jnp.sum(jnp.where(is_counted, x, 0), 0) / mu

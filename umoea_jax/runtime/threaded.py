@@ -20,28 +20,32 @@ from umoea_jax.search.job import Job
 from umoea_jax.search.machine import ON_ITS_OWN
 from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import Asked, Block
+from umoea_jax.search.packed import Asked
 from umoea_jax.search.state import ON_HOST, OVER
+from umoea_jax.support.packing import Block
 
 _LONG_RUN = 500_000  # evaluations, from which the search is compiled together with the problem
 _PYTHONS_PART = 25_000  # of a generation: a core makes so many numbers in that time
+_LONGEST_SLOT = 10**7  # likewise
+_FEW = 4  # runs in a block
 
 
 class ThreadedRunner(TracedRunner):
-    """How the runs are grouped changes none of them."""
+    """The budget decides how a run is compiled. The number of runs only groups them, which changes none."""
 
     def __init__(self, job: Job, model: Model, mode: str, clock: Clock, local_runs: int) -> None:
         self.is_long = job.request.max_evals >= _LONG_RUN
         super().__init__(job, model, mode, clock, is_shared=not self.is_long)
         self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
-        runs, programs = max(1, local_runs), self.programs
-        trace = model.trace
-        numbers = runs * self.machine.batch * (trace.size + 10 * programs.shape.variables.dim)
+        runs, programs, trace = max(1, local_runs), self.programs, model.trace
+        numbers = self.machine.batch * (trace.size + 10 * programs.shape.variables.dim)  # in a generation
+        # A block cannot pause within a slot, and a loop or a callback may hide any amount of work.
+        most = min(programs.rows, _FEW if trace.has_control_flow else math.ceil(_LONGEST_SLOT / numbers))
+        if model.description.calls_back or not (programs.has_args_by_row or len(job.instances) == 1):
+            most = 1
         # Python's part is the same for any block, and threads must take turns at it.
-        is_dear = programs.rows == 1 or trace.has_control_flow or model.description.calls_back
-        useful = runs if is_dear else math.ceil(math.sqrt(numbers / _PYTHONS_PART))
+        useful = runs if most <= _FEW else math.ceil(math.sqrt(runs * numbers / _PYTHONS_PART))
         self.threads = min(joblib.cpu_count(), runs, useful)
-        most = programs.rows if programs.has_args_by_row or len(job.instances) == 1 else 1
         self.group_size = math.ceil(runs / (self.threads * math.ceil(runs / (self.threads * most))))
         self._rare = "AskNeighbours", len(programs.shape.continuous)
         memory.check_memory(self.machine, len(job), self.threads * programs.rows)

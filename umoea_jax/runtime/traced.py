@@ -126,15 +126,15 @@ class TracedRunner:
             points, batch = question.points, self.machine.batch
             whole = len(points) // batch * batch
             parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
-        return np.concatenate([self._answer(data, type(question)(part)) for part in parts])
+        return np.concatenate([self._answer(data, question._make([part, None])) for part in parts])
 
     def _answer(self, data: Data, question: Question) -> np.ndarray:
         mail, address = self.programs.mail, address_of(question)
-        row = np.zeros((1, *mail.vectors[0].shape), self.machine.dtype)
-        mail.unpack(row)[address].question[0][:] = question[0]
-        row[0, wanted_at(mail, address)] = 1
-        (row,) = self.programs["answers", address](data, [row])
-        return mail.unpack(np.asarray(row))[address].answer
+        row = np.zeros(mail.vectors[0].shape, self.machine.dtype)
+        mail.unpack([row])[address].question[0][:] = question[0]
+        row[wanted_at(mail, address)] = 1
+        (block,) = self.programs["answers", address](data, [row[None]])
+        return mail.unpack([np.asarray(block)[0]])[address].answer
 
     def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
         return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))

@@ -6,6 +6,7 @@ Its layout follows from the sizes alone, so a problem's programs can be compiled
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -15,7 +16,9 @@ from jax import Array
 from umoea_jax.local.interior.line import TRIALS
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
 from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues, Question
-from umoea_jax.support.packing import Changes, Layout, Packed
+from umoea_jax.support.kernels import as_one_kernel
+from umoea_jax.support.packing import Block, Changes, Layout, changed, for_rows
+from umoea_jax.support.types import Count
 
 # A question's kind and its length. No stage asks two that are alike.
 Address: TypeAlias = tuple[str, int]
@@ -34,7 +37,8 @@ def address_of(question: Question) -> Address:
 
 
 def mail_of(machine: Machine) -> Mail:
-    dim, is_wanted = machine.variables.dim, jax.ShapeDtypeStruct((), bool)
+    dim = machine.variables.dim
+    is_wanted: Any = jax.ShapeDtypeStruct((), bool)
 
     def floats(*sizes: int) -> Any:
         return jax.ShapeDtypeStruct(sizes, machine.dtype)
@@ -51,7 +55,7 @@ def mail_of(machine: Machine) -> Mail:
     return Layout.of({address_of(q): Letter(q, floats(*q.shape_of_answer(machine.width))) for q in questions})
 
 
-def posted(mail: Mail, letters: Packed, row: Array, questions: Iterable[Question]) -> Changes:
+def posted(mail: Mail, letters: Block, row: Count, questions: Iterable[Question]) -> Changes:
     old = mail.unpack(letters, row)
     new = dict(old)
     for question in questions:
@@ -62,12 +66,22 @@ def posted(mail: Mail, letters: Packed, row: Array, questions: Iterable[Question
 
 
 def answered(
-    mail: Mail, letters: Packed, row: Array, address: Address, answer: Callable[[Question], Array]
-) -> Changes:
-    old = mail.unpack(letters, row)
-    question = old[address].question
-    new = old | {address: Letter(question._replace(is_wanted=False), answer(question))}
-    return mail.changes(letters, old, new, row)
+    mail: Mail, addresses: Iterable[Address], answer: Callable[[Count, Question], Array], letters: Block
+) -> Block:
+    """In the rows that wait at these addresses. `answer` is told the row."""
+
+    def reply(address: Address, row: Count, letters: Block) -> Changes:
+        old = mail.unpack(letters, row)
+        question = old[address].question
+        new = old | {address: Letter(question._replace(is_wanted=False), answer(row, question))}
+        return mail.changes(letters, old, new, row)
+
+    def work(address: Address, row: Count, letters: Block) -> Block:
+        return changed(letters, as_one_kernel(partial(reply, address))(row, letters), row)
+
+    for address in addresses:
+        letters = for_rows(letters[0][:, wanted_at(mail, address)] > 0, partial(work, address), letters)
+    return letters
 
 
 def wanted_at(mail: Mail, address: Address) -> int:

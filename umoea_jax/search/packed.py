@@ -1,7 +1,7 @@
 """The timetable on a block of packed states, for a CPU.
 
 A piece of a stage is a program that goes through the rows whose run is at that stage, and changes them in
-place. So Python, which calls the pieces, pays once for all the runs, and a run's bits do not depend on its row.
+place. So Python, which calls the pieces, pays once for all the runs, and no run's bits depend on its row.
 """
 
 from __future__ import annotations
@@ -15,21 +15,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.stages import Wrapped
 from jaxtyping import Bool, Int, PyTree
 
+from umoea_jax.search.budget import Budget
 from umoea_jax.search.descent import Descent
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.mail import Address, Mail, address_of, mail_of, posted
 from umoea_jax.search.outcome import Outcome, note
+from umoea_jax.search.patience import Patience
 from umoea_jax.search.questions import Question
-from umoea_jax.search.state import Inputs, State
-from umoea_jax.search.timetable import BREED, Stage, Timetable
+from umoea_jax.search.space import Box
+from umoea_jax.search.state import Inputs, State, Stated
+from umoea_jax.search.timetable import BREED, Timetable
 from umoea_jax.support.kernels import as_one_kernel
-from umoea_jax.support.packing import Changes, Layout, Packed, changed
+from umoea_jax.support.packing import Block, Changes, Layout, Packed, changed, for_rows
 from umoea_jax.support.types import Count, Flag
 
 T = TypeVar("T")
-Block: TypeAlias = list[Array]  # a `Packed` in each row
 Asked: TypeAlias = dict[Address, None]  # it has no arrays, so a compiled program can return it
 
 
@@ -44,7 +46,7 @@ class Headed(NamedTuple):
     @classmethod
     def of(cls, search: Timetable | Descent, state: Any, *earliest: int) -> Headed:
         member = (
-            search.machine.arena.whose_turn(state.cycle) if isinstance(search, Timetable) else np.int32(0)
+            search.machine.arena.whose_turn(state.cycle) if isinstance(search, Timetable) else jnp.int32(0)
         )
         return cls(search.next_stage(state, *earliest), state.ledger.evals, member, state)
 
@@ -62,11 +64,6 @@ class Desk(NamedTuple):
     kept: list[Block]  # what each piece so far has passed on, besides its questions
 
 
-def calls_of(stage: Stage) -> int:
-    """How often a slot stops for answers."""
-    return len(stage.pieces) - 1 - (stage.name == "breed")
-
-
 @dataclass(frozen=True)
 class PackedTimetable:
     """The `timetable` is that of a shape. None of this is for use under `vmap`."""
@@ -79,10 +76,9 @@ class PackedTimetable:
     )  # the shapes that traced pieces pass
 
     @classmethod
-    def of(cls, timetable: Timetable, inputs: Inputs) -> PackedTimetable:
-        return cls(
-            timetable, Layout.of(jax.eval_shape(_first, timetable, inputs)), mail_of(timetable.machine)
-        )
+    def of(cls, shape: Machine) -> PackedTimetable:
+        timetable = Timetable(shape)
+        return cls(timetable, Layout.of(_first.eval_shape(timetable, blank_inputs(shape))), mail_of(shape))
 
     # On one run
 
@@ -127,9 +123,9 @@ class PackedTimetable:
         """End a slot and begin the next, each if it `does`. It also gives each row's next stage."""
         stage = self.timetable.stages[place]
         asked: Asked = {}
-        for piece in range(calls_of(stage), len(stage.pieces)):
+        for piece in range(stage.stops, len(stage.pieces)):
             desk, _ = self.piece(place, piece, desk, does[0])
-        if calls_of(stage):
+        if stage.stops:
             desk, asked = self.piece(place, 0, desk, does[1])
         return desk, asked, desk.states[0][:, 0].astype(jnp.int8)
 
@@ -152,7 +148,7 @@ class PackedTimetable:
 
         def one_round(desk: Desk) -> Desk:
             for place, stage in enumerate(self.timetable.stages):
-                desk = desk._replace(kept=blank(self.desk(place, calls_of(stage), 1).kept))
+                desk = desk._replace(kept=blank(self.desk(place, stage.stops, 1).kept))
                 desk = as_one_kernel(partial(lax.while_loop, partial(goes_on, place), partial(slot, place)))(
                     desk
                 )
@@ -178,7 +174,7 @@ class PackedTimetable:
         return Desk(states, changed(desk.mail, letters, row), all_kept)
 
     @cached_property
-    def _kernel(self) -> Callable[[int, int, int | None], Wrapped]:
+    def _kernel(self) -> Callable[[int, int, int | None], Any]:
         """Each is traced once. It only reads the desk, which XLA could otherwise not change in place."""
         return cache(lambda *which: jax.jit(as_one_kernel(partial(self._perform, *which))))
 
@@ -218,19 +214,6 @@ class PackedTimetable:
         return headed, self.timetable.given(headed.state.inputs)
 
 
-def for_rows(is_due: Bool[Array, " rows"], work: Callable[[Count, T], T], held: T) -> T:
-    """A loop over the rows that are due."""
-    rows = np.arange(len(is_due), dtype=np.int32)
-
-    def after(row: Count | int) -> Count:
-        return jnp.min(jnp.where(is_due & (rows > row), rows, len(rows)))
-
-    def once(loop: tuple[Count, T]) -> tuple[Count, T]:
-        return after(loop[0]), work(*loop)
-
-    return lax.while_loop(lambda loop: loop[0] < len(rows), once, (after(-1), held))[1]
-
-
 def _parted(items: Sequence[Any]) -> tuple[list[Any], list[Question]]:
     return [i for i in items if not isinstance(i, Question)], [i for i in items if isinstance(i, Question)]
 
@@ -240,3 +223,19 @@ def _first(timetable: Timetable, inputs: Inputs) -> Headed:
     """A run begins with its seeds."""
     state = timetable.given(inputs).start(None, inputs)
     return Headed(jnp.int32(0), state.ledger.evals, jnp.int32(0), state)
+
+
+def blank_inputs(shape: Machine) -> Inputs:
+    """With the shapes of any others."""
+    dim, count = shape.variables.dim, np.zeros((), np.int32)
+    episodes = [count] * len(shape.algorithm.episodes)
+    return Inputs(
+        key=np.zeros(2, np.uint32),
+        box=Box.blank(dim, shape.dtype, shape.warps),
+        target=np.zeros((), shape.dtype),
+        guesses=np.zeros((shape.guess_batches * shape.batch, dim), shape.dtype),
+        budget=Budget.of(1, 1, episodes, *[count] * 6),
+        patience=Patience(count, count, np.zeros((), shape.dtype)),
+        settings=shape.settings,
+        stated=shape.stated and Stated(count, count, count, np.zeros(shape.n_eq, shape.dtype)),
+    )

@@ -61,7 +61,8 @@ class Padding(NamedTuple):
             return inputs
         eq_tol = _widened(machine.limits.allowance[self.own.n_ineq :], self.padded.n_eq)
         box, guesses = jax.tree.map(self.points, (inputs.box, inputs.guesses))
-        return inputs._replace(box=box, guesses=guesses, stated=Stated(*np.array(self.own, np.int32), eq_tol))
+        dim, n_ineq, n_eq = np.array(self.own, np.int32)
+        return inputs._replace(box=box, guesses=guesses, stated=Stated(dim, n_ineq, n_eq, eq_tol))
 
     def points(self, x: Any) -> Any:
         return _widened(x, self._outer.dim)

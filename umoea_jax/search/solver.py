@@ -49,7 +49,8 @@ class Solver:
         best = solver.result(state).x
 
     It may be made inside `jit` and `vmap`, from a problem with traced `args` or bounds, and an algorithm with
-    traced numbers. The other options are `minimize`'s, and must be static. The search has no derivative, and asking for one is a TypeError.
+    traced numbers. The other options are `minimize`'s, and must be static. The search has no derivative, and
+    asking for one is a TypeError.
 
     Attributes:
         max_steps: a Python integer, and enough for any run.

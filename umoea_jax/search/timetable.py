@@ -44,6 +44,11 @@ class Stage(NamedTuple):
     is_wanted: Callable[[Machine, State], Flag]
     pieces: tuple[Callable[..., Any], ...]  # see `umoea_jax.search.stages`
 
+    @property
+    def stops(self) -> int:
+        """For answers, in a slot. A generation's selection asks nothing."""
+        return len(self.pieces) - 1 - (self.name == "breed")
+
 
 @dataclass(frozen=True)
 class Timetable:

@@ -1,4 +1,4 @@
-"""Cholesky's method. A small matrix in a kernel takes plain loops, as a call to LAPACK would split the kernel."""
+"""Cholesky's method. In a kernel a small matrix takes plain loops, as LAPACK would split the kernel."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
+from umoea_jax.support.jax_internals import KNOWN_XLA
 from umoea_jax.support.kernels import in_one_kernel
 
 _SMALL = 48
@@ -41,7 +42,7 @@ def solve(lower: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n
 
 
 def _is_plain(matrix: Array) -> bool:
-    return in_one_kernel() and len(matrix) <= _SMALL
+    return KNOWN_XLA and in_one_kernel() and len(matrix) <= _SMALL
 
 
 def _at(array: Array, index: Array) -> Array:

@@ -6,7 +6,6 @@ they are joined: all that the widest float holds exactly into one vector, and th
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,13 +15,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool
 
 from problems_jax.variables import is_traced
 from umoea_jax.support.kernels import shared
-from umoea_jax.support.types import Numbers
+from umoea_jax.support.types import Count, Numbers
 
 T = TypeVar("T")
-Packed: TypeAlias = list[Array]
+Packed: TypeAlias = list[Any]  # vectors, NumPy's or JAX's
+Block: TypeAlias = list[Any]  # a `Packed` in each row
 Changes: TypeAlias = dict[tuple[int, int], Array]  # stretches of a `Packed`, by their vector and their start
 
 _SHORT = 200  # entries: to write so many again is quicker than to begin another stretch
@@ -80,13 +81,14 @@ class Layout(Generic[T]):
         for place, before, after in zip(self.places, befores, self.structure.flatten_up_to(new), strict=True):
             if after is before or not place.leaf.size:
                 continue
-            parts, stop = growing.get(place.vector, ([], -math.inf))
-            if place.stop - stop > _SHORT:
+            parts, stop = growing.pop(place.vector, ([], 0))
+            if not parts or place.stop - stop > _SHORT:
                 parts = stretches[place.vector, place.start] = []
             elif stop < place.start:
                 parts.append(_stretch(packed[place.vector], stop, place.start, *row))
             parts.append(self._flat(after, place))
-            growing[place.vector] = parts, place.stop if place.leaf.size <= _SHORT else -math.inf
+            if place.leaf.size <= _SHORT:
+                growing[place.vector] = parts, place.stop
         return {where: _joined(parts) for where, parts in stretches.items()}
 
     def place_of(self, pick: Callable[[T], Any]) -> tuple[int, int]:
@@ -119,12 +121,25 @@ def changed(packed: Packed, changes: Changes, *row: Array) -> Packed:
     """The vectors may be a `row` of matrices."""
     packed = list(packed)
     for (vector, start), stretch in changes.items():
-        where = *row, np.int32(start)
+        where: list[Any] = [*row, np.int32(start)]
         stretch = lax.expand_dims(stretch, range(len(row)))
         packed[vector] = lax.dynamic_update_slice(
             packed[vector], stretch, where, allow_negative_indices=False
         )
     return packed
+
+
+def for_rows(is_due: Bool[Array, " rows"], work: Callable[[Count, T], T], held: T) -> T:
+    """A loop over the rows that are due."""
+    rows = np.arange(len(is_due), dtype=np.int32)
+
+    def after(row: Count | int) -> Count:
+        return jnp.min(jnp.where(is_due & (rows > row), rows, len(rows)))
+
+    def once(loop: tuple[Count, T]) -> tuple[Count, T]:
+        return after(loop[0]), work(*loop)
+
+    return lax.while_loop(lambda loop: loop[0] < len(rows), once, (after(-1), held))[1]
 
 
 def _stretch(vector: Any, start: int, stop: int, *row: Array) -> Any:

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from umoea_jax.support.bounds import FAR, extent, is_wide, own_size
-from umoea_jax.support.types import Count, Jacobian, Mask, Numbers, PerConstraint, Point, Points, Scalar
+from umoea_jax.support.types import Count, Jacobian, Numbers, PerConstraint, Point, Points, Scalar
 
 # The D variables, then a slack for each equality that has an `eq_tol`: h(x) = slack, and |slack| ≤ eq_tol.
 Primal: TypeAlias = Float[Array, " N"]
@@ -45,7 +45,7 @@ class Task:
     tol: Float[Numbers, ""]
     n_ineq: int = field(metadata={"static": True})
     n_eq: int = field(metadata={"static": True})
-    stated: tuple[Count, Mask] | None = None
+    stated: tuple[Count, Numbers] | None = None
 
     def without_padding(self, of_rows: PerConstraint) -> PerConstraint:
         """With 0 for each constraint that is not the problem's."""
