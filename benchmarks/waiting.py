@@ -76,18 +76,15 @@ def in_a_new_process(python, solver):
     with tempfile.TemporaryDirectory() as folder:
         settings = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
         command = [python, os.path.abspath(__file__), "--only", solver]
-        return json.loads(
-            subprocess.check_output(command, env=settings | {"UMOEA_CACHE_DIR": folder}, cwd=folder)
-        )
+        settings["UMOEA_CACHE_DIR"] = folder
+        return json.loads(subprocess.check_output(command, env=settings, cwd=folder))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--against", metavar="PYTHON", help="the interpreter of another installation")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument(
-        "--only", choices=SOLVERS, help="run the cells here, and print each one's seconds and f"
-    )
+    parser.add_argument("--only", choices=SOLVERS, help="in this process; prints each cell's seconds and f")
     options = parser.parse_args()
     if options.only:
         print(json.dumps([timed(SOLVERS[options.only], cell) for cell in CELLS.values()]))
@@ -96,9 +93,8 @@ def main():
     columns |= {"the other": (options.against, "defaults")} if options.against else {}
     turns = np.array([[in_a_new_process(*own) for own in columns.values()] for _ in range(options.repeats)])
     seconds, values = np.median(turns, 0).T
-    rows = [
-        (name, *own.round(1), f"{np.ptp(f):.0e}") for name, own, f in zip(CELLS, seconds, values, strict=True)
-    ]
+    spreads = [f"{spread:.0e}" for spread in np.ptp(values, 1)]
+    rows = list(zip(CELLS, *seconds.T.round(1), spreads, strict=True))
     print(Table(["cell", *columns, "spread of f"], rows).to_markdown())
 
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import textwrap
+import time
 from functools import partial
 
 import jax
@@ -22,6 +23,21 @@ os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
 # Tracing makes millions of short-lived objects, and notes a line of source for each operation.
 gc.set_threshold(50_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--slow-until",
+        type=float,
+        default=float("inf"),
+        metavar="UNIX_TIME",
+        help="skip the slow tests that have not begun by then",
+    )
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and time.time() > item.config.getoption("--slow-until"):
+        pytest.skip("no time was left for this slow test; `make test` runs it")
 
 
 def pytest_configure(config):

@@ -84,7 +84,7 @@ class SteppedSearch(Search):
 
     @property
     def evals(self) -> int:
-        return int(head(self._position.start)[1]) + super().evals  # type: ignore[arg-type]
+        return int(head(self._position.start)[1]) + super().evals
 
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         state = self._stepper.latest if self._under_way else self._position.start

@@ -120,13 +120,13 @@ class TracedRunner:
 
     def reply(self, data: Data, question: Question) -> np.ndarray:
         """To a search on the host, which may ask for any number of points."""
-        parts = [question[0]]
-        if isinstance(question, AskValues):
-            # Whole batches, and the rest one by one: nothing is evaluated as padding.
-            points, batch = question.points, self.machine.batch
-            whole = len(points) // batch * batch
-            parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
-        return np.concatenate([self._answer(data, question._make([part, None])) for part in parts])
+        if not isinstance(question, AskValues):
+            return self._answer(data, question)
+        # Whole batches, and the rest one by one: nothing is evaluated as padding.
+        points, batch = question.points, self.machine.batch
+        whole = len(points) // batch * batch
+        parts = [*points[:whole].reshape(-1, batch, points.shape[1]), *points[whole:, None]]
+        return np.concatenate([self._answer(data, AskValues(part)) for part in parts])
 
     def _answer(self, data: Data, question: Question) -> np.ndarray:
         mail, address = self.programs.mail, address_of(question)
