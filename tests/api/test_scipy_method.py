@@ -238,9 +238,9 @@ def test_a_smooth_problem_ends_long_before_its_budget_and_sooner_for_a_loose_tol
 
 def test_tol_ends_a_crawl_and_no_patience_spends_the_budget():
     def calls(tol, **options):
-        return solve(tol=tol, options={"maxfev": 12_000} | options).nfev
+        return solve(tol=tol, options={"maxfev": 20_000} | options).nfev
 
-    assert calls(0.1) < calls(1e-4) <= calls(0.1, patience=None) == 12_000
+    assert calls(0.1) < calls(1e-4) <= calls(0.1, patience=None) == 20_000
 
 
 def test_tol_is_that_of_a_descent():

@@ -25,7 +25,7 @@ def test_it_halves_with_each_further_arrival(wish, values, met, expected, float6
     ends = Ends.none(1, float)
     ends.f[: len(values)], ends.met[: len(met)] = values, met
     ledger = Ledger.blank(Population(jnp.zeros(1), jnp.array(2.0), jnp.zeros(0)), exact=False)
-    assert Patience.of(wish, 200_000, 10, 24, np.zeros(())).after(ends, ledger) == expected
+    assert Patience.of(wish, 10, 24, np.zeros(())).after(ends, ledger) == expected
 
 
 def test_a_smooth_problem_stops_early_and_a_rugged_one_goes_on(corner):

@@ -79,8 +79,7 @@ class Algorithm:
         require(self, "None or a Polish", lambda value: isinstance(value, Polish | None), "polish")
 
     def batch_for(self, dim: int, max_evals: int) -> int:
-        """Few sizes, so that problems share compiled code."""
-        chosen = max(4, min(2 * size_class(dim), 128, max_evals // 400 * 4))
+        chosen = max(4, min(max(2 * dim, 24), 128, max_evals // 400 * 4))
         return min(self.batch_size or chosen, max_evals)
 
 

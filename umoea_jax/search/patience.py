@@ -15,8 +15,8 @@ from umoea_jax.support.types import Count, Numbers
 ENDLESS = np.array(2**31 - 1, np.int32)
 Wish: TypeAlias = int | Literal["auto"] | None  # as a user gives it
 
-_MOST = 0.4  # of the budget: a little more than the longest episode, which may show nothing until its end
-_LEAST = 100  # evaluations for each variable, and
+# Evaluations for each variable. The most outlasts the default's longest episode, which may long show nothing.
+_MOST, _LEAST = 8000, 100
 _LEAST_GENERATIONS = 30
 _SAME = 1e-6  # of f
 
@@ -29,11 +29,11 @@ class Patience(NamedTuple):
     tol: Float[Numbers, ""]  # see `is_progress`
 
     @classmethod
-    def of(cls, wish: Wish, budget: int, dim: int, batch: int, tol: Numbers) -> Patience:
+    def of(cls, wish: Wish, dim: int, batch: int, tol: Numbers) -> Patience:
         most = least = ENDLESS if wish is None else wish
         if wish == "auto":
             least = max(_LEAST * dim, _LEAST_GENERATIONS * batch)
-            most = max(least, int(_MOST * budget))
+            most = max(least, _MOST * dim)
         return cls(np.array(most, np.int32), np.array(least, np.int32), tol)
 
     def after(self, ends: Ends, ledger: Ledger) -> Count:

@@ -18,7 +18,7 @@ from jaxtyping import Float, PyTree, UInt
 from problems_jax import Problem
 from problems_jax.variables import is_traced
 from umoea_jax.members.tracing import Shape, traced
-from umoea_jax.search.algorithm import Algorithm, LocalSearch, as_algorithm
+from umoea_jax.search.algorithm import Algorithm, LocalSearch, as_algorithm, size_class
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.patience import Patience, Wish
@@ -92,7 +92,9 @@ class Request:
     def batch(self) -> int:
         if self.batch_size:
             return self.batch_size
-        batch = self.algorithm.batch_for(self.problem.dim, self.max_evals)
+        # Problems of one size class share compiled code. Those with discrete variables have no classes.
+        dim = self.problem.dim if self.problem.variables.discrete.any() else size_class(self.problem.dim)
+        batch = self.algorithm.batch_for(dim, self.max_evals)
         if self.problem.calling and not self.algorithm.batch_size and batch > WIDTH:
             return batch - batch % WIDTH  # two or four workers then end a generation together
         return batch
@@ -104,10 +106,7 @@ class Request:
 
     @property
     def waiting(self) -> Patience:
-        """A vast budget, as with a time limit, makes "auto" no more patient than the default does."""
-        dim = self.problem.dim
-        budget = min(self.max_evals, EVALS_PER_VARIABLE * dim)
-        return Patience.of(self.patience, budget, dim, self.batch, np.array(self.tol, self.dtype))
+        return Patience.of(self.patience, self.problem.dim, self.batch, np.array(self.tol, self.dtype))
 
     @property
     def stated_sizes(self) -> tuple[int, int]:
