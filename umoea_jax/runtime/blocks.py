@@ -28,11 +28,11 @@ from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.packed import Headed, head
+from umoea_jax.search.packed import Headed, head, layout_of
 from umoea_jax.search.state import ON_HOST, OVER, Inputs
 from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.masking import in_any_run
-from umoea_jax.support.packing import Layout, Packed
+from umoea_jax.support.packing import Packed
 from umoea_jax.support.types import Flag, Numbers
 
 _NUMBERS_IN_A_BLOCK = 2**13  # of its matrices and data, on a CPU
@@ -106,7 +106,7 @@ class BlockRunner(TracedRunner):
             inputs = inputs._replace(settings=settings)
             search = shape.given(inputs)
             start = partial(first, search, data, inputs)
-            layout = Layout.of(jax.eval_shape(start))
+            layout = layout_of(jax.eval_shape(start))
             held = layout.unpack(packed)
             state = lax.cond((held.evals == 0) & (inputs.budget.evals > 0), start, lambda: held).state
 
@@ -125,7 +125,7 @@ class BlockRunner(TracedRunner):
 
         def shapes() -> list[object]:
             data, settings, inputs = jax.eval_shape(lambda both: both, self.arguments([0]))
-            layout = Layout.of(
+            layout = layout_of(
                 jax.eval_shape(
                     partial(first, self.search), self.model.data, self.inputs(0)._replace(settings=settings)
                 )

@@ -7,10 +7,10 @@ Once the mixing stage is over, or with one member, a lead follows a lead.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,15 @@ from jaxtyping import Bool, Float, PRNGKeyArray, PyTree
 
 from umoea_jax import operators
 from umoea_jax.members import Context, Member
-from umoea_jax.ranking.population import Population
+from umoea_jax.ranking.population import Fitness, Population
 from umoea_jax.search import labels
 from umoea_jax.search.improvement import PerMember, improvement
 from umoea_jax.support.checks import is_count, is_share, require
 from umoea_jax.support.masking import select
 from umoea_jax.support.settings import number, share_of
-from umoea_jax.support.types import Count, Flag, Point, Points, Scalar
+from umoea_jax.support.types import Count, Flag, PerPoint, Point, Points, Scalar
 
+T = TypeVar("T")
 Members: TypeAlias = Bool[Array, " members"]
 
 SEEDING, CONTEST, LEAD = np.arange(3, dtype=np.int32)
@@ -224,17 +225,20 @@ class Arena:
     def score(self, state: CycleState, context: Context) -> CycleState:
         """Once each member has had one more generation of a contest, add its improvement to its sum."""
 
-        def scored() -> tuple[PerMember, Population]:
-            champions = self.champions(state, context)
-            mean_violation, feasible_share = jnp.stack([_summary(p, context) for p in state.populations], 1)
+        def scored() -> tuple[PerMember, list[Count]]:
+            """It takes no x, which would be copied for it at every generation."""
+            fitness = [context.fitness(population) for population in state.populations]
+            bests = [own.best() for own in fitness]
+            after = _stacked(map(Fitness.take, fitness, bests))
+            mean_violation, feasible_share = jnp.stack([_summary(own.violation) for own in fitness], 1)
             # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
-            before = context.fitness(state.champions)
-            gain = improvement(before, context.fitness(champions), mean_violation, feasible_share)
-            return jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max), champions
+            gain = improvement(context.fitness(state.champions), after, mean_violation, feasible_share)
+            return jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max), bests
 
         is_due = (state.phase == CONTEST) & (state.step % len(self.members) == 0)
-        sums, champions = lax.cond(is_due, scored, lambda: (state.sums, state.champions))
-        return state._replace(sums=sums, champions=champions)
+        sums, bests = lax.cond(is_due, scored, lambda: (state.sums, [jnp.int32(0)] * len(self.members)))
+        champions = _stacked(map(Population.take, state.populations, bests))
+        return state._replace(sums=sums, champions=select(is_due, champions, state.champions))
 
     def phase_is_over(self, state: CycleState, progress: Scalar) -> Flag:
         count = len(self.members)
@@ -294,8 +298,7 @@ class Arena:
         return jnp.concatenate(chances, dtype=jnp.float32)
 
     def champions(self, state: CycleState, context: Context) -> Population:
-        bests = [population.take(context.fitness(population).best()) for population in state.populations]
-        return jax.tree.map(lambda *fields: jnp.stack(fields), *bests)
+        return _stacked(own.take(context.fitness(own).best()) for own in state.populations)
 
     def _in_turn(self, state: CycleState, member: int | None, act: Callable[..., PyTree]) -> PyTree:
         if member is not None:
@@ -322,9 +325,12 @@ class Arena:
         return jnp.min(jnp.where(members[owners] & (index >= start), index, len(owners)))
 
 
-def _summary(population: Population, context: Context) -> Float[Array, " 2"]:
+def _stacked(points: Iterable[T]) -> T:
+    return jax.tree.map(lambda *fields: jnp.stack(fields), *points)
+
+
+def _summary(violation: PerPoint) -> Float[Array, " 2"]:
     """The mean violation of the points that have one, and the share of all that is feasible."""
-    violation = context.fitness(population).violation
     usable = violation < jnp.finfo(violation.dtype).max
     sums = jnp.sum(jnp.stack([jnp.where(usable, violation, 0), violation == 0]), -1)
     return sums / jnp.array([usable.sum(), len(usable)], sums.dtype)

@@ -51,6 +51,10 @@ class Headed(NamedTuple):
         return cls(search.next_stage(state, *earliest), state.ledger.evals, member, state)
 
 
+def layout_of(shapes: Headed) -> Layout[Headed]:
+    return Layout.of(shapes, large=5000)
+
+
 def head(packed: Packed) -> Int[np.ndarray, "*runs 2"]:
     """The next stage and the evaluations spent."""
     return np.asarray(packed[0])[..., :2].astype(np.int64)
@@ -78,7 +82,7 @@ class PackedTimetable:
     @classmethod
     def of(cls, shape: Machine) -> PackedTimetable:
         timetable = Timetable(shape)
-        return cls(timetable, Layout.of(_first.eval_shape(timetable, blank_inputs(shape))), mail_of(shape))
+        return cls(timetable, layout_of(_first.eval_shape(timetable, blank_inputs(shape))), mail_of(shape))
 
     # On one run
 

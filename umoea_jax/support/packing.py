@@ -6,6 +6,7 @@ they are joined: all that the widest float holds exactly into one vector, and th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -48,20 +49,21 @@ class Layout(Generic[T]):
     vectors: tuple[jax.ShapeDtypeStruct, ...]
 
     @classmethod
-    def of(cls, shapes: T) -> Layout[T]:
+    def of(cls, shapes: T, large: float = math.inf) -> Layout[T]:
+        """A `large` leaf has a vector of its own, so that it is not copied to be read."""
         leaves, structure = jax.tree.flatten(shapes)
-        places = []
-        sizes: dict[np.dtype, int] = {}
         floats = [np.dtype(leaf.dtype) for leaf in leaves if leaf.dtype in (np.float32, np.float64)]
-        for leaf in leaves:
-            start = sizes.setdefault(
-                dtype := _stored_as(leaf.dtype, max(floats, default=np.dtype(np.float32))), 0
-            )
-            places.append(
-                _Place(list(sizes).index(dtype), start, jax.ShapeDtypeStruct(leaf.shape, leaf.dtype))
-            )
-            sizes[dtype] += leaf.size
-        return cls(structure, tuple(places), tuple(jax.ShapeDtypeStruct((n,), t) for t, n in sizes.items()))
+        widest = max(floats, default=np.dtype(np.float32))
+        places = []
+        sizes: dict[tuple[np.dtype, int | None], int] = {}
+        for index, leaf in enumerate(leaves):
+            home = (leaf.dtype, index) if leaf.size >= large else (_stored_as(leaf.dtype, widest), None)
+            start = sizes.setdefault(home, 0)
+            shape = jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
+            places.append(_Place(list(sizes).index(home), start, shape))
+            sizes[home] += leaf.size
+        vectors = (jax.ShapeDtypeStruct((size,), dtype) for (dtype, _), size in sizes.items())
+        return cls(structure, tuple(places), tuple(vectors))
 
     def unpack(self, packed: Sequence[Numbers], *row: Array) -> T:
         """The vectors may be a `row` of matrices. NumPy's give views where the types allow."""
