@@ -38,7 +38,7 @@ CHANGES = {
 def test_a_new_number_changes_the_runs_and_compiles_nothing(name, compilations):
     def course(algorithm):
         result = minimize(
-            RIPPLES, algorithm=algorithm, seeds=2, max_evals=20_000 if name == "paper" else 6000
+            RIPPLES, algorithm=algorithm, seeds=2, max_evals=30_000 if name == "paper" else 6000
         )
         return result.history.f.tobytes() + result.population.tobytes()
 
