@@ -462,7 +462,7 @@ def settings() -> tuple[object, ...]:
 
 @contextmanager
 def tracing_quickly() -> Iterator[None]:
-    """For our own code: noting a line of source for each operation takes a fifth of the time."""
+    """For our own code: nobody reads the lines of source that JAX would note for each operation."""
     with jax_config.traceback_in_locations_limit(0):
         yield
 
