@@ -63,7 +63,7 @@ class Programs:
 
     Attributes:
         shape: the machine that they are compiled for. It is padded if it `is_shared` and can be.
-        rows: of a block. It goes by the shape alone, and those that hold no run cost nothing.
+        rows: of a block. It goes by the shape alone, and those that hold no run cost little.
     """
 
     def __init__(
