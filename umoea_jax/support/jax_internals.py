@@ -172,7 +172,14 @@ class Trace:
 
     @cached_property
     def _steps(self) -> list[JaxprEqn]:
-        return [part for part in _walk(self._jaxpr.eqns) if isinstance(part, JaxprEqn)]
+        """At any depth. A function that is called many times is entered once."""
+        jaxprs, seen = [self._jaxpr], set()
+        for jaxpr in jaxprs:
+            for step in jaxpr.eqns:
+                inner = {id(own): own for own in jaxprs_in_params(step.params) if id(own) not in seen}
+                seen.update(inner)
+                jaxprs += inner.values()
+        return [step for jaxpr in jaxprs for step in jaxpr.eqns]
 
     @property
     def _within(self) -> list[np.ndarray]:
