@@ -1,4 +1,8 @@
-"""Fixtures for all tests. Compiling is most of their cost, so a session shares compiled code."""
+"""Fixtures for all tests. Compiling is most of their cost, so a session shares compiled code.
+
+A test that needs no shape of its own should keep to a shared one: continuous variables, at most 12 of them,
+and a budget from 2,400 up. Inside `jit` nothing is shared, so there it should use `lean` or "local".
+"""
 
 import gc
 import os
@@ -13,10 +17,11 @@ from functools import partial
 import jax
 import pytest
 
-from umoea_jax import Problem, minimize
+from umoea_jax import Problem, minimize, paper
+from umoea_jax.members import DE
 from umoea_jax.runtime import threaded
 
-# Tests run little and compile a lot, and unoptimised code compiles in half the time. See `optimised`.
+# A test's own `jit` runs little, and compiles sooner unoptimised. `minimize` compiles as it does for users.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
@@ -105,9 +110,8 @@ def start_python(tmp_path):
 
 
 @pytest.fixture
-def optimised(monkeypatch):
-    """Compile as for users, here and in subprocesses. That code runs several times faster."""
-    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+def optimised():
+    """A test's own `jit` compiles as a user's does."""
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
@@ -150,3 +154,9 @@ def corner():
 def quick():
     """`minimize` with the algorithm that compiles fastest, where quality is not the point."""
     return partial(minimize, algorithm="paper", max_evals=2000)
+
+
+@pytest.fixture
+def lean():
+    """The least search there is, for a program that holds its problem and so is shared with no other."""
+    return paper(members=[DE()], batch_size=30)

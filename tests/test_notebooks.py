@@ -39,7 +39,7 @@ def test_it_is_stored_with_clean_outputs(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_it_runs(path, tmp_path, optimised):
+def test_it_runs(path, tmp_path):
     check_outputs(execute(path, tmp_path))
 
 

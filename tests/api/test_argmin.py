@@ -164,7 +164,6 @@ def assert_close(actual, expected, tolerance):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=tolerance, equal_nan=False), actual, expected)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 def test_value_and_derivatives_match_the_closed_form(name):
     changes, closed_form = SMOOTH[name]
@@ -201,7 +200,6 @@ def test_with_no_feasible_point_x_is_nan_and_its_derivative_zero(changes):
     assert not ravel_pytree(both_modes(arguments, False))[0].any()
 
 
-@pytest.mark.slow
 def test_f_and_the_multipliers_have_derivatives_too():
     def found(data):
         info = with_info(data, case()[1])[1]
@@ -255,7 +253,6 @@ def test_jit_and_vmap_with_named_integer_and_pinned_variables_and_closed_over_va
     assert_allclose([by_pin, by_shift], [[2, -4, 0], [1, 1, 0]], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_float32_in_a_curved_valley():
     def solve(a):
         problem = Problem(lambda x: (a - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, [-2, -2], [2, 2])
@@ -272,7 +269,6 @@ def test_float32_in_a_curved_valley():
             assert_allclose(found, [x, slope], atol=1e-3)
 
 
-@pytest.mark.slow
 def test_curves_that_only_touch_are_not_redundant():
     def solve(a, bend):
         def ineq(x):
@@ -323,16 +319,16 @@ def test_a_model_that_solves_a_linear_system():
         return jnp.linalg.solve(jnp.diag(jnp.array([1, 2]) * k[0]), jnp.full(2, load)).sum() - 1
 
     springs = Problem(lambda k, load: k[0], [0.1], [9], ineq=stretch, args=2.0)
-    assert jax.jacfwd(lambda load: argmin(springs.with_args(load), KEY, **QUICK))(2.0) == pytest.approx(1.5)
+    slope = jax.jacfwd(lambda load: argmin(springs.with_args(load), algorithm="local"))
+    assert slope(2.0) == pytest.approx(1.5)
 
 
-@pytest.mark.slow
 def test_an_optimum_and_its_jacobian_in_one_jit_and_with_no_constraints():
     matrix = np.random.default_rng(3).normal(size=(6, 3))
 
     def fit(a, b):
         return argmin(
-            Problem(lambda x, d: jnp.sum((d[0] @ x - d[1]) ** 2), [-9] * 3, 9, args=(a, b)), KEY, **QUICK
+            Problem(lambda x, d: jnp.sum((d[0] @ x - d[1]) ** 2), [-9] * 3, 9, args=(a, b)), algorithm="local"
         )
 
     x, slope = jax.jit(lambda a, b: (fit(a, b), jax.jacfwd(fit, 1)(a, b)))(matrix, matrix.sum(1))
@@ -362,7 +358,7 @@ def test_a_vertex_stays_put_and_an_infeasible_instance_can_be_masked():
 def test_a_bilevel_problem_raises_no_warning():
     def follower(price):
         problem = Problem(lambda y, price: (y[0] - 2 + price) ** 2, [0], [5], args=price)
-        return argmin(problem, KEY, algorithm=QUICK["algorithm"], max_evals=300)[0]
+        return argmin(problem, algorithm="local", max_evals=300)[0]
 
     leader = Problem(lambda x: x[0] * follower(x[0]), [0], [1.9], maximize=True)
     best = minimize(leader, algorithm=QUICK["algorithm"], seeds=1, max_evals=300).best

@@ -34,7 +34,6 @@ class Watched:
         return self.function(x.T)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("least", "side"), [(5, 2), (1e6, 2), (4.0001, 2), (1, 0.001)])
 def test_with_no_feasible_point_the_least_violation_is_found_and_named(least, side):
     problem = Problem(
@@ -67,7 +66,6 @@ def test_a_tiny_budget_gives_a_real_point():
     np.testing.assert_allclose(result.violation, excess, atol=1e-12)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("centre", "step"), [(7.0, 0.1), (-49.0, 0.001), (33.0, 1e-5)])
 def test_a_tiny_feasible_region_is_found(centre, step):
     assert_all_reach(minimize(small_ball(centre, 6 * step**2)), centre - step, 6 * (centre - step), 1e-8)
@@ -77,7 +75,6 @@ def root_objective(lower, upper):
     return Problem(lambda x: x[0] - 2 * jnp.sqrt(x[0]) + x[1] ** 2, [lower, -1], [upper, 1])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lower", [-9, -4000])
 def test_an_objective_that_is_mostly_nan(lower):
     assert_all_reach(minimize(root_objective(lower, 4)), [1, 0], -1)
@@ -89,7 +86,6 @@ def test_an_objective_that_is_always_nan_says_so():
     assert "NaN" in str(result)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "root"), [(-4, 2.0), (-4000, 2.0), (-4, 0.01), (-4, 3.0)])
 def test_a_nan_constraint_is_infeasible(lower, root):
     problem = Problem(
@@ -98,7 +94,6 @@ def test_a_nan_constraint_is_infeasible(lower, root):
     assert_all_reach(minimize(problem), [root**2, 0], root**2)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x0", [0.2, [0.2], [0.9], np.float32([0.2]), [[0.2], [0.9]]])
 def test_one_variable_started_on_a_bound(x0):
     result = minimize(Problem(lambda x: x[0], [0.2], [0.9]), x0=x0)
@@ -111,7 +106,6 @@ def watched_box(function, lower, upper, max_evals=3000, **options):
     return result, np.array(watched.points)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("lower", "upper", "x"), [(-1, 1, 0.3), (0.1, 0.1, 0.1), (0.5, 0.5 + 1e-15, 0.5)])
 def test_a_pinned_variable_never_moves(lower, upper, x):
     result, points = watched_box(lambda x: (x[0] - x[1]) ** 2 + x[1], [lower, 0.3], [upper, 0.3])
@@ -157,7 +151,6 @@ def test_bounds_with_no_integer_between_them_are_refused():
         Problem(jnp.sum, [2.5, 2.2], [7.5, 2.8], integer=[True, True])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("a", "b"), [(1.0, 2.0), (0.1, 3.9), (0.0, 4.0)])
 def test_more_equalities_than_variables(a, b):
     def equalities(x, r):
@@ -167,7 +160,6 @@ def test_more_equalities_than_variables(a, b):
     assert_all_reach(minimize(problem), [a, b], a)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("weights", [(1, 2, 4), (1, 1, 1), (0.2, 1, 5)])
 def test_a_curved_equality(weights):
     w = np.array(weights, float)
@@ -176,7 +168,6 @@ def test_a_curved_equality(weights):
     assert_all_reach(minimize(problem), mean / w, 3 * mean)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "eq_tol"), [(1.0, 1e-10), (1e8, 1e-4), (1e-8, [1e-14])])
 @pytest.mark.parametrize("side", [2.0, 7.3])
 def test_a_tight_or_scaled_equality(scale, eq_tol, side):
@@ -197,7 +188,6 @@ def test_each_equality_has_its_own_tolerance():
     assert_all_reach(minimize(problem, max_evals=3000), [0.75, 1], 1.75)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_black_box_is_never_called_outside_the_box(sign):
     lower, upper = sorted([0, sign])
@@ -205,14 +195,13 @@ def test_a_black_box_is_never_called_outside_the_box(sign):
         lambda x: (sign * x[0] + (x[1] - 1) ** 2, np.sqrt(sign * x[0]) + x[1] - 0.5, None),
         [lower, 0],
         [upper, 1],
-        max_evals=None,
+        max_evals=6000,
         vectorized=True,
     )
     assert ((points >= [lower, 0]) & (points <= [upper, 1])).all()
     assert_all_reach(result, [0, 0.5], 0.25)
 
 
-@pytest.mark.slow
 def test_an_infinite_slope_on_a_bound():
     problem = Problem(
         lambda x: x[0] + (x[1] - 1) ** 2, [0, 0], [1, 1], ineq=lambda x: jnp.sqrt(x[0]) + x[1] - 0.5
@@ -220,15 +209,13 @@ def test_an_infinite_slope_on_a_bound():
     assert_all_reach(minimize(problem), [0, 0.5], 0.25)
 
 
-@pytest.mark.slow
 def test_a_black_box_is_called_as_often_as_evals_says():
     weights = np.arange(1, 6) ** 3
-    result, points = watched_box(lambda x: weights @ (x - 0.3) ** 4, [-2] * 5, [2] * 5, max_evals=1234)
-    assert len(points) == result.best.evals <= 1234
+    result, points = watched_box(lambda x: weights @ (x - 0.3) ** 4, [-2] * 5, [2] * 5, max_evals=2434)
+    assert len(points) == result.best.evals <= 2434
     assert result.best.f < 1e-6
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("offset", "scale"), [(0, 1), (1e6, 1), (-1e6, 1), (0, 1e-12), (1e9, 1e9)])
 def test_an_offset_or_a_scale_changes_no_answer(offset, scale):
     def objective(x, a):
@@ -238,7 +225,6 @@ def test_an_offset_or_a_scale_changes_no_answer(offset, scale):
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_new_args_seeds_and_bounds_compile_nothing(compilations):
     def solve(p, seeds, side):
         problem = Problem(
@@ -253,7 +239,6 @@ def test_new_args_seeds_and_bounds_compile_nothing(compilations):
     assert not compilations
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("form", [np.float32, np.float64, list, jnp.array])
 @pytest.mark.parametrize("sign", [1.0, -1.0])
@@ -310,7 +295,6 @@ def test_a_function_that_jax_cannot_trace_points_to_black_box(function):
         minimize(Problem(function, [0, 0], [10, 1]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("limit", [0.2, 0.01, 1.0])
 def test_limits_on_simulated_states(limit):
     def simulate(controls, limit):

@@ -142,7 +142,7 @@ def test_every_call_of_a_front_is_guarded():
 def test_a_time_limit_does_not_wait_for_a_long_step(monkeypatch):
     released, solve = threading.Event(), subproblem.Subproblem.solve
     monkeypatch.setattr(subproblem.Subproblem, "solve", lambda *a: released.wait(120) and solve(*a))
-    problem = Problem(lambda x: jnp.sum((x - 1) ** 4), [None] * 2, None)
+    problem = Problem(lambda x: jnp.sum((x - 1) ** 4), [-4] * 2, 4, integer=[True, False])
     try:
         best = minimize(problem, seeds=1, time_limit=1).best
         assert best.status == "time limit" and best.f == pytest.approx(((best.x - 1) ** 4).sum())

@@ -24,7 +24,6 @@ def on_circle(kind=Problem, **options):
 # Maximising
 
 
-@pytest.mark.slow
 def test_the_largest_box_of_a_given_surface():
     def surface(x):
         return x[0] * x[1] + 2 * x[2] * (x[0] + x[1]) - 12
@@ -59,7 +58,6 @@ def test_maximising_is_minimising_the_negative_in_the_users_sign(corner, quick, 
         quick(corner(kind=kind, objective=closeness), seeds=3, checkpoint=tmp_path / "checkpoint")
 
 
-@pytest.mark.slow
 def test_ask_and_tell_and_scipy_maximise():
     options = {"algorithm": "paper", "max_evals": 2000, "maximize": True, "target": 9.9}
     optimizer = Optimizer([-4, -4], 4, **options)
@@ -72,9 +70,9 @@ def test_ask_and_tell_and_scipy_maximise():
 
 
 @pytest.mark.slow
-def test_run_and_argmin_maximise(corner, float64):
+def test_run_and_argmin_maximise(corner, lean, float64):
     problem = corner(objective=closeness, maximize=True)
-    options = {"algorithm": "paper", "max_evals": 2000}
+    options = {"algorithm": lean, "max_evals": 2000}
     end = run(problem, jax.random.key(0), **options)
     assert end.f == end.history.f[-1] == pytest.approx(8, abs=0.1)
     slope = jax.grad(lambda p: argmin(problem.with_args(p), jax.random.key(0), **options)[0])
@@ -133,7 +131,6 @@ def valley(v):
     return (x - 1) ** 2 + 10 * (y - x**2) ** 2 + (z + 0.5) ** 2 + 1
 
 
-@pytest.mark.slow
 def test_patience_ends_a_run_that_is_done():
     values = []
     problem = Problem.black_box(lambda x: values.append(valley(x)) or values[-1], -3, [3, 3, 3])

@@ -194,7 +194,6 @@ def test_any_algorithm_starts_each_instance_from_its_own_result(corner, quick):
             assert (result.history.f[:, 0] <= (before.best.f if seeds else before.f)).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", ["local", "paper"])
 def test_run_takes_a_traced_x0_and_patience(algorithm, float64):
     def needle(v, centre):
@@ -236,7 +235,6 @@ def test_a_front_by_descents():
     assert_allclose(np.sqrt(front.f).sum(1), np.sqrt(2), atol=1e-3)
 
 
-@pytest.mark.slow
 def test_the_command_line(capsys):
     assert main(["solve", "cec2006/g06", "-a", "local", "--set", "tol=1e-8", "--x0", "15,5"]) == 0
     printed = capsys.readouterr().out

@@ -45,9 +45,8 @@ def test_a_target_stops_a_run_once_a_feasible_point_meets_it(corner, quick):
     assert set(quick(corner(), target=1.9).status) == {"budget"}  # only infeasible points are so low
 
 
-@pytest.mark.slow
-def test_a_time_limit_is_shared_among_the_runs(corner, quick):
-    result = quick(corner(), max_evals=1e9, time_limit=0.5, seeds=5)
+def test_a_time_limit_is_shared_among_the_runs(corner, lean):
+    result = minimize(corner(), algorithm=lean, max_evals=1e9, time_limit=0.5, seeds=5)
     assert result.status.tolist() == ["time limit"] * 5
     assert (result.evals > 0).all()
     np.testing.assert_allclose(result.f, ((result.x - 2) ** 2).sum(1))

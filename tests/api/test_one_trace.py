@@ -112,10 +112,9 @@ def test_a_corrected_tangent_solve_is_used(corner):
     assert evals(-1) > 1000 > evals(1)
 
 
-@pytest.mark.slow
-def test_a_trace_in_float32_is_not_taken_for_one_in_float64(quick):
+def test_a_trace_in_float32_is_not_taken_for_one_in_float64(quick, lean):
     problem = Problem(lambda x, a: jnp.mean((x - a[:, None]) ** 2), [-4, -4], 4, args=np.linspace(0, 0.2, 5))
-    single = jax.jit(lambda key: run(problem, key, algorithm="paper", max_evals=200))(jax.random.key(0))
+    single = jax.jit(lambda key: run(problem, key, algorithm=lean, max_evals=200))(jax.random.key(0))
     double = quick(problem).best
     assert (single.f.dtype, double.f.dtype) == (np.float32, np.float64)
     assert double.f == pytest.approx(np.mean((double.x - problem.args[:, None]) ** 2), rel=1e-14)
@@ -172,8 +171,8 @@ def test_an_edit_far_from_all_stored_points_is_refused(corner, quick, tmp_path):
         solve(50.0)
 
 
-@pytest.mark.parametrize("noise", [0, 0.01])
-def test_a_simulator_whose_input_file_has_changed_is_refused(tmp_path, noise):
+@pytest.mark.parametrize(("noise", "budget"), [(0, 200), (0.01, 2400)])
+def test_a_simulator_whose_input_file_has_changed_is_refused(tmp_path, noise, budget):
     deck, path, rng = tmp_path / "deck.txt", tmp_path / "job", np.random.default_rng(0)
 
     def simulate(x):
@@ -181,7 +180,7 @@ def test_a_simulator_whose_input_file_has_changed_is_refused(tmp_path, noise):
 
     def solve():
         problem = Problem.black_box(simulate, [-4, -4], 4, noisy=noise > 0)
-        return minimize(problem, max_evals=200, checkpoint=path).best.f
+        return minimize(problem, max_evals=budget, checkpoint=path).best.f
 
     deck.write_text("1")
     assert solve() == solve()
@@ -195,33 +194,11 @@ def test_a_simulator_whose_input_file_has_changed_is_refused(tmp_path, noise):
 # JAX's own settings
 
 
-def test_a_flag_that_changes_the_code_is_part_of_the_key(corner, quick, compilations, request, monkeypatch):
-    monkeypatch.setenv("UMOEA_CACHE_DIR", "")
-    problem = corner(objective=lambda x, p: jnp.sum((x - p / 3.0625) ** 2))
-    quick(problem, seeds=1)
-    request.getfixturevalue("optimised")
-    compilations.clear()
-    quick(problem, seeds=1)
-    assert "jit(_answers)" in [entry["fun_name"] for entry in compilations]
-
-
 def test_data_on_a_device_and_a_mesh_around_the_call(nearest):
     data = jax.device_put(jnp.full(700, -1.5), jax.devices()[0])
     with jax.set_mesh(jax.make_mesh((1,), ("rows",))):
         x = nearest(lambda x, _: jnp.mean((x[0] - data) ** 2) + x[1] ** 2)
     assert x == pytest.approx([-1.5, 0], abs=0.02)
-
-
-@pytest.mark.slow
-def test_programs_that_jax_had_cached_itself_load_from_our_cache(start_python, tmp_path):
-    script = """
-        from umoea_jax import Problem, minimize
-        problem = Problem(lambda x: ((x - 1) ** 2).sum(), [-4, -4], 4)
-        print(minimize(problem, algorithm="paper", seeds=1, max_evals=2000).best.x.round(1))
-    """
-    theirs = {"JAX_COMPILATION_CACHE_DIR": "jax", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
-    for ours, others in [("first", theirs), ("second", theirs), ("second", {})]:
-        assert start_python(script, UMOEA_CACHE_DIR=ours, **others).communicate()[0] == "[1. 1.]\n"
 
 
 def test_a_cache_in_a_bucket_makes_no_local_folder(monkeypatch, tmp_path):

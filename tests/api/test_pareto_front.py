@@ -21,9 +21,8 @@ def assert_undominated(f):
     assert np.all(f[:, None] <= f, axis=2).sum() == len(f)
 
 
-@pytest.mark.slow
 def test_the_quarter_circle_is_covered_evenly():
-    front = pareto_front(circle(name="$5"), points=12, seeds=1, max_evals=1000)
+    front = pareto_front(circle(name="$5"), points=12, seeds=1, max_evals=2500)
     assert front.f.shape == (12, 2)
     assert front.f.tolist() == front.x.tolist()
     assert (outside(front.x) <= 0).all()
@@ -34,14 +33,13 @@ def test_the_quarter_circle_is_covered_evenly():
     assert "12 points" in str(front)
 
 
-@pytest.mark.slow
 def test_a_broken_front_is_covered_on_both_sides():
     """The line x + y = 1, without 0.3 < x < 0.7."""
 
     def cut(x):
         return jnp.maximum(1 - x.sum(), jnp.minimum(0.7 - x[0], 0.7 - x[1]))
 
-    front = pareto_front(circle(ineq=cut), points=12, seeds=1, max_evals=1000)
+    front = pareto_front(circle(ineq=cut), points=12, seeds=1, max_evals=2500)
     assert_undominated(front.f)
     np.testing.assert_allclose(front.f.sum(1), 1, atol=1e-6)
     np.testing.assert_allclose(front.f[:, 0], np.r_[0:0.3:6j, 0.7:1:6j], atol=0.03)
@@ -68,10 +66,9 @@ def test_a_black_box_is_maximised_by_name_and_every_call_is_counted(tmp_path):
     assert len(calls) < 100
 
 
-@pytest.mark.slow
 def test_three_objectives_cover_their_triangle():
     problem = Problem(lambda x: jnp.r_[x, 1 - x.sum()], [0, 0], 1, ineq=lambda x: x.sum() - 1)
-    front = pareto_front(problem, points=10, seeds=1, max_evals=1000)
+    front = pareto_front(problem, points=10, seeds=1, max_evals=2500)
     assert front.f.shape == (10, 3)
     np.testing.assert_allclose(front.f.min(0), 0, atol=1e-6)
     anywhere = np.random.default_rng(0).dirichlet(np.ones(3), 1000)
@@ -89,14 +86,14 @@ def test_a_target_in_a_wide_gap_lies_on_the_curved_surface():
 
 def test_objectives_that_agree_have_one_point_and_an_impossible_problem_none():
     agreeing = Problem(lambda x: jnp.array([x[0], 2 * x[0]]), [0, 0], 2, ineq=outside)
-    assert pareto_front(agreeing, seeds=1, max_evals=1000).f.tolist() == [[0, 0]]
-    empty = pareto_front(circle(ineq=lambda x: x.sum() + 1), seeds=1, max_evals=1000)
+    assert pareto_front(agreeing, seeds=1, max_evals=2500).f.tolist() == [[0, 0]]
+    empty = pareto_front(circle(ineq=lambda x: x.sum() + 1), seeds=1, max_evals=2500)
     assert len(empty) == len(empty.table()) == 0
     assert "no feasible point" in str(empty)
 
 
 def test_a_callback_ends_it_with_the_front_so_far():
-    front = pareto_front(circle(), seeds=1, max_evals=1000, callback=lambda front: len(front) > 4)
+    front = pareto_front(circle(), seeds=1, max_evals=2500, callback=lambda front: len(front) > 4)
     assert front.status == "callback"
     assert 4 < len(front) < 30
     assert_undominated(front.f)

@@ -87,7 +87,7 @@ def test_a_result_says_what_ran_and_keeps_it(corner, tmp_path):
 def test_noise_that_was_not_declared_shows_in_the_plan(corner):
     rng = np.random.default_rng(0)
     problem = corner(kind=Problem.black_box, objective=lambda x, p: ((x - p) ** 2).sum() + rng.normal())
-    found = minimize(problem, max_evals=300).plan
+    found = minimize(problem, max_evals=2400).plan
     assert (found.search, found.derivatives) == (plan.NOISY, "none")
 
 

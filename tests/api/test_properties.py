@@ -6,10 +6,12 @@ import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from umoea_jax import Problem, minimize
+from umoea_jax import Problem, minimize, paper
+from umoea_jax.members import DE
 
 seeded = settings(derandomize=True, database=None, deadline=None, phases=[Phase.generate])
 seen = []
+MIXED = [False, True, False]
 
 
 @st.composite
@@ -59,7 +61,7 @@ def check(data, kind, function, mask, budget, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("mask", "budget"), [([False], 1), ([False, True], 7), ([True, False, False], 257)])
+@pytest.mark.parametrize(("mask", "budget"), [([False], 1), (MIXED, 7), (MIXED, 257)])
 @settings(seeded, max_examples=15)
 @given(data=st.data())
 def test_a_jax_problem(mask, budget, data):
@@ -67,7 +69,7 @@ def test_a_jax_problem(mask, budget, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("mask", "budget"), [([False] * 4, 3), ([False, True, False], 611)])
+@pytest.mark.parametrize(("mask", "budget"), [([False] * 4, 3), (MIXED, 611)])
 @settings(seeded, max_examples=25)
 @given(data=st.data())
 def test_a_black_box(mask, budget, data):
@@ -78,4 +80,4 @@ def test_a_black_box(mask, budget, data):
 @settings(seeded, max_examples=5)
 @given(data=st.data(), mask=st.lists(st.booleans(), min_size=1, max_size=6), budget=st.integers(1, 999))
 def test_any_mask_and_budget(data, mask, budget):
-    check(data, Problem.black_box, black_box, mask, budget, algorithm="paper")
+    check(data, Problem.black_box, black_box, mask, budget, algorithm=paper(members=[DE()]))

@@ -32,7 +32,6 @@ def plain_misfit(x):
         return misfit(x, xp=np)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("x0", [None, [1, 1, 0]])
 @pytest.mark.parametrize("bound", [np.inf, 1e10, 1e20, 1e308])
 def test_a_huge_bound_does_as_well_as_none(bound, x0):
@@ -98,7 +97,6 @@ def test_many_instances():
     assert np.array([result.best.x for result in results]) == pytest.approx(truths, rel=1e-5)
 
 
-@pytest.mark.slow
 def test_scipy_needs_no_bounds():
     options = {"method": scipy_method, "options": {"maxfev": BUDGET}}
     found = scipy.optimize.minimize(
@@ -144,6 +142,7 @@ PLANTS = {"lower": 0, "upper": [None] * 3 + [1] * 3, "integer": np.arange(6) >= 
 OPTIMUM = [10.2, 0, 6.8, 1, 0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("execution", ["threads", "vmap"])
 def test_switches_are_whole_and_a_closed_plant_makes_exactly_nothing(execution):
     result = minimize(Problem(plants, **PLANTS), seeds=2, max_evals=BUDGET, execution=execution)

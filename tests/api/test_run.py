@@ -7,20 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from umoea_jax import Problem, run
+from umoea_jax import Problem, Solver, run
 
 quick_run = partial(run, algorithm="paper", max_evals=2000)
 
 
 def test_a_key_makes_the_run_of_its_seed(corner, quick):
     with jax.enable_x64():
-        solve = jax.jit(quick_run)
-        typed, legacy = solve(corner(), jax.random.key(3)), solve(corner(), jax.random.PRNGKey(3))
+        typed = jax.jit(quick_run)(corner(), jax.random.key(3))
     expected = quick(corner(), seeds=[3]).best
     assert typed.x.dtype == np.float64
-    assert typed.x.tolist() == legacy.x.tolist()
     np.testing.assert_allclose(typed.x, expected.x, rtol=1e-9)
     assert typed.evals == expected.evals
+
+
+def test_a_legacy_key_makes_the_same_run(corner):
+    solver = Solver(corner(), algorithm="paper", max_evals=2000)
+    typed, legacy = solver.init(jax.random.key(3)), solver.init(jax.random.PRNGKey(3))
+    jax.tree.map(np.testing.assert_array_equal, typed, legacy)
 
 
 @pytest.mark.slow
@@ -34,10 +38,10 @@ def test_keys_and_problems_are_mapped_in_32_bit_mode(corner):
 
 
 @pytest.mark.slow
-def test_a_problem_may_be_made_of_traced_values():
+def test_a_problem_may_be_made_of_traced_values(lean):
     def solve(centre, key):
         problem = Problem(lambda x: (x["n"] - centre) ** 2, {"n": centre - 9}, centre + 9, integer=True)
-        return quick_run(problem, key).x["n"]
+        return quick_run(problem, key, algorithm=lean).x["n"]
 
     with jax.enable_x64():
         found = jax.vmap(solve)(jnp.array([2.4, -70.6]), jax.random.split(jax.random.PRNGKey(0)))

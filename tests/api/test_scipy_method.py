@@ -20,7 +20,6 @@ def solve(fun=distance, x0=(0, 0), options=(), **arguments):
     return optimize.minimize(fun, x0, method=scipy_method, options=options, **arguments)
 
 
-@pytest.mark.slow
 def test_the_answer_is_that_of_slsqp():
     arguments = {
         "args": (np.array([3.0, 1.0, -1.0]),),
@@ -111,7 +110,6 @@ def test_other_answers_of_a_callback_do_not(answer):
     assert solve(callback=lambda x: answer).nfev == 2000
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "total"),
     [({"tol": 0.01}, 4.5), ({"options": {"tol": 0.01}}, 4.5), ({"options": {"eq_tol": 0.01}}, 4.51)],
@@ -236,6 +234,7 @@ def test_a_smooth_problem_ends_long_before_its_budget_and_sooner_for_a_loose_tol
     assert loose.nfev <= usual.nfev < 12_000
 
 
+@pytest.mark.slow
 def test_tol_ends_a_crawl_and_no_patience_spends_the_budget():
     def calls(tol, **options):
         return solve(tol=tol, options={"maxfev": 20_000} | options).nfev

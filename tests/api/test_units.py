@@ -112,9 +112,8 @@ def test_an_integer_programme_in_large_units():
         assert minimize(problem, seeds=2, max_evals=4000).f == pytest.approx([28, 28])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("size", [1e300, 1e308])
 def test_a_box_too_vast_to_cross_is_refused(size):
     problem = Problem.black_box(lambda x: abs(x[0] / size - 0.5), [-1.5 * size], [1.5 * size])
     with pytest.raises(ValueError, match=re.escape("x[0] has a bound beyond 1e+154")):
-        minimize(problem, max_evals=1000)
+        minimize(problem, max_evals=2400)

@@ -21,7 +21,7 @@ from umoea_jax.backend.programs import on_host
 from umoea_jax.members import DE
 
 
-def test_a_run_is_the_same_alone_and_in_any_row_of_a_block(optimised, assert_same_runs):
+def test_a_run_is_the_same_alone_and_in_any_row_of_a_block(assert_same_runs):
     """Sums are where two rows could differ, so every function and the violation have one."""
     weights = np.linspace(1, 2, 6)
     problem = Problem(
@@ -46,21 +46,22 @@ def test_a_new_budget_compiles_nothing(corner, compilations):
 
 
 def test_an_edit_compiles_only_the_problem(corner, quick, compilations, monkeypatch):
-    monkeypatch.setenv("UMOEA_CACHE_DIR", "")
     quick(corner(objective=lambda x, p: jnp.sum((x - p / 4.125) ** 2)))
+    monkeypatch.setenv("UMOEA_CACHE_DIR", "")
     compilations.clear()
     result = quick(corner(objective=lambda x, p: jnp.sum((x - p / 8.125) ** 2)))
     assert [entry["fun_name"] for entry in compilations] == ["jit(_answers)"]
     np.testing.assert_allclose(result.best.x, 2 / 8.125, atol=0.01)
 
 
-def test_the_budget_and_not_the_seeds_decide_whether_a_run_is_compiled_whole(corner, quick, compilations):
+def test_the_budget_and_not_the_seeds_decide_what_is_compiled_whole(corner, quick, lean, compilations):
     quick(corner(), seeds=1)
     compilations.clear()
     for _ in range(2):
         quick(corner(), seeds=500, max_evals=499_999, target=3)
     assert not compilations
-    quick(corner(objective=lambda x, p: jnp.sum((x - p) ** 4)), seeds=1, max_evals=500_000, target=3)
+    problem = corner(objective=lambda x, p: jnp.sum((x - p) ** 4))
+    minimize(problem, algorithm=lean, seeds=1, max_evals=500_000, target=3)
     assert "jit(_loop)" in [entry["fun_name"] for entry in compilations]
 
 
@@ -92,16 +93,19 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "programs"
 
 
+def doubling(identity):
+    shape = jax.ShapeDtypeStruct((), np.float32, sharding=on_host())
+    return compiler.Recipe(identity, lambda x: 2 * x, lambda: [shape], tuple(on_host().device_set))
+
+
 @pytest.fixture
 def in_a_new_process(monkeypatch, compilations):
     """Build a small program with an empty memory; say whether it had to be compiled."""
 
     def build(identity="double"):
         monkeypatch.setattr(compiler, "_kept", OrderedDict())
-        shape = jax.ShapeDtypeStruct((), np.float32, sharding=on_host())
-        recipe = compiler.Recipe(identity, lambda x: 2 * x, lambda: [shape], tuple(on_host().device_set))
         compilations.clear()
-        assert compiler.build([recipe])[0](np.float32(3)) == 6
+        assert compiler.build([doubling(identity)])[0](np.float32(3)) == 6
         return bool(compilations)
 
     return build
@@ -119,6 +123,32 @@ def test_another_processor_or_version_has_its_own_programs(folder, in_a_new_proc
     in_a_new_process()
     monkeypatch.setattr(f"umoea_jax.support.jax_internals.{part}", str if part == "_processor" else "0.0")
     assert in_a_new_process()
+
+
+def test_a_flag_that_changes_the_code_is_part_of_the_key(folder, compilations, request):
+    def is_compiled():
+        compilations.clear()
+        assert compiler.build([doubling("flagged")])[0](np.float32(3)) == 6
+        return bool(compilations)
+
+    assert [is_compiled(), is_compiled()] == [True, False]
+    request.getfixturevalue("optimised")
+    assert is_compiled()
+
+
+def test_programs_that_jax_had_cached_itself_load_from_our_cache(start_python):
+    script = """
+        import jax, numpy as np
+        from umoea_jax.backend import compiler, programs
+
+        shape = jax.ShapeDtypeStruct((2,), np.float32, sharding=programs.on_host())
+        devices = tuple(shape.sharding.device_set)
+        recipe = compiler.Recipe("odd", lambda x: 2 * x + 1, lambda: [shape], devices)
+        print(compiler.build([recipe])[0](np.float32([1, 2])))
+    """
+    theirs = {"JAX_COMPILATION_CACHE_DIR": "jax", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    for ours, others in [("first", theirs), ("second", theirs), ("second", {})]:
+        assert start_python(script, UMOEA_CACHE_DIR=ours, **others).communicate()[0] == "[3. 5.]\n"
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:-9], lambda data: data[:-1] + b"?"])

@@ -243,6 +243,7 @@ def command(*arguments, **environment):
     return [sys.executable, "-m", "umoea_jax", *arguments], os.environ | environment
 
 
+@pytest.mark.slow
 def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
     monkeypatch.delenv("UMOEA_CACHE_DIR")
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
@@ -265,6 +266,7 @@ def test_the_same_command_again_compiles_nothing(folder, monkeypatch):
     assert again.stdout == first.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
 def test_a_real_ctrl_c_with_a_cache_that_cannot_be_written(folder):
     long = ("--seeds", "1", "--max-evals", "1e9", "--checkpoint", "c.npz", "--json")
@@ -286,6 +288,7 @@ def test_a_real_ctrl_c_with_a_cache_that_cannot_be_written(folder):
     assert said.startswith("umoea: The best so far is f = ")
 
 
+@pytest.mark.slow
 def test_a_maximised_model_with_labels_stops_on_patience_and_shows_its_optima(tmp_path, capsys):
     (tmp_path / "gain.py").write_text(
         "from umoea_jax import Problem\n"

@@ -73,7 +73,6 @@ def test_a_simulator_that_fails_in_places(fault, tmp_path):
     assert Result.load(tmp_path / "result").failures == failures
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"on_error": "skip"}])
 def test_a_thousand_calls_with_failures(options):
     result = minimize(box(fragile("raised" if options else "NaN"), **options), max_evals=1000)

@@ -145,7 +145,6 @@ def noisy(function, *bounds, sigma=0.1, **options):
     return Problem.black_box(simulate, *bounds, noisy=True, **options)
 
 
-@pytest.mark.slow
 def test_a_noisy_answer_is_a_mean_of_fresh_calls(tmp_path):
     problem = noisy(lambda x: ((x - 1) ** 2).sum(), [-5] * 4, 5)
     result = minimize(problem, max_evals=5000)
@@ -163,7 +162,6 @@ def test_a_noisy_answer_is_a_mean_of_fresh_calls(tmp_path):
     assert repr(Result.load(tmp_path / "result")) == repr(result)
 
 
-@pytest.mark.slow
 def test_noise_with_a_constraint_and_a_target_that_only_luck_can_meet(quick):
     problem = noisy(lambda x: ((x - 2) ** 2).sum(), [-4, -4], 4, ineq=lambda x: x.sum() - 2)
     best = quick(problem, target=1.9).best

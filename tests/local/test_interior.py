@@ -225,7 +225,6 @@ def test_it_converges_in_spite_of(name):
     assert (g <= 0).all() and (abs(h) < 1e-10).all()
 
 
-@pytest.mark.slow
 def test_fits_by_the_largest_error_end_where_a_linear_programme_does():
     rng = np.random.default_rng(2)
     matrices, readings = rng.normal(size=(12, 30, 4)), rng.normal(size=(12, 30))

@@ -75,6 +75,7 @@ def test_a_problem_passes_through_jit_vmap_and_grad():
     assert (slope.upper.tolist(), slope.args["a"]) == ([3, 3], 2)
 
 
+@pytest.mark.slow
 def test_named_integer_and_listed_variables_come_back_as_they_went_in():
     def cost(x):
         return (x["gauge"] - 1.5) ** 2 + jnp.sum((x["bolts"] - 2.6) ** 2) + (x["span"]["left"] - 0.3) ** 2

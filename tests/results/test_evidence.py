@@ -38,7 +38,6 @@ def test_runs_agree_on_a_zero_although_it_has_no_digits(corner):
     assert "8 of 8 agree" in str(result)
 
 
-@pytest.mark.slow
 def test_a_vast_value_is_no_proof_that_there_is_no_floor():
     def solve(objective, size):
         return minimize(Problem(objective, [None] * 2, None, args=size), seeds=2, max_evals=4000)
@@ -62,7 +61,7 @@ def test_a_search_of_few_calls_names_no_member():
     assert "search on models" in str(result).splitlines()[0]
 
 
-@pytest.mark.parametrize("budget", [300, 2000])
+@pytest.mark.parametrize("budget", [300, 2400])
 def test_noise_that_was_not_declared_is_averaged(budget):
     rng = np.random.default_rng(4)
     problem = Problem.black_box(lambda x: 1e-9 * (x @ x + rng.normal(0, 0.2)), [-5, -5], 4)

@@ -42,7 +42,7 @@ def test_a_result_comes_back_whole(corner, quick, tmp_path, assert_same_runs):
     ("lower", "names"), [({"b": 0, "a": 0}, ["b", "a"]), (namedtuple("Point", "y x")(0, 0), ["y", "x"])]
 )
 def test_named_variables_come_back_by_name(quick, path, lower, names):
-    result = quick(Problem.black_box(lambda x: 1.0, lower, 1), max_evals=4)
+    result = quick(Problem.black_box(lambda x: 1.0, lower, 1), max_evals=100)
     result.save(path)
     x = Result.load(path).best.x
     assert list(x) == names

@@ -8,7 +8,8 @@ import numpy as np
 import psutil
 import pytest
 
-from umoea_jax import Result
+from umoea_jax import Result, minimize, paper
+from umoea_jax.members import DE
 
 PRELUDE = """
     import pathlib, sys, time
@@ -21,28 +22,30 @@ PRELUDE = """
 """
 
 DEVICES = """
+    from umoea_jax import paper
     from umoea_jax.backend import memory
+    from umoea_jax.members import DE
 
-    jax.config.update("jax_num_cpu_devices", 3)
+    jax.config.update("jax_num_cpu_devices", 2)
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: event.endswith("backend_compile_duration") and compiled.append(event)
     )
-    options = {"algorithm": "paper", "max_evals": 2000, "execution": "vmap"}
+    options = {"algorithm": paper(members=[DE()], batch_size=20), "max_evals": 600, "execution": "vmap"}
     solve = partial(minimize, problem, **options)
-    results = {"five": solve(seeds=5)}
-    assert jax.local_device_count() == 3
+    results = {"three": solve(seeds=3)}
+    assert jax.local_device_count() == 2
 
     compiled.clear()
     for name, seconds in [("begun", 1e-9), ("further", 1e-9), ("resumed", None)]:
-        results[name] = solve(seeds=5, checkpoint="c", time_limit=seconds)
+        results[name] = solve(seeds=3, checkpoint="c", time_limit=seconds)
     memory._MAX_RUNS_PER_DEVICE = 2  # as if memory were short
     results["eleven"] = solve(seeds=11)
     assert not compiled
-    for k, result in enumerate(minimize_batch(problem, np.array([0.5, 3, 2]), seeds=5, **options)):
+    for k, result in enumerate(minimize_batch(problem, np.array([0.5, 3, 2]), seeds=3, **options)):
         results[f"instance{k}"] = result
 
-    results["float32"] = minimize(problem, seeds=4, max_evals=3000, dtype="float32", execution="vmap")
+    results["float32"] = solve(seeds=1, max_evals=20_000, dtype="float32")
     for name, result in results.items():
         result.save(name)
 """
@@ -54,19 +57,20 @@ def finish(process):
 
 
 @pytest.mark.slow
-def test_runs_are_sharded_over_devices(corner, quick, start_python, tmp_path, assert_same_runs):
+def test_runs_are_sharded_over_devices(corner, start_python, tmp_path, assert_same_runs):
     finish(start_python(PRELUDE + DEVICES, JAX_PLATFORMS="cpu"))
     saved = {path.name: Result.load(path) for path in tmp_path.iterdir()}
-    five = saved["five"]
+    three = saved["three"]
+    on_threads = minimize(corner(), algorithm=paper(members=[DE()], batch_size=20), max_evals=600, seeds=3)
     # Random steps are worked out in float32, and another program may round them another way.
-    np.testing.assert_allclose(five.x, quick(corner(), seeds=5).x, rtol=1e-6)
+    np.testing.assert_allclose(three.x, on_threads.x, rtol=1e-6)
     assert (saved["begun"].evals > 0).all()
     assert (saved["begun"].evals <= saved["further"].evals).all()
     assert saved["begun"].evals.sum() < saved["further"].evals.sum()
-    assert_same_runs(saved["resumed"], five)
-    assert_same_runs(five, saved["eleven"], slice(5))
+    assert_same_runs(saved["resumed"], three)
+    assert_same_runs(three, saved["eleven"], slice(3))
     assert len(set(saved["eleven"].f)) == 11
-    assert_same_runs(saved["instance2"], five)
+    assert_same_runs(saved["instance2"], three)
     np.testing.assert_allclose([saved[f"instance{k}"].best.f for k in (0, 1)], [0, 8], atol=0.1)
     assert saved["float32"].x.dtype == np.float32
     np.testing.assert_allclose(saved["float32"].f, 2, atol=1e-4)

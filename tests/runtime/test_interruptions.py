@@ -3,6 +3,7 @@
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -114,14 +115,15 @@ DOOMED = """
     kind = Problem if sys.argv[1] == "traced" else Problem.black_box
     options = {} if kind is Problem else {"vectorized": True}
     problem = kind(functions[0], [-4, -4], 4, ineq=functions[1], args=2.0, **options)
-    minimize(problem, seeds=2, checkpoint="c")
+    minimize(problem, seeds=2, max_evals=6000, checkpoint="c")
 """
 
 
 @pytest.mark.parametrize("kind", ["traced", "black box"])
 def test_a_killed_job_resumes_to_the_same_bits(corner, start_python, tmp_path, assert_same_runs, kind):
     problem = corner() if kind == "traced" else corner(kind=Problem.black_box, vectorized=True)
-    unbroken = minimize(problem, seeds=2)
+    solve = partial(minimize, problem, seeds=2, max_evals=6000)
+    unbroken = solve()
     process = start_python(DOOMED, kind)
     while not (tmp_path / "paused").exists():
         assert process.poll() is None, process.communicate()[0]
@@ -131,6 +133,6 @@ def test_a_killed_job_resumes_to_the_same_bits(corner, start_python, tmp_path, a
     stored = Result.load(tmp_path / "c")
     assert set(stored.status) == {"unfinished"}
     # One more chunk goes on from the stored state; a restart would be back at its first points.
-    step = minimize(problem, seeds=2, checkpoint=tmp_path / "c", time_limit=1e-9)
+    step = solve(checkpoint=tmp_path / "c", time_limit=1e-9)
     assert step.evals.max() > stored.evals.max() > 500
-    assert_same_runs(minimize(problem, seeds=2, checkpoint=tmp_path / "c"), unbroken)
+    assert_same_runs(solve(checkpoint=tmp_path / "c"), unbroken)

@@ -25,6 +25,7 @@ def plane(x):
     return jnp.sum(x, -1) - 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algorithm", "constraints"),
     [("paper", {"ineq": ball, "eq": plane, "eq_tol": 0.01}), ("united", {"ineq": ball})],

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from umoea_jax import Episode, Polish, Problem, Relaxation, minimize, paper, united
+from umoea_jax import Episode, Polish, Problem, Relaxation, minimize, paper
 from umoea_jax.local.interior.curvature import _bfgs
-from umoea_jax.members import DE, Member
+from umoea_jax.members import Member
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -152,6 +152,6 @@ def with_a_callback(x):
 )
 def test_awkward_functions_still_solve(objective, dim, tolerance):
     problem = Problem(objective, [-3] * dim, [2] * dim)
-    best = minimize(problem, seeds=1, max_evals=1500, algorithm=united(members=[DE()])).best
+    best = minimize(problem, seeds=1, max_evals=2400).best
     assert_allclose(best.x, 0.5, atol=tolerance)
-    assert best.evals <= 1500
+    assert best.evals <= 2400

@@ -50,6 +50,7 @@ def test_a_new_number_changes_the_runs_and_compiles_nothing(name, compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_grid_of_settings_and_seeds_is_one_program(float64):
     def algorithm(eta, length):
         return paper(members=[DE(), GA(eta=eta)], cycle=Cycle(length=length))

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from jax import lax
 
-from umoea_jax import Problem, Solver, minimize, run
+from umoea_jax import Problem, Solver, minimize, paper, run
+from umoea_jax.members import DE
 from umoea_jax.support.masking import in_any_run, repeat
 
 
@@ -18,7 +19,8 @@ def assert_same(one, other):
     jax.tree.map(np.testing.assert_array_equal, one, other)
 
 
-@pytest.mark.parametrize("algorithm", ["paper", "local", pytest.param("united", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("algorithm", ["paper", "local", "united"])
 @pytest.mark.usefixtures("float64")
 def test_steps_end_where_run_does_and_then_change_nothing(corner, algorithm):
     options = {"algorithm": algorithm, "max_evals": 6000}
@@ -43,7 +45,7 @@ def test_steps_end_where_run_does_and_then_change_nothing(corner, algorithm):
 @pytest.mark.usefixtures("float64")
 def test_it_is_made_from_traced_args_and_scanned_in_either_order(corner):
     def solver_of(p):
-        return Solver(corner(p), algorithm="paper", max_evals=8000, target=0.001)
+        return Solver(corner(p), algorithm=paper(members=[DE()]), max_evals=8000, target=0.001)
 
     def whole(p, key):
         solver = solver_of(p)
@@ -96,11 +98,11 @@ def test_any_run_means_those_of_every_vmap():
 def test_few_evaluations_are_wasted_and_each_run_is_its_own():
     made = []
 
-    def objective(x):
-        def count(x):
-            made.append(x.size // 4)
-            return np.zeros(x.shape[:-1], x.dtype)
+    def count(x):
+        made.append(x.size // 4)
+        return np.zeros(x.shape[:-1], x.dtype)
 
+    def objective(x):
         zero = jax.pure_callback(count, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
         return zero + jnp.sum(x**2 - 3 * jnp.cos(4 * x))
 

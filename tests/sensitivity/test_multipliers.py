@@ -39,7 +39,6 @@ def solve(unit=(1.0,) * 5, **changes):
     return minimize(problem, seeds=1, max_evals=8000)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("unit", "f", "c"), [([1.0] * 5, 1.0, 1.0), ([1e-4, 1e3, 1e5, 1e-3, 1.0], 1e-6, 1e5)]
 )

@@ -14,6 +14,7 @@ from umoea_jax.members import DE
 from umoea_jax.ranking.population import Fitness
 from umoea_jax.support import jax_internals, kernels
 from umoea_jax.support.jax_internals import cpu_options
+from umoea_jax.support.precision import dot
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -73,6 +74,13 @@ def test_a_kernel_may_turn_out_constant(function):
     assert_array_equal(kernel(X), function(jnp.asarray(X)))
 
 
+@pytest.mark.parametrize("sizes", [(3, 4, 5), (60, 30, 20), (90, 50, 40)])
+def test_a_product_in_a_kernel_is_numpys(sizes):
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=sizes[:2]), rng.normal(size=sizes[1:])
+    assert_allclose(jax.jit(kernels.as_one_kernel(dot))(a, b), a @ b, atol=1e-12)
+
+
 @pytest.mark.parametrize("n", [2, 5, 32, 100, 255, 256, 257])
 def test_ranking_in_a_kernel_is_a_stable_sort(n):
     f = np.random.default_rng(n).integers(0, n, n).astype(float)
@@ -87,7 +95,7 @@ def test_a_fit_to_stored_data_solves_with_and_without_kernels(max_evals, monkeyp
     problem = Problem(
         lambda x, args: jnp.sum((table @ (x - args[0])) ** 2) + 0 * args[1], [-1, -1], 1, args=(0.5, 3, A)
     )
-    options = {"algorithm": paper(members=[DE()]), "seeds": 2, "max_evals": max_evals}
+    options = {"algorithm": paper(members=[DE()], batch_size=20), "seeds": 2, "max_evals": max_evals}
     fused = minimize(problem, **options)
     monkeypatch.setattr(jax_internals, "KNOWN_XLA", False)
     monkeypatch.setattr(compiler, "_kept", OrderedDict())

@@ -21,6 +21,7 @@ from umoea_jax.backend import compiler, memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
 from umoea_jax.local.interior.line import TRIALS
+from umoea_jax.search.algorithm import SIZE_CLASSES
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import GAUGE_POINTS, Machine
 from umoea_jax.search.mail import Address, answered, mail_of
@@ -138,6 +139,12 @@ class Programs:
         """Whether a block's runs may have different `args`. Large ones are not copied for each."""
         return self._model is not None and sum(map(np.size, self._model.data.args)) <= _MOST_ARGS
 
+    @property
+    def _is_slight(self) -> bool:
+        """Whether the search takes next to no time beside a black box's calls, however it is compiled."""
+        largest = SIZE_CLASSES[-1]
+        return self._model is None and self.shape.variables.dim <= largest and self.shape.batch <= 2 * largest
+
     def _recipe(self, name: Name) -> Recipe:
         identity: Hashable = self.shape, self.rows
         function: Callable[..., object]
@@ -146,7 +153,7 @@ class Programs:
         match name:
             case (int(place), int(piece)):
                 function, in_place = partial(_piece, self.shape, place, piece), (0,)
-                effort = int(self.stages[place].name not in _RARE)
+                effort = int(not (self._is_slight or self.stages[place].name in _RARE))
             case ("loop",):
                 identity, function = (identity, self.identity), self._loop
             case ("answers", *addresses):
@@ -158,7 +165,7 @@ class Programs:
         def shapes() -> list[Any]:
             return jax.tree.map(placed, self._arguments(name))
 
-        return Recipe((name, identity), function, shapes, (inline_device(),), in_place, effort)
+        return Recipe((name, identity, effort), function, shapes, (inline_device(),), in_place, effort)
 
     def _answers(self, addresses: Sequence[Address], data: Data, letters: Block) -> Block:
         def answer(row: Count, question: Question) -> Array:

@@ -360,7 +360,7 @@ _PLAIN_OPERATIONS = """
     stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
 """
 _PLAIN = frozenset(_PLAIN_OPERATIONS.split())
-_MAX_MULTIPLY_ADDS = 100_000  # a larger matrix product is faster in XLA's library
+MOST_MULTIPLY_ADDS = 100_000  # a larger matrix product is faster in XLA's library
 # Operations whose derivatives are JAX's own, in both modes.
 _SELF_EVIDENT = (_PLAIN | {"cumsum", "cumprod", "dot_general"}).difference(
     ["custom_jvp_call", "custom_vjp_call", "stop_gradient", "reduce", "while"]
@@ -384,7 +384,7 @@ def _is_plain(step: JaxprEqn) -> bool:
     operand: Any = step.invars[0].aval
     result: Any = step.outvars[0].aval
     terms = math.prod(operand.shape[axis] for axis in step.params["dimension_numbers"][0][0])
-    return result.size * terms <= _MAX_MULTIPLY_ADDS
+    return result.size * terms <= MOST_MULTIPLY_ADDS
 
 
 # The CPU compiler and client
@@ -477,7 +477,7 @@ def tracing_quickly() -> Iterator[None]:
 def compile_afresh(lowered: Lowered, device: jax.Device, effort: int | None) -> Compiled:
     """Past JAX's own cache: a program that was loaded from there is stored without its kernels."""
     options = options_for(device)
-    if effort is not None and not jax.config.values.get("jax_disable_most_optimizations"):
+    if effort is not None:
         options = options | {"xla_backend_optimization_level": effort}
     with jax_config.enable_compilation_cache(False):
         return lowered.compile(options)

@@ -2,13 +2,27 @@
 
 import inspect
 import warnings
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-dot = partial(jnp.dot, precision=jax.lax.Precision.HIGHEST)  # a GPU's default keeps 10 bits of a float32
+from umoea_jax.support.jax_internals import MOST_MULTIPLY_ADDS
+from umoea_jax.support.kernels import computed_once, in_one_kernel
+
+_UNROLLED = (
+    5000  # multiply-adds. Within a kernel, XLA's loop for a larger product is five times slower than a sum
+)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """At full precision: a GPU's default keeps 10 bits of a float32."""
+    if in_one_kernel() and a.ndim == b.ndim == 2 and _UNROLLED < a.size * b.shape[1] <= MOST_MULTIPLY_ADDS:
+        rows, columns = computed_once((a, b.T))
+        return computed_once(jnp.sum(rows[:, None] * columns, -1))
+    return jnp.dot(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 class PrecisionWarning(UserWarning):

@@ -150,6 +150,7 @@ def cec2010(tmp_path_factory):
     return studies.benchmark("cec2010", problems=["c04"], dims=10, out=out, **options), out
 
 
+@pytest.mark.slow
 def test_the_protocols_stages(cec2010):
     study, _ = cec2010
     problem, result = problems_jax.cec2010("C04"), study.results["paper"]["C04", 10]
@@ -204,6 +205,7 @@ def test_what_counts_as_a_success(name, target):
     assert success_rates.success_target(problems_jax.load(name)) == pytest.approx(target, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_cec2006_reports_g20_apart():
     study = studies.benchmark("cec2006", problems=["g08", "g20"], **OPTIONS)
     solved = np.sum(study.results["paper"]["g08", 2].f <= -0.09582504142 + 1e-4)
