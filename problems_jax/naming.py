@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import re
 import sys
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeAlias
@@ -12,6 +14,9 @@ import numpy as np
 PyTree: TypeAlias = Any  # an array, or dicts, lists and tuples of them: no type checker can follow that
 KeyOrders: TypeAlias = tuple[tuple[Hashable, ...], ...]  # of each dict in a pytree, as JAX comes to them
 Axes: TypeAlias = tuple[tuple[str, ...], ...]  # the names along each axis of an array, or () for none
+Parts: TypeAlias = tuple[
+    tuple[str, int, tuple[int, ...]], ...
+]  # of a vector: each one's name, start and shape
 
 
 def key_orders(tree: PyTree) -> KeyOrders:
@@ -80,18 +85,29 @@ def aligned(node: PyTree, axes: Axes, what: str) -> PyTree:
 
 
 class NamedArray(np.ndarray):
-    """An array whose last axes can also be indexed by name, as in `x["radio"]`. What is made of it cannot."""
+    """An array whose last axes can also be indexed by name, as in `x["radio"]`. What is made of it cannot.
+
+    The names are those along the `axes`, or else those of the `parts` of the last axis.
+    """
 
     axes: Axes = ()
+    parts: Parts = ()
 
     @classmethod
-    def of(cls, values: np.ndarray, axes: Axes) -> NamedArray:
+    def of(cls, values: np.ndarray, axes: Axes = (), parts: Parts = ()) -> np.ndarray:
+        if not (axes or parts):
+            return values
         named = values.view(cls)
-        named.axes = axes
+        named.axes, named.parts = axes, parts
         return named
+
+    def __reduce__(self) -> Any:
+        return NamedArray.of, (np.asarray(self), self.axes, self.parts)
 
     def __getitem__(self, key: Any) -> Any:
         names = key if isinstance(key, tuple) else (key,)
+        if isinstance(key, str) and not self.axes:
+            return _part(np.asarray(self), self.parts, key)
         if self.axes and names and all(isinstance(name, str) for name in names):
             pairs = list(zip(names, self.axes, strict=False))
             if len(names) > len(self.axes) or any(name not in axis for name, axis in pairs):
@@ -106,6 +122,20 @@ class NamedArray(np.ndarray):
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
+
+
+def _part(values: np.ndarray, parts: Parts, key: str) -> Any:
+    """In its own shape. A name that holds others gives a dict or a list of them."""
+    for name, start, shape in parts:
+        if name == key:
+            return values[..., start : start + math.prod(shape)].reshape(values.shape[:-1] + shape)[()]
+    below = [name.removeprefix(key) for name, *_ in parts if name.startswith((f"{key}.", f"{key}["))]
+    steps = dict.fromkeys(re.findall(r"^(?:\[\d+\]|\.[^.[]+)", "\n".join(below), re.MULTILINE))
+    found = {step[1:]: _part(values, parts, key + step) for step in steps}
+    if not found:
+        known = ", ".join(repr(name) for name, *_ in parts[:20]) or "none"
+        raise KeyError(f"nothing here is named {key!r}; the names are {known}")
+    return list(found.values()) if below[0][0] == "[" else found
 
 
 def _text(label: Hashable) -> str:

@@ -8,7 +8,7 @@ from types import ModuleType
 import numpy as np
 from jaxtyping import Float
 
-from problems_jax.naming import axes_of
+from problems_jax.naming import Parts, axes_of
 from problems_jax.variables import Numbers
 
 _SEVERAL = "; for two or three objectives, return one array and use pareto_front"
@@ -16,17 +16,24 @@ _SEVERAL = "; for two or three objectives, return one array and use pareto_front
 
 @dataclass
 class ConstraintNames:
-    """The name of each entry of g and h, or "" for none. Only a call of the functions reveals them."""
+    """What the entries of g and h are called. Only a call of the functions reveals that.
+
+    Attributes:
+        ineq, eq: the name of each entry, or "" for none.
+        ineq_parts, eq_parts: the named arrays among them.
+    """
 
     ineq: tuple[str, ...] = ()
     eq: tuple[str, ...] = ()
+    ineq_parts: Parts = ()
+    eq_parts: Parts = ()
 
     def note(
         self, xp: ModuleType, returned: tuple[object, object], sizes: tuple[int, int], batch: tuple[int, ...]
     ) -> None:
         # Naming them again at each call of a black box would take as long as a cheap call does.
         if xp is not np or sizes != (len(self.ineq), len(self.eq)):
-            self.ineq, self.eq = (tuple(_names(xp, part, batch, "")) for part in returned)
+            (self.ineq, self.ineq_parts), (self.eq, self.eq_parts) = (_named(xp, r, batch) for r in returned)
 
 
 def split(returned: object) -> tuple[object, object, object]:
@@ -82,23 +89,35 @@ def _is_column(xp: ModuleType, returned: list | tuple, batch: tuple[int, ...]) -
     return bool(batch and returned and all(map(xp.isscalar, returned)))
 
 
-def _names(xp: ModuleType, returned: object, batch: tuple[int, ...], name: str) -> list[str]:
-    """In the order of `constraint_values`. Entries that share a name are numbered."""
+def _named(xp: ModuleType, returned: object, batch: tuple[int, ...]) -> tuple[tuple[str, ...], Parts]:
+    names: list[str] = []
+    parts = []
+    for name, shape in _arrays(xp, returned, batch, ""):
+        parts += [(name, len(names), shape)] * bool(name)
+        is_numbered = bool(name) and math.prod(shape) > 1
+        names += [f"{name}{list(index)}" if is_numbered else name for index in np.ndindex(shape)]
+    return tuple(names), tuple(parts)
+
+
+def _arrays(
+    xp: ModuleType, returned: object, batch: tuple[int, ...], name: str
+) -> list[tuple[str, tuple[int, ...]]]:
+    """The name and the shape of each, in the order of `constraint_values`. A list of like ones is one."""
     if not batch and len(axes := axes_of(returned)) == 1:
         returned = dict.fromkeys(axes[0], 0.0)
     if isinstance(returned, Mapping):
         paths = [f"{name}.{key}" if name else str(key) for key in returned]
-        parts = zip(paths, returned.values(), strict=True)
-        return [entry for path, part in parts for entry in _names(xp, part, batch, path)]
-    if isinstance(returned, list | tuple) and not _is_column(xp, returned, batch):
+        returned = list(returned.values())
+    elif isinstance(returned, list | tuple) and not _is_column(xp, returned, batch):
+        items = [_arrays(xp, item, batch, name) for item in returned]
+        if items and len(items[0]) == 1 and items[0][0][0] == name and items == items[:1] * len(items):
+            return [(name, (len(items), *items[0][0][1]))]
         paths = [f"{name}[{k}]" if name and len(returned) > 1 else name for k in range(len(returned))]
-        return [
-            entry
-            for path, part in zip(paths, returned, strict=True)
-            for entry in _names(xp, part, batch, path)
-        ]
-    count = xp.asarray(returned).size // math.prod(batch)
-    return [f"{name}[{k}]" if name and count > 1 else name for k in range(count)]
+    else:
+        value = xp.asarray(returned)
+        return [(name, value.shape[len(batch) :] if value.size else (0,))]
+    pairs = zip(paths, returned, strict=True)
+    return [array for path, item in pairs for array in _arrays(xp, item, batch, path)]
 
 
 def real_array(xp: ModuleType, value: object, what: str) -> Numbers:

@@ -38,6 +38,8 @@ class Options(TypedDict, total=False):
     name: str | None
     choices: Choices | None
     maximize: bool
+    like: PyTree
+    noisy: bool
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,6 @@ class BlackBox:
     workers: int
     on_error: str = "raise"
     timeout: float | None = None
-    noisy: bool = False
 
     def __post_init__(self) -> None:
         workers = self.workers
@@ -59,8 +60,6 @@ class BlackBox:
         timeout = math.inf if self.timeout is None else self.timeout
         if isinstance(timeout, bool) or not (isinstance(timeout, numbers.Real) and timeout > 0):
             raise ValueError(f"timeout must be a positive number of seconds, or None, not {timeout!r}")
-        if self.noisy not in (True, False):
-            raise ValueError(f"noisy must be True or False, not {self.noisy!r}")
 
 
 @jax.tree_util.register_static
@@ -88,12 +87,16 @@ class Problem:
             not given, a millionth of the equality's own terms is feasible, and the polish aims at h = 0.
         name: a label for printouts.
         maximize: whether a larger f is better.
+        like: any pytree, such as an Equinox module. Its floating-point arrays are the variables, and x is
+            the same tree with all else carried along. A bound is then a scalar, None, or a tree like it.
+        noisy: whether the functions draw random numbers. Each then takes a PRNG key as its last argument,
+            the same for all of them at one point, and their means are what is minimised and constrained.
     """
 
     _LEAVES = ("lower", "upper", "_args")
     _STATIC = (
         *("objective", "ineq", "eq", "variables", "eq_tol", "exact", "name", "maximize"),
-        *("calling", "_keys", "_args_orders"),
+        *("noisy", "calling", "_keys", "_args_orders"),
     )
 
     def __init__(
@@ -110,15 +113,20 @@ class Problem:
         name: str | None = None,
         choices: Choices | None = None,
         maximize: bool = False,
+        like: PyTree = None,
+        noisy: bool = False,
     ) -> None:
         if not isinstance(maximize, bool | np.bool_):
             raise ValueError(f"maximize must be True or False, not {maximize!r}")
+        if noisy not in (True, False):
+            raise ValueError(f"noisy must be True or False, not {noisy!r}")
         self._state_functions(objective, ineq, eq)
-        self.variables, self.lower, self.upper = described(lower, upper, integer, choices)
+        self.variables, self.lower, self.upper = described(lower, upper, integer, choices, like)
         self.exact = eq_tol is None
         self.eq_tol = USUAL_EQ_TOL if eq_tol is None else _tolerance(eq_tol)
         self.name = name
         self.maximize = bool(maximize)
+        self.noisy = bool(noisy)
         self.calling: BlackBox | None = None
         self._args = _hide_static(args)
         self._args_orders = naming.key_orders(args)
@@ -135,7 +143,6 @@ class Problem:
         workers: int = 1,
         on_error: str = "raise",
         timeout: float | None = None,
-        noisy: bool = False,
         **options: Unpack[Options],
     ) -> Problem:
         """A problem whose functions JAX cannot trace; they get NumPy arrays. `options` are `Problem`'s.
@@ -145,9 +152,9 @@ class Problem:
 
         A call fails if it raises, ends its process or takes more than `timeout` seconds. That ends the solve,
         unless `on_error` is "skip": the call is then charged, ranks last and goes in `result.failures`.
-        If the functions are `noisy`, the answer's values are means of fresh calls.
+        `noisy` functions draw their own random numbers, and get no key.
         """
-        calling = BlackBox(bool(vectorized), workers, on_error, timeout, noisy)
+        calling = BlackBox(bool(vectorized), workers, on_error, timeout)
         args = options.pop("args", None)
         problem = cls(objective, lower, upper, **options)
         problem.calling = calling
@@ -157,6 +164,10 @@ class Problem:
     @property
     def dim(self) -> int:
         return self.variables.dim
+
+    @property
+    def takes_key(self) -> bool:
+        return self.noisy and not self.calling
 
     @property
     def args(self) -> PyTree:
@@ -224,14 +235,16 @@ class Problem:
         if not is_traced((self.lower, self.upper)):
             self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
 
-    def evaluate(self, x: PyTree) -> Values:
-        """(f, g, h) at one point; g and h are 1-D and may be empty."""
+    def evaluate(self, x: PyTree, key: jax.Array | None = None) -> Values:
+        """(f, g, h) at one point; g and h are 1-D and may be empty. A noisy JAX problem needs a `key`."""
+        if (key is not None) != self.takes_key:
+            raise TypeError("a noisy JAX problem is evaluated with a key, and any other without one")
         flat = self.variables.flatten(x)
         if flat.ndim != 1:
             raise ValueError(f"evaluate takes one point, but x holds {flat.shape[:-1]} of them; use jax.vmap")
         if self.calling is None:
             flat = jnp.asarray(flat)
-            f, g, h = self.evaluate_flat(flat.astype(jnp.result_type(flat, float)))
+            f, g, h = self.evaluate_flat(flat.astype(jnp.result_type(flat, float)), key)
             return self.signed(f), g, h
         flat = np.array(flat, np.float64)
         values = self.evaluate_flat(flat[None] if self.calling.vectorized else flat)
@@ -242,12 +255,12 @@ class Problem:
         """From the user's f to the one that is minimised, or back."""
         return -f if self.maximize else f
 
-    def evaluate_flat(self, flat: Float[Numbers, "... D"]) -> Values:
+    def evaluate_flat(self, flat: Float[Numbers, "... D"], key: jax.Array | None = None) -> Values:
         """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box.
 
         This f is the one to minimise. A black box's values keep the types that it gave them.
         """
-        extra = self.extra_arguments
+        extra = self.extra_arguments + (key,) * self.takes_key
         return self.values_of([function(self.argument(flat), *extra) for function in self.functions], flat)
 
     # The parts of an evaluation. Only the calls themselves are sent to a worker process.

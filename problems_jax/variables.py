@@ -6,7 +6,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -17,8 +17,9 @@ from jax.tree_util import KeyPath
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
-from problems_jax import naming
+from problems_jax import naming, template
 from problems_jax.naming import Axes, KeyOrders, NamedArray
+from problems_jax.template import Template
 
 PyTree: TypeAlias = naming.PyTree
 Numbers: TypeAlias = jax.Array | np.ndarray  # on a device, or on the host
@@ -68,7 +69,8 @@ def _as_floats(tree: PyTree, what: str, missing: float = np.nan) -> PyTree:
         try:
             return np.array(leaf, np.float64)
         except (TypeError, ValueError):
-            raise ValueError(f"{what} must hold real numbers, not {leaf!r}") from None
+            hint = "; pass a module as like=..., with scalars for bounds" * callable(leaf)
+            raise ValueError(f"{what} must hold real numbers, not {leaf!r}{hint}") from None
 
     return jax.tree.map(convert, tree, is_leaf=_is_array)
 
@@ -104,17 +106,26 @@ def match_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
 
 
 def described(
-    lower: PyTree, upper: PyTree, integer: PyTree, choices: Choices | None
+    lower: PyTree, upper: PyTree, integer: PyTree, choices: Choices | None, like: PyTree = None
 ) -> tuple[Variables, PyTree, PyTree]:
     """The variables of a problem as its user states them, and their two bounds."""
     if not isinstance(choices, Mapping | None):
         raise ValueError("choices must map a variable's name or index to its values, as in {0: [1, 2.5]}")
-    _check_dim(max(map(_least_size, (lower, upper))))
     lists = {key: _listed(key, allowed) for key, allowed in (choices or {}).items()}
-    lower, upper = _with_labelled(lower, upper, [key for key in lists if isinstance(lists[key][0], str)])
-    written = next((bound for bound in (lower, upper) if naming.key_orders(bound)), None)
-    axes = _pandas_axes(upper) | _pandas_axes(lower)
-    lower, upper = match_bounds(_aligned(lower, axes, "lower"), _aligned(upper, axes, "upper"))
+    axes: dict[KeyPath, Axes] = {}
+    if like is None:
+        _check_dim(max(map(_least_size, (lower, upper))))
+        template.refuse_filtered(lower, upper)
+        lower, upper = _with_labelled(lower, upper, [key for key in lists if isinstance(lists[key][0], str)])
+        written = next((bound for bound in (lower, upper) if naming.key_orders(bound)), None)
+        axes = _pandas_axes(upper) | _pandas_axes(lower)
+        lower, upper = match_bounds(_aligned(lower, axes, "lower"), _aligned(upper, axes, "upper"))
+        carrier = None
+    else:
+        carrier, written = Template.of(like), like
+        arrays = carrier.filtered(like)
+        _check_dim(sum(map(np.size, jax.tree.leaves(arrays))))
+        lower, upper = _like(arrays, lower, "lower", -np.inf), _like(arrays, upper, "upper", np.inf)
 
     leaves, structure = jax.tree.flatten_with_path(lower)
     orders = naming.key_orders(written)
@@ -124,6 +135,7 @@ def described(
         labels=tuple(_name(path) for path, _ in leaves),
         key_orders=() if orders == naming.key_orders(lower) else orders,
         axes=tuple(axes.get(path, ()) for path, _ in leaves) if axes else (),
+        template=carrier,
     )
     if variables.dim == 0:
         raise ValueError("the bounds are empty: a problem needs at least one variable")
@@ -137,6 +149,10 @@ def described(
         upper = variables.unflatten(xp.where(last < 0, variables.flatten(upper), last))
     lower, upper = (naming.in_order(bound, variables.key_orders) for bound in (lower, upper))
     return variables, lower, upper
+
+
+def _like(arrays: PyTree, given: PyTree, what: str, missing: float) -> PyTree:
+    return template.spread(given, arrays, partial(_as_floats, what=what, missing=missing), what)
 
 
 def _check_dim(dim: int) -> None:
@@ -217,6 +233,7 @@ class Variables:
             The flat vector holds the place in the list.
         key_orders: the user's own order of the dicts, if it is not the sorted one.
         axes: for each array, the names that pandas gave its entries, if it gave any.
+        template: all that `like` holds besides the variables. The `structure` has None in its place.
     """
 
     structure: Any  # a PyTreeDef, which JAX gives no usable type
@@ -228,6 +245,7 @@ class Variables:
     options: tuple[tuple[str, ...], ...] = ()
     key_orders: KeyOrders = ()
     axes: tuple[Axes, ...] = ()
+    template: Template | None = None
 
     @property
     def dim(self) -> int:
@@ -269,9 +287,10 @@ class Variables:
     def flatten(self, x: PyTree, what: str = "x") -> PyTree:
         """A point as shape (D,), in NumPy unless it is traced. Leading axes that its parts share are kept."""
         try:
-            parts = self.structure.flatten_up_to(x)
+            parts = self.structure.flatten_up_to(self.template.filtered(x) if self.template else x)
         except (ValueError, TypeError):
-            raise ValueError(f"{what} must have the structure of the bounds, {self.structure}") from None
+            model = "like" if self.template else f"the bounds, {self.structure}"
+            raise ValueError(f"{what} must have the structure of {model}") from None
         xp: ModuleType = jnp if is_traced(parts) else np
         rows: list[Numbers] = []
         for given, shape, label, axes, span in zip(
@@ -292,6 +311,10 @@ class Variables:
         """The inverse of `flatten`, with numbers only."""
         return self._assembled(self._parts(flat))
 
+    def completed(self, flat: Float[Numbers, "... D"]) -> PyTree:
+        """`unflatten`, with all that is carried along."""
+        return self._assembled(self._parts(flat), self.template)
+
     def present(self, flat: Float[Numbers, "... D"]) -> PyTree:
         """As the user gets it. On the host it has labels and pandas' names; in JAX a label is an index."""
         parts = self._parts(flat)
@@ -304,7 +327,7 @@ class Variables:
                 parts[k] = parts[k].astype(jnp.int32)
             if axes and on_host:
                 parts[k] = NamedArray.of(np.asarray(parts[k]), axes)
-        return self._assembled(parts)
+        return self._assembled(parts, self.template)
 
     def columns(self, points: Float[np.ndarray, "n D"], taken: Iterable[str] = ()) -> dict[str, list[object]]:
         """For a table, in the user's own order. A name that is `taken` gets the prefix "x."."""
@@ -336,13 +359,18 @@ class Variables:
         if integer is None:
             return ()
         blank = self.unflatten(np.zeros(self.dim))
-        paths = [path for path, _ in jax.tree.leaves_with_path(blank)]
-        mask = _as_floats(_aligned(integer, dict(zip(paths, self._axes, strict=True)), "integer"), "integer")
-        if isinstance(mask, dict) and isinstance(blank, dict):
-            if unknown := mask.keys() - blank.keys():
+        if isinstance(integer, dict) and isinstance(blank, dict):
+            if unknown := integer.keys() - blank.keys():
                 raise ValueError(f"integer names {unknown.pop()!r}, which is no variable's name")
-            # Variables that a dict leaves out are continuous, and one flag covers all that a name holds.
-            mask = blank | {k: _spread(v, blank[k]) for k, v in mask.items()}
+            integer = dict.fromkeys(blank, False) | integer  # variables that a dict leaves out are continuous
+        if self.template:
+            mask = _like(blank, integer, "integer", 0)
+        else:
+            paths = [path for path, _ in jax.tree.leaves_with_path(blank)]
+            axes = dict(zip(paths, self._axes, strict=True))
+            mask = _as_floats(_aligned(integer, axes, "integer"), "integer")
+        if isinstance(mask, dict) and isinstance(blank, dict):  # one flag covers all that a name holds
+            mask = {name: _spread(flags, blank[name]) for name, flags in mask.items()}
         flat = self.flatten(_spread(mask, blank), "integer")
         if flat.ndim != 1 or not np.isin(flat, (0, 1)).all():
             raise ValueError("integer must be a mask with one True or False for each variable")
@@ -381,8 +409,9 @@ class Variables:
             for span, shape in zip(self._spans, self.shapes, strict=True)
         ]
 
-    def _assembled(self, parts: list[Numbers]) -> PyTree:
-        return naming.in_order(self.structure.unflatten(parts), self.key_orders)
+    def _assembled(self, parts: list[Numbers], carrier: Template | None = None) -> PyTree:
+        tree = self.structure.unflatten(parts)
+        return naming.in_order(carrier.completed(tree) if carrier else tree, self.key_orders)
 
     def _worded(self, flat: Float[Numbers, "... D"], span: range) -> np.ndarray:
         """A span of the flat vector as Python objects, with labels for their places."""

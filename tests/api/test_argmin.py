@@ -303,7 +303,7 @@ def test_what_cannot_work_is_refused_with_its_cause():
     def outside(x):
         return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential")
 
-    with pytest.raises(TypeError, match="second derivatives"):
+    with pytest.raises(TypeError, match="needs derivatives"):
         argmin(Problem(outside, [0], [1]), KEY)
     with pytest.raises(TypeError, match="black box"):
         argmin(Problem.black_box(np.sum, [0], [1]), KEY)

@@ -222,5 +222,5 @@ def test_traces_that_differ_in_any_detail_have_other_descriptions_though_their_l
         jax.jit(lambda x: x[0] + 1),
         jax.jit(lambda x: x[0] + 2),
     ]
-    first, again = ([Trace.of(f, jnp.ones(2)).describe() for f in functions] for _ in range(2))
+    first, again = ([Trace.of(f, jnp.ones(2)).description for f in functions] for _ in range(2))
     assert first == again and len(set(first)) == len(functions)

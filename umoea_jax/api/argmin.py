@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from umoea_jax.search.model import Model, joined, traced_derivative
 from umoea_jax.search.request import Request
 from umoea_jax.search.solver import key_data
 from umoea_jax.search.space import Box
-from umoea_jax.sensitivity import kkt
+from umoea_jax.sensitivity import kkt, reverse
 from umoea_jax.sensitivity.implicit import Found, Optimum, Setting, follow
 from umoea_jax.sensitivity.kkt import Conditions
 from umoea_jax.sensitivity.optimality import Multipliers
@@ -79,6 +79,8 @@ def argmin(
         full_output: whether to return `(x, info)`; see `Info`.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, None, jnp.result_type(float))
+    if problem.noisy:
+        raise TypeError("argmin cannot differentiate a noisy problem; pass a fixed key in `args` instead")
     program, data = _separate(problem, request.dtype)
     least = 40 * (problem.dim + 1)
     if request.max_evals <= least:
@@ -101,7 +103,7 @@ def argmin(
     if full_output or request.dtype == np.float64:
         found = found._replace(is_unknown=None)
     optimum, differentiable = _follow(program, full_output, data, found)
-    x = problem.variables.unflatten(optimum.point.x)
+    x = problem.variables.completed(optimum.point.x)
     return (x, _info(problem, g.size, found, optimum, differentiable)) if full_output else x
 
 
@@ -137,6 +139,7 @@ class Program:
     eq_tol: float | tuple[float, ...] | None
     differentiate: kkt.Differentiate
     trace: Trace = field(compare=False)
+    is_reverse_only: bool = False
 
     def evaluate(self, x: Point, inputs: list[Array]) -> tuple[Array, ...]:
         closed_over = len(self.trace.constants)
@@ -158,13 +161,15 @@ class Program:
             eq_tol=self.eq_tol,
         )
 
-    def conditions(self, data: Data) -> Conditions:
-        def values(x: Point) -> Array:
-            return joined(self.evaluate(x, data.inputs))
+    def conditions(self, data: Data, is_refined: bool = False) -> Conditions:
+        bounds = within_horizon(data.lower, data.upper)
+        values = partial(self, inputs=data.inputs)
+        if self.is_reverse_only:
+            values = partial(reverse.ReverseOnly(self, is_refined).values, *bounds, data.inputs)
+        return Conditions(values, self.differentiate, *bounds, self.variables.discrete)
 
-        return Conditions(
-            values, self.differentiate, *within_horizon(data.lower, data.upper), self.variables.discrete
-        )
+    def __call__(self, x: Point, inputs: list[Array]) -> Array:
+        return joined(self.evaluate(x, inputs))
 
 
 def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
@@ -173,27 +178,43 @@ def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
     lower, upper = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
     data = Data(lower, upper, [jnp.asarray(leaf) for leaf in jax.tree.leaves(model.data)])
     eq_tol = None if problem.exact else problem.eq_tol
-    program = Program(
-        model.description, problem.variables, eq_tol, jax.jacrev, model.trace.without_constants()
-    )
+    variables = replace(problem.variables, template=None)  # which may hold traced arrays
+    program = Program(model.description, variables, eq_tol, jax.jacrev, model.trace.without_constants())
     if model.trace.may_have_own_rules:
-        program, derivatives = _twice_differentiable(program, data)
-        program = replace(program, identity=(program.identity, derivatives.describe(with_constants=True)))
+        if "argmin" not in model.derived:
+            model.derived["argmin"] = _way_to_differentiate(program, data)
+        program = replace(program, **model.derived["argmin"])
     return program, data
 
 
-def _twice_differentiable(program: Program, data: Data) -> tuple[Program, Trace]:
-    """The program with a first derivative that forward mode can differentiate again, and their trace."""
+def _way_to_differentiate(program: Program, data: Data) -> dict[str, Any]:
+    """Changes to the program, so that it has second derivatives, and is known by the rules that they use."""
+    floats = tuple(
+        index for index, leaf in enumerate(data.inputs) if jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+    def first(data: Data) -> object:
+        def values(x: Point, moved: dict[int, Array]) -> Array:
+            return program(x, [moved.get(index, leaf) for index, leaf in enumerate(data.inputs)])
+
+        both = data.lower, {index: data.inputs[index] for index in floats}
+        return jax.jvp(values, both, both)
 
     def second(differentiate: kkt.Differentiate, data: Data) -> object:
         return jax.jvp(differentiate(program.conditions(data).values), (data.lower,), (data.upper,))
 
-    for differentiate in (jax.jacrev, jax.jacfwd):
-        if derivatives := traced_derivative(partial(second, differentiate), data):
-            return replace(program, differentiate=differentiate), derivatives
+    def in_reverse(moving: tuple[int, ...], data: Data) -> object:
+        return reverse.jacobians(program, moving, data.lower, data.inputs)
+
+    exact = [({"differentiate": way}, partial(second, way)) for way in (jax.jacrev, jax.jacfwd)]
+    by_differences = [({"is_reverse_only": True}, partial(in_reverse, moving)) for moving in (floats, ())]
+    lacks_forward = program.trace.has_reverse_rule and not traced_derivative(first, data)
+    for changes, derivative in by_differences + exact if lacks_forward else exact + by_differences:
+        if traced := traced_derivative(derivative, data):
+            return changes | {"identity": (program.identity, traced.whole_description)}
     raise TypeError(
-        "argmin needs second derivatives of the problem's functions, and JAX has no rule for them here. "
-        "Give callbacks and custom_vjp functions a jax.custom_jvp, or use run, which needs no derivative."
+        "argmin needs derivatives of the problem's functions, and JAX has no rule for them here. "
+        "Give callbacks a jax.custom_jvp or custom_vjp, or use run, which needs no derivative."
     )
 
 
@@ -206,7 +227,7 @@ def _jitted_find(nested: bool) -> Callable[..., Found]:
 def _find(
     program: Program, plan: Plan, data: Data, numbers: list[Array], x0: Points | None, key: PRNGKey
 ) -> Found:
-    conditions = _twice_differentiable(program, data)[0].conditions(data)
+    conditions = program.conditions(data)
     problem = program.problem(data)
     dtype = data.lower.dtype
     _, g, h = (output.size for output in program.trace.outputs)
@@ -247,11 +268,10 @@ def _find(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _follow(program: Program, is_full: bool, data: Data, found: Found) -> tuple[Optimum, Flag]:
-    program = _twice_differentiable(program, data)[0]
     leaves = [data.lower, data.upper, *data.inputs]
     arguments = range(2 + len(program.trace.constants), len(leaves))
     floats = tuple(index for index in arguments if jnp.issubdtype(leaves[index].dtype, jnp.inexact))
     setting = Setting(
-        lambda leaves: program.conditions(Data(leaves[0], leaves[1], leaves[2:])), floats, is_full
+        lambda leaves: program.conditions(Data(leaves[0], leaves[1], leaves[2:]), True), floats, is_full
     )
     return follow(setting, leaves, found)

@@ -78,7 +78,7 @@ def pareto_front(
     if request.max_evals < 2:
         raise ValueError("max_evals must be at least 2 for a front")
     conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
-    if problem.calling and problem.calling.noisy:
+    if problem.noisy:
         raise ValueError(_NOISY)
     budget = _EVALS_PER_VARIABLE * problem.dim if max_evals is None else request.max_evals
     seeds = as_seeds((1 if problem.calling else 2) if seeds is None else seeds)

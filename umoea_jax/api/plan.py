@@ -50,7 +50,9 @@ def with_traced_plan(
     derivatives = _DERIVATIVES["off" if search == plan.EVOLUTION else mode]
     algorithm = request.algorithm
     wants_hessian = (
-        algorithm.hessian == "auto" if isinstance(algorithm, LocalSearch) else search == plan.POLISHED
+        algorithm.hessian == "auto"
+        if isinstance(algorithm, LocalSearch)
+        else search in (plan.POLISHED, plan.NOISY)
     )
     if derivatives == "autodiff":
         derivatives += f" in {mode} mode" + ", with Hessians" * (wants_hessian and model.has_hessian(mode))
@@ -64,11 +66,9 @@ def with_traced_plan(
 
 def _search_for_black_box(request: Request) -> tuple[str, str] | None:
     dim = request.problem.dim
-    if request.problem.calling and request.problem.calling.noisy:
-        return plan.NOISY, "the black box is noisy"
     is_short = dim <= _MOST_MODELLED and request.max_evals <= min(_FEW_CALLS * dim, _MOST_FEW_CALLS)
     is_default = request.algorithm == united(name=request.algorithm.name)
-    if is_short and is_default and request.gradients != "off":
+    if is_short and is_default and request.gradients != "off" and not request.problem.noisy:
         return plan.FEW_CALLS, f"the budget is at most {_FEW_CALLS} calls a variable"
     return None
 
@@ -77,6 +77,8 @@ def _search(request: Request, mode: str) -> tuple[str, str]:
     polish, variables = request.algorithm.polish, request.problem.variables
     if request.is_local:
         return plan.DESCENT, "the algorithm is local"
+    if request.problem.noisy:
+        return plan.NOISY, "the problem is noisy"
     if polish is None or mode == "off":
         return plan.EVOLUTION, "gradients are off" if polish else "the algorithm has no polish"
     if polish.on_host is not None:

@@ -135,7 +135,7 @@ class Solve(Generic[T]):
         self._job, mode, devices = with_traced_plan(self._job, model, local_runs, self._conduct.execution)
         for device in devices[:1]:
             check_precision(device, request.dtype)
-        if devices or request.is_local:
+        if devices or request.is_local or request.problem.noisy:
             return BlockRunner(self._job, model, mode, self._clock, local_runs, devices)
         return ThreadedRunner(self._job, model, mode, self._clock, local_runs)
 
@@ -166,7 +166,7 @@ class Solve(Generic[T]):
                 [known[run].outcome for run in runs],
                 stopped,
                 partial(optimality, runner.model, runner.data(instance))
-                if isinstance(runner, TracedRunner)
+                if isinstance(runner, TracedRunner) and not job.request.problem.noisy
                 else None,
             )._with_calls([known[run].calls for run in runs])
             for instance, runs in begun.items()
@@ -178,7 +178,7 @@ class Solve(Generic[T]):
     def _verify(self, instance: int, result: Result) -> None:
         runner = self._runner
         check_reach(self._job.request.problem, result._best_outcome)
-        if isinstance(runner, TracedRunner):
+        if isinstance(runner, TracedRunner) and not runner.job.request.problem.noisy:
             result._doubt = doubt_about(runner.model, runner.data(instance), result._best_outcome)
             if result._doubt:
                 warnings.warn(result._doubt, stacklevel=6)

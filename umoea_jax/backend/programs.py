@@ -236,3 +236,21 @@ def _on_one_run(shape: Machine, name: Name, *arguments: Any) -> object:
         BACK_FROM_HOST: partial(packed.apply, lambda table, *rest: back_from_host(table.machine, *rest)),
     }
     return as_one_kernel(functions[name])(*arguments)
+
+
+def on_numpy(
+    owner: Hashable, method: Callable[..., Any], arguments: Sequence[Any], dtype: np.dtype, clock: Clock
+) -> Callable[..., Any]:
+    """`method` of `owner`, compiled for NumPy's arrays like these. The caller may be in any JAX mode."""
+    leaves, structure = jax.tree.flatten(tuple(arguments))
+    identity = method.__qualname__, owner, structure, tuple((np.shape(a), a.dtype) for a in leaves)
+    precision = partial(jax.enable_x64, dtype == np.float64)
+    shapes = partial(jax.tree.map, placed, arguments)
+    with precision(), clock.stopped():
+        (program,) = compiler.build([Recipe(identity, partial(method, owner), shapes, (inline_device(),))])
+
+    def call(*arguments: Any) -> Any:
+        with precision():
+            return jax.tree.map(np.asarray, program(*arguments))
+
+    return call

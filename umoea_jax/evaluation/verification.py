@@ -128,7 +128,7 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
     if differ(own(), values):
         return (
             f"the functions change from call to call, and now {found}; JAX compiled one draw of them. "
-            "Pass random numbers in `args`, or use Problem.black_box"
+            "Draw them from a key, with noisy=True; or pass them in `args`; or use Problem.black_box"
         )
     # JAX fuses some of a function's operations even outside `jit`, so its trace may round otherwise.
     replayed = np.hstack(model.original.replay(model.original.constants, data.args, outcome.x))

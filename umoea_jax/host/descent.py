@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import wraps
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
-from umoea_jax.backend import compiler
 from umoea_jax.backend.clock import Clock
-from umoea_jax.backend.compiler import Recipe
-from umoea_jax.backend.programs import placed
+from umoea_jax.backend.programs import on_numpy
 from umoea_jax.host.protocol import Answers, Asking, Points
 from umoea_jax.host.surrogate.archive import Archive
 from umoea_jax.local.interior import State, Status, line, oracle, solver, update
 from umoea_jax.search.descent import Descent
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.state import Inputs
-from umoea_jax.support.jax_internals import inline_device
 from umoea_jax.support.types import Flag, Values
 
 
@@ -32,7 +28,7 @@ class HostDescent:
         self._descent = descent.shape
         self._inputs = inputs._replace(settings=descent.settings)
         self._clock = clock
-        self._programs: dict[str, Callable[..., Any]] = {}
+        self._programs: dict[object, Callable[..., Any]] = {}
         self._known: dict[bytes, np.ndarray] = {}
         self.state: State | None = None
         self.bands: dict[bytes, np.ndarray] = {}
@@ -86,26 +82,15 @@ class HostDescent:
         return np.stack([self._known[point.tobytes()] for point in points])
 
     def _call(self, stage: Callable[..., Any], *arguments: PyTree[np.ndarray]) -> Any:
-        """The black box itself runs in the caller's own JAX mode."""
-        name = stage.__name__
-        with jax.enable_x64(self._descent.dtype == np.float64):
-            if name not in self._programs:
-                identity = (
-                    "host descent",
-                    name,
-                    self._descent,
-                    self._inputs.guesses.shape,
-                    not self._inputs.box.warp,
-                )
+        @wraps(stage)
+        def given(descent: Descent, inputs: Inputs, *others: PyTree) -> PyTree:
+            return stage(descent.given(inputs), inputs, *others)
 
-                def given(inputs: Inputs, *others: PyTree) -> PyTree:
-                    return stage(self._descent.given(inputs), inputs, *others)
-
-                shapes = partial(jax.tree.map, placed, arguments)
-                with self._clock.stopped():
-                    recipe = Recipe(identity, given, shapes, (inline_device(),))
-                    (self._programs[name],) = compiler.build([recipe])
-            return jax.tree.map(np.asarray, self._programs[name](*arguments))
+        if stage not in self._programs:
+            self._programs[stage] = on_numpy(
+                self._descent, given, arguments, self._descent.dtype, self._clock
+            )
+        return self._programs[stage](*arguments)
 
 
 def _neighbours(descent: Descent, inputs: Inputs, state: State) -> Array:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from umoea_jax.backend.clock import Clock
-from umoea_jax.backend.programs import RECORD, START, Programs
+from umoea_jax.backend.programs import RECORD, START, Programs, on_numpy
 from umoea_jax.host.blas import one_blas_thread
 from umoea_jax.host.descent import HostDescent
 from umoea_jax.host.protocol import Answers, Arrays, Asking, Evaluated, Points, Search
@@ -25,13 +25,12 @@ from umoea_jax.ranking.constraints import Limits
 from umoea_jax.results.calls import Calls
 from umoea_jax.search import plan
 from umoea_jax.search.descent import Descent, has_come_down
-from umoea_jax.search.ends import Ends
+from umoea_jax.search.noise.settling import SHARE, Answer, Settling
 from umoea_jax.search.outcome import ON_MODELS, Outcome
 from umoea_jax.search.packed import head
+from umoea_jax.search.questions import AskValues
 from umoea_jax.search.request import NOISY_DESCENT, Request
 from umoea_jax.search.state import OVER, Inputs
-
-_SEARCH_SHARE = 0.6  # of a noisy run's budget
 
 
 def given_points(inputs: Inputs) -> Points:
@@ -125,7 +124,7 @@ def _others(called: Evaluated, asked: Evaluated) -> Evaluated:
 
 
 class _ArchivedSearch(Search):
-    """A search in NumPy, which is one stretch and keeps its calls in an `Archive`."""
+    """A search in NumPy, which is one stretch, keeps its calls in an `Archive`, and answers with the best."""
 
     def __init__(
         self,
@@ -163,10 +162,6 @@ class _ArchivedSearch(Search):
         with np.errstate(all="ignore"), one_blas_thread():
             return super()._sent(stretch, values)
 
-
-class _TalliedSearch(_ArchivedSearch):
-    """One whose answer is the best of its calls."""
-
     @property
     def question(self) -> Points | None:
         question = super().question
@@ -180,7 +175,7 @@ class _TalliedSearch(_ArchivedSearch):
     def _tally(self, called: Evaluated) -> Tally: ...
 
 
-class DescentSearch(_TalliedSearch):
+class DescentSearch(_ArchivedSearch):
     def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock) -> None:
         self._descent = HostDescent(Descent.of(request, *sizes, "finite"), inputs, clock)
         super().__init__(request, inputs, sizes, self._descent.search)
@@ -217,7 +212,7 @@ class DescentSearch(_TalliedSearch):
         return Tally(self._request, self._box, self._n_ineq, *called, None, unmeasured | self._descent.bands)
 
 
-class FewCallsSearch(_TalliedSearch):
+class FewCallsSearch(_ArchivedSearch):
     def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
         from umoea_jax.host.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
 
@@ -246,16 +241,20 @@ class FewCallsSearch(_TalliedSearch):
         return Tally(self._request, self._box, self._n_ineq, *called, archive.price, bands)
 
 
-class NoisySearch(_ArchivedSearch):
-    """The timetable searches without differences. Regression and repeated calls then settle the answer."""
+class NoisySearch(Search):
+    """The timetable searches without differences, and a `Settling` follows."""
 
     def __init__(
         self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool
     ) -> None:
-        request = replace(request, gradients="off")
-        super().__init__(request, inputs, sizes, self._settle)
+        super().__init__(Evaluated.none(request, sizes), [])
+        self._request = request = replace(request, gradients="off")
         self._inputs = inputs
-        share = max(request.batch, int(_SEARCH_SHARE * request.max_evals))
+        self._sizes = sizes
+        self._clock = clock
+        self._settling = self._planned(int(SHARE * request.max_evals))
+        self._answer: Answer | None = None
+        share = max(request.batch, request.max_evals - self._settling.evals)
         # A draw that meets the target may be luck.
         inputs = inputs._replace(target=np.full_like(inputs.target, -np.inf))
         self._first = SteppedSearch(replace(request, target=-np.inf), inputs, sizes, clock, only_asks, share)
@@ -283,58 +282,36 @@ class NoisySearch(_ArchivedSearch):
         else:
             self._first.answer(asked, called)
 
-    def think_ahead(self) -> None:
-        """It has nothing to think of."""
-
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         if self._first.question is not None:
             return self._first.report(called)[0], Calls(averaged=0)
-        outcome, _ = self._first.report(self._none)
+        found = self._first.report(self._none)[0]._replace(finished=np.bool_(self.question is None))
+        nothing = np.zeros(1 + sum(self._sizes), found.x.dtype)
+        answer = Answer(found.x, np.int32(0), nothing, nothing, nothing[1:], nothing[0])
+        answer = self._answer if found.finished and self._answer else answer
         evals = np.int32(self.evals + len(called.points))
-        marks = np.asarray(self._inputs.budget.marks[: self._request.marks])
-        is_later = marks > outcome.evals
-        history = outcome.history._replace(
-            evals=np.where(is_later, np.minimum(marks, evals), outcome.history.evals)
-        )
-        is_over = self.question is None
-        outcome = outcome._replace(
-            evals=evals,
-            finished=np.bool_(is_over),
-            converged=outcome.converged & is_over,
-            ends=Ends.none(len(outcome.x), self._request.dtype),
-            history=history,
-        )
-        fresh = self.archive.fresh
-        if not (is_over and len(fresh)):
-            return outcome, Calls(averaged=0)
-        points, values = (array[fresh] for array in self._position.asked)
-        error = float(values[:, 0].std(ddof=1) / np.sqrt(len(fresh))) if len(fresh) > 1 else np.nan
-        # Taken about the first value, the mean of a function without noise is exactly its value.
-        mean = values[:1] + (values - values[:1]).mean(0)
-        return self._at_mean(outcome, points[:1], mean), Calls(averaged=len(fresh), standard_error=error)
+        marks = self._inputs.budget.marks[: self._request.marks]
+        return self._settling.settled(found, answer, evals, marks, self._inputs.target), Calls.of(answer)
 
-    def _at_mean(self, outcome: Outcome, point: Points, mean: Answers) -> Outcome:
-        bands = {point.tobytes(): self.archive.rules.band}
-        settled = Tally(self._request, self._box, self._n_ineq, point, mean, None, bands).outcome()
-        is_last = outcome.history.evals == outcome.evals
-        history = outcome.history._replace(
-            x=np.where(is_last[:, None], settled.x, outcome.history.x),
-            f=np.where(is_last, settled.f, outcome.history.f),
-            violation=np.where(is_last, settled.violation, outcome.history.violation),
-        )
-        fields = {
-            name: getattr(settled, name)
-            for name in ("x", "f", "g", "h", "violation", "eq_tol", "reached_target")
-        }
-        return outcome._replace(**fields, history=history)
+    def _planned(self, evals: int) -> Settling:
+        problem = self._request.problem
+        return Settling.of(problem.variables, self._inputs.box, *self._sizes, problem.exact, evals)
 
-    def _settle(self, archive: Archive) -> Asking[None]:
-        from umoea_jax.host.surrogate.settling import settle  # it needs SciPy's solvers, slow to import
+    def _stretch(self, known: Evaluated) -> Asking[None]:
+        found, _ = self._first.report(self._none)
+        room = self._request.max_evals - int(found.evals) - len(known.points)
+        settling = self._settling
+        if found.converged:  # its patience ended the search, and the rest keeps in proportion
+            settling = self._planned(min(settling.evals, 2 ** max(7, int(found.evals).bit_length())))
+        if left := min(settling.stages, room // settling.size):
+            # Without a history, the shapes are the same for any budget.
+            start = self._inputs.key, self._inputs.box, found._replace(history=None), np.int32(left)
+            state = self._call(settling, Settling.begin, *start)
+            for _ in range(left):
+                points, _ = self._call(settling, Settling.ask, state)
+                values = yield AskValues(points)
+                state = self._call(settling, Settling.tell, state, points, values.astype(points.dtype))
+            self._answer = self._call(settling, Settling.answer, state)
 
-        outcome, _ = self._first.report(self._none)
-        band = np.append(np.zeros(self._n_ineq), outcome.eq_tol)
-        archive.rules = Rules(archive.rules.is_equality, band, archive.rules.exact)
-        spent = int(outcome.evals)
-        evals = min(self._request.max_evals - spent, max(spent, 100)) - len(archive)
-        rng = np.random.default_rng([*self._inputs.key.tolist(), spent + len(archive)])
-        return settle(archive, np.concatenate([outcome.x[None], outcome.population]), evals, rng)
+    def _call(self, settling: Settling, method: Callable[..., Any], *arguments: Any) -> Any:
+        return on_numpy(settling, method, arguments, self._request.dtype, self._clock)(*arguments)

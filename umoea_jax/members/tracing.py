@@ -86,7 +86,7 @@ def traced(member: Member, shape: Shape) -> Member:
         return member
     with jax.enable_x64(shape.dtype == np.float64), for_one_kernel(jax.default_backend() == "cpu"):
         traces = {method: trace.detached() for method, trace in _traces(member, shape).items()}
-        descriptions = tuple(trace.describe(with_constants=True) for trace in traces.values())
+        descriptions = tuple(trace.whole_description for trace in traces.values())
     return TracedMember(descriptions, member, traces)
 
 

@@ -1,4 +1,4 @@
-"""What a run on a black box has to tell beyond its outcome: the calls that failed, and the noise."""
+"""What a run has to tell beyond its outcome: the calls of a black box that failed, and the noise."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from jaxtyping import Int
 from problems_jax.variables import Variables
 from umoea_jax.results.storage import Arrays
 from umoea_jax.results.table import Table
+from umoea_jax.search.noise.settling import Answer
 
 MOST_FAILURES = 10_000  # that a run lists; it counts them all
 
@@ -31,6 +32,7 @@ class Calls(NamedTuple):
     Attributes:
         failures, failed: the first calls that failed, and the number of all.
         averaged: how many fresh calls a noisy answer is the mean of; None if the problem is not noisy.
+        standard_error, constraint_errors: of that mean's f, and of its g and h.
         exhausted: whether the run ended because no new point was left.
     """
 
@@ -39,6 +41,14 @@ class Calls(NamedTuple):
     averaged: int | None = None
     standard_error: float = math.nan
     exhausted: bool = False
+    constraint_errors: Sequence[float] = ()
+
+    @classmethod
+    def of(cls, answer: Answer | None) -> Calls:
+        if answer is None:
+            return cls()
+        f, *c = answer.errors.tolist() if answer.count else [math.nan]
+        return cls(averaged=int(answer.count), standard_error=f, constraint_errors=c)
 
 
 def calls_arrays(calls: Sequence[Calls]) -> Arrays:
@@ -77,7 +87,7 @@ def calls_lines(calls: Sequence[Calls], best: int) -> list[str]:
     run = calls[best]
     if run.averaged is not None:
         mean = f"f is the mean of {run.averaged:,} fresh calls; standard error {run.standard_error:.2g}"
-        lucky = "f is a single draw, and may be a lucky one: the run ended before it could take a mean"
+        lucky = "these values may be lucky ones: the run ended before it could take a mean of fresh draws"
         lines.append(f"  noise    {mean if run.averaged > 1 else lucky}")
     if failed := sum(run.failed for run in calls):
         kinds = Counter(failure.kind for run in calls for failure in run.failures)

@@ -100,7 +100,7 @@ def _call(job: Job) -> dict[str, str]:
         "equalities": "exact" if request.problem.exact else "within eq_tol",
         "labels": repr(setup.variables.options),
         "maximize": str(setup.maximize),
-        "noisy": str(bool(request.problem.calling and request.problem.calling.noisy)),
+        "noisy": str(request.problem.noisy),
         "patience": str(request.patience),
         "args": digest(*(leaf for problem in job.instances for leaf in jax.tree.leaves(problem.args))),
         "seeds": digest(job.seeds),

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from umoea_jax.results.calls import Calls
+from umoea_jax.results.constraints import Constraints
 from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
 from umoea_jax.results.table import shown
 from umoea_jax.search.outcome import ON_MODELS, Outcome
-from umoea_jax.support.bounds import extent
 
 _MOST_LISTED = 10
 _REASONS = {
@@ -37,6 +38,7 @@ def summary(
     seeds: Int[np.ndarray, " runs"],
     optima: Optima,
     doubt: str,
+    calls: Calls,
 ) -> str:
     run = jax.tree.map(lambda a: a[best], runs)
     count = len(status)
@@ -44,7 +46,7 @@ def summary(
     if not runs.evals.any():
         return f"{shown(setup.name or 'problem')}: no run was begun ({status[best]})"
     lines = {}
-    is_local = not setup.members
+    is_local, is_noisy = not setup.members, calls.averaged is not None
     if (status == "unbounded").any():
         side, went, goes = ("above", "risen", "rises") if setup.maximize else ("below", "fallen", "falls")
         lines["best f"] = f"none: the problem is unbounded {side} (f had {went} to {f:.6g})"
@@ -58,9 +60,12 @@ def summary(
             trust = "a descent from one start, which says nothing of other basins"
         elif count == 1:
             trust = "more seeds would show whether others agree"
+        elif is_noisy:
+            median = np.median(runs.f[feasible])
+            trust = f"their median f is {0 - median if setup.maximize else median:.6g}"
         lines["runs"] = f"{feasible.sum()} of {count} feasible; {trust}"
         lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[agreeing], runs))
-        lines["optima"] = _optima(optima, run, zero)
+        lines["optima"] = "" if is_noisy else _optima(optima, run, zero)
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
         cure = "try other starts or algorithm='united'" if status[best] == "infeasible" else "raise max_evals"
@@ -79,12 +84,14 @@ def summary(
     spent = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     reasons = ", ".join(f"{n} {_REASONS.get(why, why)}" for why, n in Counter(status.tolist()).most_common())
     lines["stopped"] = f"{reasons}; {spent} evaluations a run"
-    if feasible[best] and run.last_progress <= run.evals / 2 and status[best] == "budget":
+    if feasible[best] and run.last_progress <= run.evals / 2 and status[best] == "budget" and not is_noisy:
         lines["early"] = (
             f'best value reached after {run.last_progress:,} evaluations; patience="auto" ends a run sooner'
         )
-    lines["violated"] = _listed(_violated(setup, run))
-    lines["active"] = _listed(_active(setup, run)) or "no constraint or bound"
+    constraints = Constraints(setup, run, calls)
+    active = [constraints.names[k] for k in np.flatnonzero(constraints.is_active)]
+    lines["violated"] = _listed(_violated(constraints))
+    lines["active"] = _listed(active + _active_bounds(setup, run.x)) or "no constraint or bound"
     size = f"{len(names)} variable{'s' * (len(names) > 1)}"
     method = f"{setup.algorithm} algorithm"
     if run.history.episode[-1] == ON_MODELS:
@@ -133,29 +140,13 @@ def _value(value: object, digits: int = 8) -> str:
     return value if isinstance(value, str) else f"{value:.{digits}g}"
 
 
-def _constraint_names(setup: Setup, run: Outcome) -> tuple[list[str], list[str]]:
-    def completed(names: tuple[str, ...], letter: str, count: int) -> list[str]:
-        known = names if len(names) == count else [""] * count
-        return [name or f"{letter}[{k}]" for k, name in enumerate(known)]
+def _violated(constraints: Constraints) -> list[str]:
+    def said(k: int) -> str:
+        kind = "equality" if constraints.is_equality[k] else "inequality"
+        error = f" ± {constraints.errors[k]:.2g}" if constraints.errors[k] > 0 else ""
+        return f"{kind} {constraints.names[k]} = {constraints.values[k]:.6g}{error}"
 
-    return completed(setup.ineq_names, "g", len(run.g)), completed(setup.eq_names, "h", len(run.h))
-
-
-def _violated(setup: Setup, run: Outcome) -> list[str]:
-    g, h = _constraint_names(setup, run)
-    found = [f"inequality {g[k]} = {run.g[k]:.6g}" for k in np.flatnonzero(~(run.g <= 0))]
-    return found + [f"equality {h[k]} = {run.h[k]:.6g}" for k in np.flatnonzero(~_equalities_met(run))]
-
-
-def _active(setup: Setup, run: Outcome) -> list[str]:
-    g, h = _constraint_names(setup, run)
-    # The typical |g| is that of the whole box, which says too much at a point that is small beside it.
-    reach = extent(run.x.astype(float), np.array(setup.lower), np.array(setup.upper))
-    share = min(1, np.max(np.abs(run.x) / np.where(reach > 0, reach, np.inf)))
-    near = max(1e-5 * share**2, 1e-10, 10 * np.finfo(run.f.dtype).eps) * run.g_sizes
-    found = [g[k] for k in np.flatnonzero((run.g <= 0) & (run.g >= -near))]
-    found += [h[k] for k in np.flatnonzero(_equalities_met(run))]
-    return found + _active_bounds(setup, run.x)
+    return list(map(said, np.flatnonzero(~constraints.is_met)))
 
 
 def _active_bounds(setup: Setup, x: Float[np.ndarray, " D"]) -> list[str]:
@@ -176,10 +167,6 @@ def _active_bounds(setup: Setup, x: Float[np.ndarray, " D"]) -> list[str]:
             ):
                 found.append(f"{names[i]} at its {side} bound")
     return found
-
-
-def _equalities_met(run: Outcome) -> Bool[np.ndarray, " n_eq"]:
-    return np.abs(run.h) <= run.eq_tol
 
 
 def _listed(items: list[str]) -> str:

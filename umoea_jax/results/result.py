@@ -15,9 +15,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from problems_jax.variables import PyTree, Variables
+from problems_jax.naming import NamedArray
+from problems_jax.variables import PyTree
 from umoea_jax.results import report, storage
 from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
+from umoea_jax.results.constraints import Constraints
 from umoea_jax.results.files import write_atomically
 from umoea_jax.results.optima import Optima, distinct_optima
 from umoea_jax.results.setup import Setup
@@ -45,7 +47,7 @@ class Best:
     status: str
     standard_error: float
     history: History = field(repr=False)
-    _variables: Variables = field(repr=False)
+    _setup: Setup = field(repr=False)
     _find_optimality: Callable[[], Optimality | None] = field(repr=False)
 
     @property
@@ -56,14 +58,19 @@ class Best:
     @property
     def multipliers(self) -> Multipliers | None:
         """What each constraint and bound costs; see `Multipliers`. None unless `kkt_residual` ≤ 0.01."""
-        return None if self._optimality is None else self._optimality.named(self._variables, len(self.g))
+        setup = self._setup
+        found = self._optimality and self._optimality.named(setup.variables, len(self.g))
+        return found and found._replace(
+            ineq=NamedArray.of(found.ineq, parts=setup.ineq_parts),
+            eq=NamedArray.of(found.eq, parts=setup.eq_parts),
+        )
 
     @property
     def kkt_residual(self) -> float | None:
         """The share of f's gradient that the constraints do not balance: near 0 at a smooth optimum.
 
-        It is worked out on first use, by autodiff. None for a black box, an infeasible point, or functions
-        with no slopes.
+        It is worked out on first use, by autodiff. None for a black box, a noisy problem, an infeasible
+        point, or functions with no slopes.
         """
         return None if self._optimality is None else float(self._optimality.kkt_residual)
 
@@ -78,15 +85,17 @@ class Result:
     Attributes:
         seeds: each run's seed.
         x: the best point that it evaluated, shaped as the bounds with an axis of runs in front.
-        f, g, h: that point's own values.
-        violation: Σ max(g, 0) + Σ max(|h| − band, 0). The band is `eq_tol`, or else the point's own.
+        f, g, h: that point's own values. g and h are flat, and `g["name"]` is a named constraint in the
+            shape that its function returned.
+        violation: Σ max(g, 0) + Σ max(|h| − band, 0). The band is `eq_tol`, or else the point's own. With
+            noise, three standard errors are added to each g and |h|.
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
         status: why it stopped: "budget", "target", "converged" (its patience ran out, or its descent came
             to an optimum), "unbounded" (f improves without end), "callback", "time limit", "interrupted",
             "error", "unfinished", or "exhausted" (a black box has no new point left). A descent may also be
             "stalled", "infeasible" (stalled short of the constraints) or "undefined" (NaN at its start).
-        standard_error: of f, for a noisy black box; else NaN.
+        standard_error: of f, for a noisy problem; else NaN.
         history: its course; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
         name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
@@ -115,8 +124,8 @@ class Result:
         signed = outcome.negated() if setup.maximize else outcome
         self.x: PyTree = setup.variables.present(outcome.x)
         self.f: Float[np.ndarray, " runs"] = signed.f
-        self.g: Float[np.ndarray, "runs n_ineq"] = outcome.g
-        self.h: Float[np.ndarray, "runs n_eq"] = outcome.h
+        self.g: Float[np.ndarray, "runs n_ineq"] = NamedArray.of(outcome.g, parts=setup.ineq_parts)
+        self.h: Float[np.ndarray, "runs n_eq"] = NamedArray.of(outcome.h, parts=setup.eq_parts)
         self.violation: Float[np.ndarray, " runs"] = outcome.violation
         self.feasible: Bool[np.ndarray, " runs"] = (outcome.violation == 0) & np.isfinite(outcome.f)
         self.evals: Int[np.ndarray, " runs"] = outcome.evals.astype(np.int64)
@@ -179,15 +188,15 @@ class Result:
             seed=int(self.seeds[i]),
             x=self._setup.variables.present(self._outcome.x[i]),
             f=self.f[i],
-            g=self.g[i],
-            h=self.h[i],
+            g=NamedArray.of(self.g[i], parts=self._setup.ineq_parts),
+            h=NamedArray.of(self.h[i], parts=self._setup.eq_parts),
             violation=self.violation[i],
             feasible=bool(self.feasible[i]),
             evals=int(self.evals[i]),
             status=str(self.status[i]),
             standard_error=float(self.standard_error[i]),
             history=jax.tree.map(lambda a: a[i], self.history),
-            _variables=self._setup.variables,
+            _setup=self._setup,
             _find_optimality=self._find_optimality,
         )
 
@@ -196,6 +205,15 @@ class Result:
         fields = ("f", "violation", "feasible", "evals", "status")
         columns = {"seed": self.seeds.tolist()} | {name: getattr(self, name).tolist() for name in fields}
         return self._with_points(columns, self._outcome.x)
+
+    def constraints(self) -> Table:
+        """Those of the best run: `name`, `value`, whether it is `active`, and its `multiplier` if known.
+
+        A noisy problem's also have the `standard_error` of the value.
+        """
+        multipliers = self.best.multipliers
+        known = multipliers and np.append(multipliers.ineq, multipliers.eq)
+        return Constraints(self._setup, self._best_outcome, self._calls[self._best_index]).table(known)
 
     def optima(self) -> Table:
         """The distinct local optima that the runs met, best first: `f`, how often it was `met`, and where.
@@ -247,6 +265,7 @@ class Result:
             self.seeds,
             self._optima,
             self._doubt,
+            self._calls[self._best_index],
         )
         return "\n".join([summary, *calls_lines(self._calls, self._best_index)])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import asdict, dataclass, field
 
+from problems_jax.naming import Parts
 from problems_jax.variables import Variables
 from umoea_jax.results import storage
 from umoea_jax.search.plan import Plan
@@ -29,6 +30,8 @@ class Setup:
     maximize: bool
     ineq_names: tuple[str, ...]  # "" where a constraint has none
     eq_names: tuple[str, ...]
+    ineq_parts: Parts = ()  # in a file of format 2, each entry is one
+    eq_parts: Parts = ()
     plan: Plan | None = field(default=None, compare=False)  # format 2 did not keep it
 
     @classmethod
@@ -48,6 +51,8 @@ class Setup:
             maximize=problem.maximize,
             ineq_names=problem.constraint_names.ineq,
             eq_names=problem.constraint_names.eq,
+            ineq_parts=problem.constraint_names.ineq_parts,
+            eq_parts=problem.constraint_names.eq_parts,
             plan=plan,
         )
 
@@ -65,9 +70,10 @@ class Setup:
 
     @classmethod
     def from_json(cls, stored: storage.Json) -> Setup:
-        fields: storage.Json = {
-            name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
-        }
+        fields: storage.Json = {name: storage.frozen(value) for name, value in stored.items()}
+        for kind in ("ineq", "eq"):
+            entries = tuple((name, k, ()) for k, name in enumerate(fields[f"{kind}_names"]) if name)
+            fields.setdefault(f"{kind}_parts", entries)
         for name, missing in _MISSING.items():
             fields[name] = tuple(missing if bound is None else bound for bound in stored[name])
         fields["variables"] = storage.variables_from_json(stored["variables"])

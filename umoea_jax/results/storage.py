@@ -155,9 +155,11 @@ def variables_from_json(stored: Json) -> Variables:
             return (dict if kind == "dict" else OrderedDict)((key, build(value)) for key, value in items)
         return {"list": list, "tuple": tuple}[kind](map(build, items))
 
-    def frozen(node: object) -> Any:
-        return tuple(map(frozen, node)) if isinstance(node, list) else node
-
     blank = build(stored["structure"])
     fields = {name: frozen(stored[name]) for name in _PLAIN_FIELDS}
     return Variables(jax.tree.structure(blank), key_orders=naming.key_orders(blank), **fields)
+
+
+def frozen(node: object) -> Any:
+    """JSON's lists as tuples."""
+    return tuple(map(frozen, node)) if isinstance(node, list) else node

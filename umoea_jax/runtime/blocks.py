@@ -1,6 +1,7 @@
 """A JAX problem's runs, many to a compiled call: in lock step under `vmap`, with a block for each device.
 
-A CPU makes its descents in blocks too, one after another, as each is too short for a call of its own.
+A CPU makes its descents in blocks too, one after another, as each is too short for a call of its own. A noisy
+problem's runs are compiled in the same way, and have a block each.
 """
 
 from __future__ import annotations
@@ -23,10 +24,13 @@ from umoea_jax.backend import compiler, memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
 from umoea_jax.local.interior import most_cost
+from umoea_jax.results.calls import Calls
 from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
+from umoea_jax.search.noise.settling import Answer
+from umoea_jax.search.noise.stochastic import Stochastic
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.packed import Headed, head, layout_of
 from umoea_jax.search.state import ON_HOST, OVER, Inputs
@@ -38,6 +42,8 @@ from umoea_jax.support.types import Flag, Numbers
 _NUMBERS_IN_A_BLOCK = 2**13  # of its matrices and data, on a CPU
 _MOST_IN_A_BLOCK = 64
 _FIRST_STEPS = 4  # of a descent's call, until the scheduler knows their speed
+
+_Report = tuple[Outcome, Answer | None]  # with that of a noisy run
 
 
 class BlockRunner(TracedRunner):
@@ -55,6 +61,8 @@ class BlockRunner(TracedRunner):
         self.devices = devices or [inline_device()]
         if devices:
             self.group_size = memory.block_size(self.machine, local_runs, devices)
+        elif job.request.problem.noisy:
+            self.group_size = 1
         else:
             size = (dim + model.n_ineq + model.n_eq) ** 2
             size += 0 if self.shares_data else sum(map(np.size, model.data.args))
@@ -93,14 +101,14 @@ class BlockRunner(TracedRunner):
     def recipe(self, device: jax.Device) -> Recipe:
         shape: Any = self.search.shape
         slots = self.budget(self.job.request.max_evals).slots
-        oracle_of = partial(self.model.oracle, self.mode, shape.has_hessian)
+        oracle_of = partial(self.model.asked, self.mode, shape.has_hessian)
 
         def first(search: Any, data: Data, inputs: Inputs) -> Headed:
             return Headed.of(search, search.start(oracle_of(data), inputs))
 
         def one(
             data: Data, settings: Array, until: Array, own: tuple[list[Numbers], Inputs, Packed]
-        ) -> tuple[Packed, Outcome]:
+        ) -> tuple[Packed, _Report]:
             args, inputs, packed = own
             data = data if self.shares_data else data._replace(args=args)
             inputs = inputs._replace(settings=settings)
@@ -111,14 +119,15 @@ class BlockRunner(TracedRunner):
             state = lax.cond((held.evals == 0) & (inputs.budget.evals > 0), start, lambda: held).state
 
             def goes_on(state: Any) -> Flag:
-                return in_any_run((search.next_stage(state) >= 0) & (state.ledger.evals < until))
+                return in_any_run((search.next_stage(state) >= 0) & (search.evals(state) < until))
 
             state = lax.while_loop(goes_on, partial(search.step, oracle_of(data), slots=slots), state)
-            return layout.pack(Headed.of(search, state)), search.outcome(state)
+            answer = search.answer(state) if isinstance(search, Stochastic) else None
+            return layout.pack(Headed.of(search, state)), (search.outcome(state), answer)
 
         def block(
             data: Data, settings: Array, inputs: Inputs, states: Packed, until: Array
-        ) -> tuple[Packed, Outcome]:
+        ) -> tuple[Packed, _Report]:
             own = [] if self.shares_data else data.args, inputs, states
             each = partial(one, data, settings, until)
             return jax.vmap(each)(own) if self.is_mapped else lax.map(each, own)
@@ -160,7 +169,7 @@ class _Block:
         for row, progress in enumerate(saved):
             for array, part in zip(states, (progress and progress.state) or (), strict=False):
                 array[row] = part
-        self._now: tuple[Packed, Outcome | None] = states, None
+        self._now: tuple[Packed, _Report | None] = states, None
         self._arguments = runner.arguments(runs)
         if runner.is_mapped:
             self._arguments = jax.device_put(self._arguments, device)
@@ -206,11 +215,12 @@ class _Block:
         job = self._runner.job
         found = {}
         for row, (run, *own) in enumerate(zip(self.runs, *map(np.asarray, fields), strict=False)):
-            outcome = jax.tree.unflatten(structure, own).trimmed(job.request_of(run).marks)
+            outcome, answer = jax.tree.unflatten(structure, own)
+            outcome = outcome.trimmed(job.request_of(run).marks)
             state = (
                 [np.asarray(array)[row] for array in states] if with_state and not outcome.finished else None
             )
-            found[run] = Progress(outcome, state)
+            found[run] = Progress(outcome, state, Calls.of(answer))
         with self._runner.precision():
             return found | {
                 self.runs[row]: run.progress(with_state) for row, run in self._on_host.copy().items()

@@ -157,8 +157,8 @@ class Checkpoint:
             raise self.refusal("members")
         names = self._job.request.problem.constraint_names
         if not (names.ineq or names.eq):  # a black box whose runs have all finished is never called
-            names.ineq = setup.ineq_names
-            names.eq = setup.eq_names
+            names.ineq, names.ineq_parts = setup.ineq_names, setup.ineq_parts
+            names.eq, names.eq_parts = setup.eq_names, setup.eq_parts
         if header["engine"] != self._header["engine"] or not has_same_members:
             known = {run: progress._replace(state=None) for run, progress in known.items()}
         earlier: dict[int, storage.Arrays] = {}

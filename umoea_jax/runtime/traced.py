@@ -76,6 +76,7 @@ class TracedRunner:
         self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
         self.programs = Programs(self.machine, clock, model, mode, is_shared)
         self.least_chunk = request.batch
+        self._draws = np.random.default_rng(0)  # for checking a noisy problem's checkpoint
         self.budget: Callable[[int], Budget] = cache(self.search.budget)
         self.data_on_host = lru_cache(maxsize=2 * joblib.cpu_count())(self._data_on_host)
 
@@ -137,7 +138,10 @@ class TracedRunner:
         return mail.unpack([np.asarray(block)[0]])[address].answer
 
     def _evaluate(self, run: int, point: np.ndarray) -> np.ndarray:
-        return np.asarray(self.model.values(self.data(self.job.instance(run)), jnp.asarray(point)))
+        data = self.data(self.job.instance(run))
+        if data.key is not None:
+            data = data._replace(key=self._draws.integers(2**32, size=2, dtype=np.uint32))
+        return np.asarray(self.model.values(data, jnp.asarray(point)))
 
     def _data_on_host(self, instances: tuple[int, ...]) -> Data:
         """For a block of runs of these instances."""

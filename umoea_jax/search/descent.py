@@ -138,6 +138,9 @@ class Descent:
 
         return repeat(slots.descend, lambda state: ~self.is_over(state), iterate, state)
 
+    def evals(self, state: DescentState) -> Count:
+        return state.ledger.evals
+
     def is_over(self, state: DescentState) -> Flag:
         ledger, inputs = state.ledger, state.inputs
         has_ended = self._has_ended(inputs, state.solver, ledger.evals)

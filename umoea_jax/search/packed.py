@@ -18,12 +18,12 @@ from jax import Array, lax
 from jaxtyping import Bool, Int, PyTree
 
 from umoea_jax.search.budget import Budget
-from umoea_jax.search.descent import Descent
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.mail import Address, Mail, address_of, mail_of, posted
 from umoea_jax.search.outcome import Outcome, note
 from umoea_jax.search.patience import Patience
 from umoea_jax.search.questions import Question
+from umoea_jax.search.solver import Search
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import Inputs, State, Stated
 from umoea_jax.search.timetable import BREED, Timetable
@@ -44,11 +44,11 @@ class Headed(NamedTuple):
     state: PyTree
 
     @classmethod
-    def of(cls, search: Timetable | Descent, state: Any, *earliest: int) -> Headed:
+    def of(cls, search: Search, state: Any, *earliest: int) -> Headed:
         member = (
             search.machine.arena.whose_turn(state.cycle) if isinstance(search, Timetable) else jnp.int32(0)
         )
-        return cls(search.next_stage(state, *earliest), state.ledger.evals, member, state)
+        return cls(search.next_stage(state, *earliest), search.evals(state), member, state)
 
 
 def layout_of(shapes: Headed) -> Layout[Headed]:

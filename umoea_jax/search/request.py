@@ -33,7 +33,7 @@ MAX_EVALS = 1_000_000_000  # counted in 32-bit integers
 EVALS_PER_VARIABLE = 20_000
 WIDTH = 4  # a black box's batches suit so many workers, however many it has
 USE_UNITED = "use algorithm='united', which takes x0 too"
-NOISY_DESCENT = f"the local search takes differences, which a noisy black box spoils; {USE_UNITED}"
+NOISY_DESCENT = f"the local search cannot descend on noisy values; {USE_UNITED}"
 
 
 @dataclass(frozen=True)
@@ -187,13 +187,17 @@ class Request:
         return Inputs(key, box, np.array(self.target, self.dtype), padded, budget, self.waiting)
 
     def starting_points(self, x0: PyTree) -> np.ndarray | None:
-        """One point or several, as flat rows. Traced ones cannot be checked, and are clipped."""
+        """One point or several, as flat rows. Traced ones cannot be checked, and are clipped.
+
+        A pinned variable takes its own value, so that a profile can start from the best fit.
+        """
         if x0 is None:
             return None
         variables = self.problem.variables
         xp = library((x0, self.problem.lower, self.problem.upper))
         # A list is several points if its items are the kind of container that the bounds are.
         nested = not jax.tree_util.treedef_is_leaf(variables.structure)
+        nested &= not (variables.template and variables.template.fits(x0))
         if nested and isinstance(x0, list | tuple) and x0 and isinstance(x0[0], type(self.problem.lower)):
             flat = xp.stack([variables.flatten(point, "x0") for point in x0])
         else:
@@ -206,13 +210,13 @@ class Request:
         if len(points) > room:
             raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
         lower, upper = map(variables.flatten, (self.problem.lower, self.problem.upper))
-        inside = xp.clip(points, lower, upper)
+        inside = xp.where(lower == upper, lower, xp.clip(points, lower, upper))
         if is_traced(inside):
             return inside
         # A bound and a point that agree but for float32's rounding are the same number.
         with np.errstate(invalid="ignore"):
             outside = ~(np.abs(points - inside) <= 2e-7 * np.abs(inside))
-        if outside.any():
+        if (outside := outside & (lower != upper)).any():
             row, i = np.argwhere(outside)[0]
             where = f"[{lower[i]:g}, {upper[i]:g}]"
             raise ValueError(f"x0 has {variables.names[i]} = {points[row, i]:g}, outside its bounds {where}")
@@ -254,7 +258,7 @@ def _check_smooth(problem: Problem, gradients: str) -> None:
         raise ValueError(f"the local search needs continuous variables, and {name} is not; {USE_UNITED}")
     if gradients == "off":
         raise ValueError(f"the local search needs gradients, but they are 'off'; {USE_UNITED}")
-    if problem.calling and problem.calling.noisy:
+    if problem.noisy:
         raise ValueError(NOISY_DESCENT)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,11 @@ from jaxtyping import PRNGKeyArray
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree, is_traced
-from umoea_jax.local.interior import Oracle
 from umoea_jax.operators.draws import fast_key_data
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.descent import Descent
 from umoea_jax.search.model import Data, Model
+from umoea_jax.search.noise.stochastic import Stochastic
 from umoea_jax.search.outcome import History
 from umoea_jax.search.patience import Wish
 from umoea_jax.search.request import Request
@@ -27,6 +27,8 @@ from umoea_jax.support.jax_internals import OWN_SEARCH, is_key
 from umoea_jax.support.masking import in_any_run
 from umoea_jax.support.settings import numbers_in
 from umoea_jax.support.types import Flag, Numbers
+
+Search: TypeAlias = Timetable | Descent | Stochastic  # they step alike
 
 
 class Run(NamedTuple):
@@ -91,8 +93,8 @@ class Solver:
         guesses = self._request.points_of_one_run(x0)
         _refuse_derivatives(guesses)
         inputs: Inputs = self._request.inputs(key_data(key), guesses)
-        state = self._start(inputs._replace(budget=self._budget))
-        if len(inputs.guesses) == self._request.batch:
+        state = self._start(inputs._replace(budget=self._budget._replace(marks=inputs.budget.marks)))
+        if len(inputs.guesses) == self._request.batch or not isinstance(self._search, Timetable):
             return state
         # More points than a round has slots for would take rounds that `max_steps` does not count.
         return lax.while_loop(
@@ -104,7 +106,8 @@ class Solver:
     def step(self, state: PyTree) -> PyTree:
         """The state a round later: some generations, a turn of the cycle, and a few local iterations.
 
-        With `algorithm="local"` a step is one iteration. A run that is done keeps its result.
+        With `algorithm="local"` a step is one iteration, and toward the end of a noisy run, a stage of
+        averaging. A run that is done keeps its result.
         """
         return self._step(state)
 
@@ -121,9 +124,9 @@ class Solver:
         feasible = (end.violation == 0) & jnp.isfinite(end.f)
         return Run(x, end.f, end.g, end.h, end.violation, feasible, end.evals, end.history)
 
-    def _jitted(self, function: Callable[[Oracle, Any], Any]) -> Callable[[Any], Any]:
+    def _jitted(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def call(data: Data, argument: Any) -> Any:
-            return function(self._model.oracle(self._mode, self._search.has_hessian, data), argument)
+            return function(self._model.asked(self._mode, self._search.has_hessian, data), argument)
 
         call.__name__ = OWN_SEARCH
         return partial(jax.jit(call), self._model.data)
@@ -131,12 +134,13 @@ class Solver:
 
 def search_for(
     request: Request, model: Model, mode: str, guesses: Numbers | None = None, consults: bool = False
-) -> Timetable | Descent:
+) -> Search:
     """`mode` is that of `Model.gradient_mode`."""
     if request.is_local:
         return Descent.of_model(request, model, mode)
     has_hessian = not consults and model.has_hessian(mode)
-    return Timetable(request.machine(model.n_ineq, model.n_eq, mode, guesses, has_hessian, consults))
+    timetable = Timetable(request.machine(model.n_ineq, model.n_eq, mode, guesses, has_hessian, consults))
+    return Stochastic.of(request, timetable) if request.problem.noisy else timetable
 
 
 def key_data(key: Array) -> Array:

@@ -182,6 +182,9 @@ class Timetable:
         halted = jnp.where(self.is_over(state), OVER, ON_HOST)
         return jnp.where(self.is_halted(state), halted, place).astype(jnp.int32)
 
+    def evals(self, state: State) -> Count:
+        return state.ledger.evals
+
     def is_over(self, state: State) -> Flag:
         return self.machine.is_over(state)
 

@@ -60,11 +60,7 @@ def _follow_jvp(
     setting: Setting, primals: tuple[list[Array], Found], tangents: tuple[list[Array], Found]
 ) -> tuple[tuple[Optimum, Flag], tuple[Optimum, np.ndarray]]:
     data, found = primals
-    changes = {
-        index: change
-        for index, change in enumerate(tangents[0])
-        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-    }
+    changes = changes_among(tangents[0])
     moving = {index: data[index] for index in changes}
     conditions = _of_leaves(setting, data)
     solution, active = found.solution, found.solution.active
@@ -93,6 +89,15 @@ def _follow_jvp(
         mark = sum(jnp.sum(spoil(jnp.real(change).astype(optimum.f.dtype))) for change in changes.values())
         tangent = jax.tree.map(lambda a: a + spoil(jnp.full_like(a, mark)), tangent)
     return (optimum, is_differentiable), (tangent, np.zeros((), jax.dtypes.float0))
+
+
+def changes_among(tangents: list[Array]) -> Leaves:
+    """Those that are being differentiated."""
+    return {
+        index: change
+        for index, change in enumerate(tangents)
+        if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
+    }
 
 
 def _of_leaves(setting: Setting, data: list[Array]) -> OfLeaves:

@@ -27,7 +27,7 @@ from jax import Array
 from jax._src import config as jax_config
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, primitives
 from jax.extend.random import define_prng_impl
 from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
@@ -41,6 +41,7 @@ T = TypeVar("T")
 OWN_SEARCH = "umoea_search"
 
 _PRIVATE = object()
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _ONE_CLASS = issubclass(ClosedJaxpr, Jaxpr)  # from JAX 0.11 on, a jaxpr holds its constants
 
 # Traces
@@ -94,18 +95,38 @@ class Trace:
             trace = Trace.of(partial(inlined.replay, self.constants), *_shapes(self._jaxpr.invars))
         return replace(trace.without_constants(), constants=list(map(copied, trace.constants)))
 
+    def without_reverse_rules(self) -> Trace:
+        """Each `custom_vjp` is its plain function, which forward mode may then enter."""
+        return replace(self, _jaxpr=_without_reverse_rules(self._jaxpr))
+
     def without_constants(self) -> Trace:
         """For keeping: `replay` is given the constants anyway, and a traced one must not outlive its call."""
         blanks: list[Numbers] = [np.broadcast_to(False, np.shape(constant)) for constant in self.constants]
         jaxpr: Any = self._jaxpr
         return Trace(jaxpr.replace(consts=blanks) if _ONE_CLASS else jaxpr, blanks, self.outputs)
 
-    def describe(self, with_constants: bool = False) -> Description:
-        """The constants count by their values if `with_constants`, and else as arguments."""
-        if with_constants or self.may_have_own_rules or any(array.size > 1 for array in self._within):
-            return self._lowered(with_constants)
+    @cached_property
+    def description(self) -> Description:
+        """With the constants as arguments."""
+        if self.may_have_own_rules or any(array.size > 1 for array in self._within):
+            return self._lowered(with_constants=False)
         spelling = _spelling(self._jaxpr), tuple(array.tobytes() for array in self._within), settings()
-        return _described(_Spelled(spelling, self.without_constants()))
+        return _described(Spelled(spelling, self.without_constants()))
+
+    @cached_property
+    def whole_description(self) -> Description:
+        """With the values of the constants."""
+        return self._lowered(with_constants=True)
+
+    def spelled(self, *functions: object) -> Spelled:
+        """Equal for traces of these very functions that compute the same, by the same derivative rules.
+
+        A rule is Python, which no trace shows. An installed library's stays as it is. A step with a user's
+        equals only itself, as when a `jit` around it was cached.
+        """
+        steps = tuple(_Same(step) if _has_users_rule(step) else step.primitive for step in self._steps)
+        known = tuple(map(_Same, functions)), steps, self.description, digest_of(*self.numbers()), settings()
+        return Spelled(known, self)
 
     def _lowered(self, with_constants: bool) -> Description:
         shapes = _shapes(self._jaxpr.constvars), *_shapes(self._jaxpr.invars)
@@ -151,6 +172,10 @@ class Trace:
     def needs_reverse_mode(self) -> bool:
         """Whether it takes a custom_vjp forward, which can be traced and fails only when compiled."""
         return "custom_lin" in self._names
+
+    @property
+    def has_reverse_rule(self) -> bool:
+        return "custom_vjp_call" in self._names or self._has_opaque_steps
 
     @property
     def narrows_floats(self) -> bool:
@@ -241,13 +266,15 @@ class _Same:
 
 
 @dataclass(frozen=True)
-class _Spelled:
+class Spelled:
+    """A trace that compares by its spelling."""
+
     spelling: Hashable
     trace: Trace = field(compare=False)
 
 
 @lru_cache(maxsize=32)
-def _described(spelled: _Spelled) -> Description:
+def _described(spelled: Spelled) -> Description:
     """Lowering takes longer than a small solve, so a trace of the very same operations is lowered once."""
     return spelled.trace._lowered(with_constants=False)
 
@@ -282,6 +309,38 @@ class _InlinedCall(Primitive):
 def _with_calls_inlined(jaxpr: Jaxpr) -> Jaxpr:
     call = _InlinedCall("inlined_call")
     return jaxpr.replace(eqns=[s.replace(primitive=call) if _hides_constants(s) else s for s in jaxpr.eqns])
+
+
+def _has_users_rule(step: JaxprEqn) -> bool:
+    """A library may lend a wrapper for rules, so the step's caller must be a library too."""
+    if not re.search("custom_|hi_primitive", step.primitive.name):
+        return False
+    function: Any = step.params.get("call_jaxpr")
+    traceback = step.source_info.traceback
+    if function is None or traceback is None:
+        return True
+    source = _opened(function).debug_info.func_src_info
+    if _JAX_FOLDER in source:
+        return "custom_root" in source
+    callers = dict.fromkeys(
+        frame.file_name for frame in traceback.frames if _JAX_FOLDER not in frame.file_name
+    )
+    return not all(re.search(r"(site|dist)-packages", place) for place in [source, *list(callers)[:2]])
+
+
+def _without_reverse_rules(item: Any) -> Any:
+    def plain(step: JaxprEqn) -> JaxprEqn:
+        params = {name: _without_reverse_rules(value) for name, value in step.params.items()}
+        if step.primitive.name == "custom_vjp_call":
+            params = {"call_jaxpr": params["call_jaxpr"]}
+            return step.replace(primitive=primitives.closed_call_p, params=params)
+        return step.replace(params=params)
+
+    if isinstance(item, Jaxpr):
+        return item.replace(eqns=list(map(plain, item.eqns)))
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=_without_reverse_rules(item.jaxpr))
+    return tuple(map(_without_reverse_rules, item)) if type(item) is tuple else item
 
 
 def _hides_constants(step: JaxprEqn) -> bool:

@@ -12,9 +12,8 @@ from jax import Array
 from umoea_jax.support.jax_internals import MOST_MULTIPLY_ADDS
 from umoea_jax.support.kernels import computed_once, in_one_kernel
 
-_UNROLLED = (
-    5000  # multiply-adds. Within a kernel, XLA's loop for a larger product is five times slower than a sum
-)
+# Multiply-adds. Within a kernel, XLA's loop for a larger product is five times slower than a sum.
+_UNROLLED = 5000
 
 
 def dot(a: Any, b: Any) -> Array:

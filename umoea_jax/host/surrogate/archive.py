@@ -88,7 +88,6 @@ class Archive:
             are measured by the calls nearby.
         ends: the places at which descents came to rest, with whether the models are stationary there.
         price: of |h| for exact equalities, in units of f.
-        fresh: the places of the calls whose mean is a noisy run's answer.
         meanwhile: thinking that can be done while the calls of a round are made, or left for later.
     """
 
@@ -102,7 +101,6 @@ class Archive:
         self.bands = self.values[:, 1:]
         self.ends: dict[int, bool] = {}
         self.price = np.zeros(self.values.shape[1] - 1)
-        self.fresh: Indices = np.empty(0, int)
         self.meanwhile: Callable[[], object] | None = None
         self._known: set[bytes] = set()
 

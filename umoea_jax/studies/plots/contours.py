@@ -67,8 +67,9 @@ def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, f: np.ndarray) -> None:
 
 def _values(problem: Problem, points: np.ndarray) -> list[np.ndarray]:
     if problem.calling:
-        rows = [problem.evaluate(problem.variables.unflatten(point)) for point in points]
+        rows = [problem.evaluate(problem.variables.completed(point)) for point in points]
         return [np.array(column) for column in zip(*rows, strict=True)]
+    key = jax.random.key(0)  # a noisy problem shows one draw
     with jax.enable_x64(True):
-        f, g, h = map(np.asarray, jax.jit(jax.vmap(problem.evaluate_flat))(points))
+        f, g, h = map(np.asarray, jax.jit(jax.vmap(problem.evaluate_flat, (0, None)))(points, key))
     return [problem.signed(f), g, h]

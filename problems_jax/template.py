@@ -1,0 +1,109 @@
+"""`like=`: any pytree as the variables. Its floating-point arrays vary, and all else is carried along."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from problems_jax.naming import PyTree
+
+
+@dataclass(frozen=True)
+class Template:
+    """A tree without its variables.
+
+    Attributes:
+        structure: that of the whole tree, in which None counts as a leaf.
+        is_variable, carried: for each leaf. A variable's place holds None.
+    """
+
+    structure: Any
+    is_variable: tuple[bool, ...]
+    carried: tuple[object, ...] = field(compare=False)
+    _identity: tuple[Hashable, ...] = field(repr=False)
+
+    @classmethod
+    def of(cls, like: PyTree) -> Template:
+        leaves, structure = jax.tree.flatten(like, is_leaf=_is_none)
+        is_variable = tuple(map(_is_floating, leaves))
+        if not any(is_variable):
+            raise ValueError("like holds no floating-point array, so there is no variable; try jnp.zeros(n)")
+        carried = tuple(None if varies else leaf for leaf, varies in zip(leaves, is_variable, strict=True))
+        identity = tuple(leaf if isinstance(leaf, numbers.Number | str) else id(leaf) for leaf in carried)
+        return cls(structure, is_variable, carried, identity)
+
+    def fits(self, tree: PyTree) -> bool:
+        return jax.tree.structure(tree, is_leaf=_is_none) == self.structure
+
+    def filtered(self, tree: PyTree) -> PyTree:
+        """With None in the place of all that is carried."""
+        leaves = zip(self.structure.flatten_up_to(tree), self.is_variable, strict=True)
+        return self.structure.unflatten([leaf if varies else None for leaf, varies in leaves])
+
+    def completed(self, filtered: PyTree) -> PyTree:
+        leaves = zip(self.structure.flatten_up_to(filtered), self.is_variable, self.carried, strict=True)
+        return self.structure.unflatten([leaf if varies else own for leaf, varies, own in leaves])
+
+
+def spread(given: PyTree, like: PyTree, as_array: Callable[[PyTree], Any], what: str) -> PyTree:
+    """An array for each of the arrays of a filtered `like`. A scalar or None stands for all below it."""
+
+    def below(given: PyTree, like: PyTree) -> PyTree:
+        if like is None:
+            return None
+        if _is_floating(like):
+            array = as_array(given)
+            if getattr(array, "shape", None) not in ((), like.shape):
+                raise ValueError(f"{what} must give a scalar or the shape {like.shape} where like has that")
+            return array + np.zeros(like.shape)
+        level = jax.tree.structure(like, is_leaf=lambda node: node is not like)
+        children = level.flatten_up_to(like)
+        if not jax.tree.leaves(like):
+            return like
+        if given is None or isinstance(given, numbers.Number) or getattr(given, "shape", None) == ():
+            return level.unflatten([below(given, child) for child in children])
+        try:
+            parts = level.flatten_up_to(given)
+        except ValueError:
+            kinds = f"a {type(given).__name__} does not match this {type(like).__name__}"
+            raise ValueError(f"{what} must be a scalar, None or a tree like `like`, but {kinds}") from None
+        return level.unflatten(map(below, parts, children))
+
+    return below(given, like)
+
+
+def refuse_filtered(lower: PyTree, upper: PyTree) -> None:
+    """In a module a None is what filtering has left, and is no variable that lacks both bounds."""
+
+    def holes(bound: PyTree) -> set[str] | None:
+        if bound is None or np.isscalar(bound) or getattr(bound, "shape", None) == ():
+            return None
+        nodes = jax.tree.leaves_with_path(bound, is_leaf=lambda n: not isinstance(n, dict | list | tuple))
+        return {
+            jax.tree_util.keystr((*path, *inner), simple=True, separator=".")
+            for path, node in nodes
+            if not (node is None or jax.tree_util.all_leaves([node]))
+            for inner, leaf in jax.tree.leaves_with_path(node, is_leaf=_is_none)
+            if leaf is None
+        }
+
+    found = [own for own in map(holes, (lower, upper)) if own is not None]
+    if found and (shared := set.intersection(*found)):
+        raise ValueError(
+            f"the bounds hold None at {min(shared)}, as a filtered module does. Pass the module as "
+            "like=..., with scalars for bounds; or write ±inf, if that is a variable without any"
+        )
+
+
+def _is_none(node: object) -> bool:
+    return node is None
+
+
+def _is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and jnp.issubdtype(leaf.dtype, jnp.floating)

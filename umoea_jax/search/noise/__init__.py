@@ -1,0 +1,1 @@
+"""Noisy problems, traced or black boxes: a search for the basin, and then stages that average."""

@@ -1,0 +1,371 @@
+"""The end of a noisy run, from the search's best points to an answer with its standard errors.
+
+    surfaces → calibration → race → confirmation
+
+It goes in stages of one size, each a pure `ask` and `tell`. Surfaces move a trust region toward the optimum
+of the means. Calibration measures the constraints there, and aims inside them by a margin. The race
+guards against a surface that was wrong, and moves the discrete variables. Confirmation draws the winner
+afresh, so that no choice has seen the values that are reported.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from problems_jax.variables import Variables, is_traced
+from umoea_jax.local.interior.task import Row, or_one
+from umoea_jax.operators import draws
+from umoea_jax.search.ends import Ends
+from umoea_jax.search.noise import race
+from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess
+from umoea_jax.search.noise.surface import BLOCK, Fit, Surface, terms_of
+from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.space import Box
+from umoea_jax.support.bounds import library
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Count, Mask, Numbers, PerConstraint, Point, Points, Values
+
+SHARE = 0.6  # of a run's budget
+
+_STAGES = 32
+_MOST_A_STAGE = 1008  # points
+_MOST_NUMBERS = 2**21  # that a run keeps of them all
+_MOST_FULL = 25  # variables; beyond them a surface has no products of two
+_MANY_VALUES = 10  # a discrete variable with so many is smooth enough for a surface
+# Tuned on `benchmarks/noise.py`, with seeds below 1000. Radii are shares of the box.
+_FIRST_RADII = (0.03, 0.25)
+_MISFITS = (1e-4, 0.03)  # that are borne in f, and in a constraint, which is calibrated afterwards
+_GROSS_MISFIT = 0.5
+_SHRINK, _WIDEN, _STRIDE = 0.6, 1.3, 2.0
+
+
+class Kind(IntEnum):
+    SURFACE = 0
+    CALIBRATION = 1
+    HEAT = 2
+    CONFIRMATION = 3
+
+
+class Answer(NamedTuple):
+    """A point, and what fresh draws have shown of it. Without any, the `count` is 0."""
+
+    x: Point
+    count: Count
+    mean: Row
+    errors: Row
+    band: PerConstraint
+    violation: Float[Array, ""]
+
+
+class SettlingState(NamedTuple):
+    left: Count  # stages
+    key: Numbers
+    box: Box
+    band: PerConstraint
+    leaders: Points  # the search's: its best, the median of its population, and that population
+    runners: Points  # the first is the favourite at every stage
+    radius: Point
+    surface: Surface
+    variance: Row  # of the draws at the favourite
+    pooled: Row  # for each level of the surface, the stages that it is the mean of
+    points: Points  # of all stages, as the problem took them
+    values: Values
+
+
+@dataclass(frozen=True)
+class Settling:
+    """All that is static about it.
+
+    Attributes:
+        is_smooth: for each variable, whether the surfaces move it.
+        size, stages: the points of a stage, and how many there are.
+    """
+
+    variables: Variables
+    n_ineq: int
+    n_eq: int
+    exact: bool
+    is_smooth: tuple[bool, ...]
+    size: int
+    stages: int
+
+    @classmethod
+    def of(cls, variables: Variables, box: Box, n_ineq: int, n_eq: int, exact: bool, evals: int) -> Settling:
+        """It spends no more than `evals`, which must be a block's at least."""
+        is_smooth = ~variables.discrete
+        if not is_traced(box):
+            is_ordered = ~np.isin(np.arange(variables.dim), variables.unordered)
+            is_smooth |= is_ordered & (box.bounds[1] - box.bounds[0] >= _MANY_VALUES)
+        room = _MOST_NUMBERS // (variables.dim + n_ineq + n_eq + 1)
+        size = int(np.clip(min(evals, room) // _STAGES, BLOCK, _MOST_A_STAGE))
+        size -= size % _runners(size)
+        stages = min(_STAGES, evals // size)
+        return cls(variables.anonymous, n_ineq, n_eq, exact, tuple(is_smooth.tolist()), size, stages)
+
+    @property
+    def evals(self) -> int:
+        return self.size * self.stages
+
+    def begin(self, key: Numbers, box: Box, found: Outcome, left: Count | int) -> SettlingState:
+        """From what a search has `found`. If fewer stages are `left` than planned, the first are dropped."""
+        box = jax.tree.map(jnp.asarray, box)
+        dtype, width = found.x.dtype, 1 + self.n_ineq + self.n_eq
+        crowd = self._encode(box, found.population)
+        middle = self._decode(box, jnp.median(crowd, 0, keepdims=True))
+        rows = np.arange(_runners(self.size)) % len(crowd)
+        leaders = jnp.concatenate([found.x[None], middle, found.population[rows]])[: len(rows)]
+        radius = jnp.maximum(jnp.clip(3 * crowd.std(0), *_FIRST_RADII), 2 * self._cell(box))
+        radius = jnp.where(np.array(self.is_smooth) & (box.upper > box.lower), radius, 0)
+        dim, surfaces = len(radius), np.sum(self._kinds == Kind.SURFACE)
+        is_full = dim <= _MOST_FULL and surfaces * self.size >= 12 * terms_of(dim, True)
+        state = SettlingState(
+            left=jnp.minimum(left, self.stages).astype(jnp.int32),
+            key=jnp.asarray(key),
+            box=box,
+            band=jnp.append(jnp.zeros(self.n_ineq, dtype), found.eq_tol),
+            leaders=leaders,
+            runners=jnp.broadcast_to(found.x, leaders.shape),
+            radius=radius,
+            surface=Surface.flat(self._encode(box, found.x[None])[0], 0 * radius, width, is_full),
+            variance=jnp.zeros(width, dtype),
+            pooled=jnp.zeros(width, dtype),
+            points=jnp.zeros((self.evals, dim), dtype),
+            values=jnp.full((self.evals, width), jnp.nan, dtype),
+        )
+        return self._lined_up(state)
+
+    def ask(self, state: SettlingState) -> tuple[Points, Int[Array, " n"]]:
+        """The next stage's points, and a number for each. Equal ones are to share their random numbers."""
+        stage = self._stage(state)
+        is_surface = jnp.asarray(self._kinds)[stage] == Kind.SURFACE
+        lower, upper = _region(self._centre(state), state.radius)
+        shares = draws.uniform(self._key(state), (self.size, len(lower)), lower.dtype)
+        around = jnp.where(
+            state.radius > 0, self._decode(state.box, lower + shares * (upper - lower)), state.runners[0]
+        )
+        alive, places = jnp.asarray(self._alive)[stage], np.arange(self.size, dtype=np.int32)
+        points = jnp.where(is_surface, around, state.runners[places % alive])
+        return points, stage * self.size + places // jnp.where(is_surface, BLOCK, alive)
+
+    def tell(self, state: SettlingState, points: Points, values: Values) -> SettlingState:
+        stage = self._stage(state)
+        state = state._replace(
+            points=lax.dynamic_update_slice_in_dim(state.points, points, stage * self.size, 0),
+            values=lax.dynamic_update_slice_in_dim(state.values, values, stage * self.size, 0),
+        )
+        kind = jnp.asarray(self._kinds)[stage]
+        if Kind.SURFACE in self._kinds or Kind.CALIBRATION in self._kinds:
+            state = lax.cond(
+                kind <= Kind.CALIBRATION, lambda: self._moved(state, kind, values), lambda: state
+            )
+        if Kind.HEAT in self._kinds:
+            state = state._replace(runners=jnp.where(kind == Kind.HEAT, self._raced(state), state.runners))
+        return self._lined_up(state._replace(left=state.left - 1))
+
+    def answer(self, state: SettlingState) -> Answer:
+        values = state.values[self._rows(Kind.CONFIRMATION)]
+        fresh = Sample.of(values, _is_usable(values))
+        errors = jnp.where(fresh.count > 1, fresh.error, jnp.nan)
+        known = jnp.nan_to_num(errors[1:])
+        # With no `eq_tol` to keep inside, a noisy equality can at best be indistinguishable from zero.
+        band = state.band + (self._is_equality & self.exact) * (AIM + 1) * known
+        violation = excess(fresh.mean[1:], known, self._is_equality, band).sum()
+        return Answer(state.runners[0], fresh.count, fresh.mean, errors, band, violation)
+
+    def settled(
+        self, found: Outcome, answer: Answer, evals: Count, marks: Numbers, target: Numbers
+    ) -> Outcome:
+        """The search's outcome after so many evaluations in all, with the answer once the run has finished."""
+        xp = library((found, answer))
+        is_answered = found.finished & (answer.count > 0)
+        f, g, h = answer.mean[0], *xp.split(answer.mean[1:], [self.n_ineq])
+        spent = xp.where(marks > found.evals, xp.minimum(marks, evals), found.history.evals)
+        is_last = is_answered & (spent == evals)
+        history = found.history._replace(
+            evals=spent,
+            x=xp.where(is_last[:, None], answer.x, found.history.x),
+            f=xp.where(is_last, f, found.history.f),
+            violation=xp.where(is_last, answer.violation, found.history.violation),
+        )
+        means = {"x": answer.x, "f": f, "g": g, "h": h, "violation": answer.violation}
+        means["eq_tol"] = answer.band[self.n_ineq :]
+        return found._replace(
+            **{name: xp.where(is_answered, mean, getattr(found, name)) for name, mean in means.items()},
+            evals=evals,
+            reached_target=is_answered & (answer.violation == 0) & (f <= target),
+            converged=found.converged & found.finished,
+            ends=Ends.none(len(found.x), found.x.dtype),  # those of a few draws are not the means' optima
+            history=history,
+        )
+
+    # The stages
+
+    def _moved(self, state: SettlingState, kind: Array, values: Values) -> SettlingState:
+        """To the best point of the surface, once that is fitted anew or calibrated."""
+        centre, is_surface = self._centre(state), kind == Kind.SURFACE
+        rows = self._rows(Kind.SURFACE) if Kind.SURFACE in self._kinds else np.arange(BLOCK)
+        u = self._encode(state.box, state.points[rows])
+        is_inside = (jnp.abs(u - centre) <= 1.001 * state.radius + self._cell(state.box) / 2).all(1)
+        fitted, fit = state.surface._replace(origin=centre, radius=state.radius).fitted(
+            u, state.values[rows], is_inside & _is_usable(state.values[rows])
+        )
+        calibrated, margins = self._calibrated(state, values)
+        state = select(
+            is_surface, state._replace(surface=select(fit.is_known, fitted, state.surface)), calibrated
+        )
+
+        surface = state.surface
+        lower, upper = _region(surface.origin, jnp.where(is_surface, 1, _STRIDE) * surface.radius)
+        # The level of a constraint is known at the favourite's whole numbers alone.
+        is_held = (surface.radius == 0) | (self.variables.discrete & ~is_surface)
+        lower, upper = jnp.where(is_held, centre, lower), jnp.where(is_held, centre, upper)
+        margins = np.array([[1], [2]], np.int8) * jnp.where(is_surface | self._is_equality, 0, margins)
+        best = jax.vmap(lambda own: surface.best(lower, upper, centre, self.n_ineq, own))(margins)
+
+        radius, is_trusted = self._resized(state, fit, best[0] - centre, _is_usable(values).mean())
+        moves = (is_trusted | ~is_surface) & jnp.isfinite(best).all()
+        points = jnp.where(moves & ~is_held, self._decode(state.box, best), state.runners[0])
+        return state._replace(
+            runners=state.runners.at[:2].set(points), radius=jnp.where(is_surface, radius, state.radius)
+        )
+
+    def _resized(self, state: SettlingState, fit: Fit, step: Point, usable: Array) -> tuple[Point, Array]:
+        """The next radius, and whether to take the step. A region is as wide as a quadratic can bear."""
+        matters = jnp.append(True, self._is_equality | (fit.highest[1:] > 0))
+        misfit = jnp.where(matters & fit.is_known, fit.misfit, 0)
+        is_bent = (misfit > np.where(np.arange(len(matters)) == 0, *_MISFITS)).any(1)
+        is_gross = misfit.max() > _GROSS_MISFIT
+        is_at_edge = jnp.abs(step) >= 0.99 * state.radius
+        growth = jnp.where(is_at_edge, _STRIDE, _WIDEN)
+        factor = jnp.where(is_bent, _SHRINK, jnp.where(is_bent.any(), growth / _WIDEN, growth))
+        factor = jnp.where(is_gross | (usable < 0.5), _SHRINK, jnp.where(fit.is_known, factor, 1))
+        least = jnp.where(state.radius > 0, 2 * self._cell(state.box), 0)
+        radius = jnp.clip(factor * state.radius, least, 0.5).astype(state.radius.dtype)
+        return radius, fit.is_known & ~is_gross
+
+    def _calibrated(self, state: SettlingState, values: Values) -> tuple[SettlingState, PerConstraint]:
+        """With the surface's levels as measured at the favourite, and the margins to aim for.
+
+        A level is a running mean, which begins again after a miss that noise does not explain.
+        """
+        surface, sample = state.surface, Sample.of(values, _is_usable(values))
+        share = jnp.where(state.pooled > 0, 1 / 3, 1).astype(values.dtype)
+        variance = state.variance + share * (sample.deviation**2 - state.variance)
+        miss = sample.mean - surface.values(surface.steps(self._centre(state)))
+        is_real = miss**2 * sample.count > MARGIN**2 * variance
+        pooled = jnp.where(is_real, 1, state.pooled + 1)
+        rounding = 100 * jnp.finfo(values.dtype).eps * surface.slopes
+        margins = AIM * jnp.sqrt(variance / self._fresh) + 2 * is_real * jnp.abs(miss) + rounding
+        measured = state._replace(
+            surface=surface._replace(level=surface.level + miss / pooled), variance=variance, pooled=pooled
+        )
+        return select(sample.count > 0, (measured, margins[1:]), (state, rounding[1:]))
+
+    def _raced(self, state: SettlingState) -> Points:
+        stage, rows = self._stage(state), self._rows(Kind.HEAT)
+        firsts = rows - rows % self.size % self._alive[rows // self.size]
+        laps, beside = (
+            (state.points[r], state.values[r], _is_usable(state.values[r])) for r in (rows, firsts)
+        )
+        is_last = jnp.asarray(np.roll(self._heats, -1) != self._heats + 1)[stage]
+        alive, limits = jnp.asarray(self._alive)[stage], (self._is_equality, state.band)
+        return state.runners[race.placings(state.runners, alive, is_last, laps, beside, limits, self._fresh)]
+
+    def _lined_up(self, state: SettlingState) -> SettlingState:
+        """If a race begins: the favourite, its more cautious twin, and the search's leaders or neighbours."""
+        others = state.leaders[:-2]
+        if self.variables.discrete.any():
+            cell, count = self._cell(state.box), len(others) - 1
+            near = race.neighbours(self._key(state), self._centre(state), cell, self.variables, count)
+            near = jnp.where(self.variables.discrete, self._decode(state.box, near), state.runners[0])
+            others = jnp.concatenate([others[:1], near])
+        begins = jnp.asarray(self._heats == 0)[self._stage(state)] & (state.left > 0)
+        return state._replace(runners=jnp.where(begins, state.runners.at[2:].set(others), state.runners))
+
+    # The plan
+
+    @cached_property
+    def _plan(self) -> np.ndarray:
+        """For each stage: its kind, and its place in a race or else −1."""
+        heats = [(Kind.HEAT, place) for place in range(len(race.HALVINGS))]
+        last = heats + [(Kind.CONFIRMATION, -1)] * 4
+        plan = heats * 3 + last + last[-4:]
+        if any(self.is_smooth):
+            first = heats * (not all(self.is_smooth))
+            last = [(Kind.CALIBRATION, -1)] * (6 if first else 8) * bool(self.n_ineq + self.n_eq) + last
+            plan = first + [(Kind.SURFACE, -1)] * (_STAGES - len(first + last)) + last
+        return np.array(plan[-self.stages :], np.int32).T
+
+    @property
+    def _kinds(self) -> np.ndarray:
+        return self._plan[0]
+
+    @property
+    def _heats(self) -> np.ndarray:
+        return self._plan[1]
+
+    @property
+    def _alive(self) -> np.ndarray:
+        """For each stage, how many of the runners are evaluated."""
+        in_heat = np.maximum(2, _runners(self.size) >> np.array(race.HALVINGS, np.int32)[self._heats])
+        return np.where(self._heats < 0, 1, in_heat).astype(np.int32)
+
+    @property
+    def _fresh(self) -> int:
+        return len(self._rows(Kind.CONFIRMATION))
+
+    @property
+    def _is_equality(self) -> np.ndarray:
+        return np.arange(self.n_ineq + self.n_eq) >= self.n_ineq
+
+    def _rows(self, kind: Kind) -> np.ndarray:
+        return np.flatnonzero(np.repeat(self._kinds == kind, self.size))
+
+    def _stage(self, state: SettlingState) -> Count:
+        return jnp.minimum(self.stages - state.left, self.stages - 1)
+
+    def _key(self, state: SettlingState) -> Array:
+        return jax.random.fold_in(
+            draws.fast_key(state.key), jnp.uint32(2**31) + state.left.astype(jnp.uint32)
+        )
+
+    # The search box as a unit cube
+
+    def _centre(self, state: SettlingState) -> Point:
+        return self._encode(state.box, state.runners[:1])[0]
+
+    def _cell(self, box: Box) -> Point:
+        """The width of a discrete variable's values. Those of a warped one are widest near zero."""
+        width = box.upper - box.lower
+        return self.variables.discrete / jnp.where(width % 1 == 0, jnp.maximum(width, 1), 16)
+
+    def _encode(self, box: Box, points: Points) -> Points:
+        return jnp.clip(
+            (box.encode(self.variables, points) - box.lower) / or_one(box.upper - box.lower), 0, 1
+        )
+
+    def _decode(self, box: Box, u: Points) -> Points:
+        x = jnp.where(u < 1, box.lower + u * (box.upper - box.lower), box.upper)
+        return box.decode(self.variables, box.clip(x))
+
+
+def _runners(size: int) -> int:
+    return 16 if size >= 32 else 8 if size >= 16 else BLOCK
+
+
+def _region(centre: Point, radius: Point) -> tuple[Point, Point]:
+    return jnp.maximum(centre - radius, 0), jnp.minimum(centre + radius, 1)
+
+
+def _is_usable(values: Values) -> Mask:
+    """Their squares must not overflow."""
+    return (jnp.abs(values) < jnp.finfo(values.dtype).max ** 0.3).all(1)
