@@ -27,6 +27,11 @@ def test_starting_points_are_evaluated_first(corner, quick):
     assert result.evals.tolist() == [100] * 8
 
 
+def test_a_start_takes_the_value_of_a_pinned_variable(corner, quick):
+    result = quick(corner(lower=[-4, 4]), x0=[-2, 1], seeds=1, target=16 + 4)
+    assert (result.best.x.tolist(), result.best.evals) == ([-2, 4], 100)
+
+
 def test_a_result_continues_on_changed_args(corner, quick):
     first = quick(corner(0.5), seeds=[4, 9])
     second = quick(corner(0.501), x0=first)

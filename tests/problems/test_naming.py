@@ -1,5 +1,6 @@
 """Labels, and the names and order that a user gave: they reach the model, the printout and the file."""
 
+import pickle
 from collections import Counter
 
 import jax
@@ -167,3 +168,33 @@ def test_the_entries_of_a_named_array_are_numbered():
     problem.evaluate([0, 0])
     assert problem.constraint_names.ineq == ("", "z[0]", "z[1]", "a[0]", "a[1]")
     assert problem.constraint_names.eq == ("mass", "heat")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_named_constraint_keeps_its_shape(kind, tmp_path):
+    limits = np.array([[9.0, 9], [9, 9], [9, 0.5]])
+
+    def ineq(x):
+        return {
+            "stress": x - limits,
+            "one": x[:1] - 9,
+            "span": {"left": -9 - x[0], "right": [x[0] - 7, x[1] - 8]},
+        }
+
+    problem = kind(lambda x: ((x - 2) ** 2).sum(), [-4, -4], 4, ineq=[lambda x: x[0] - 6, ineq])
+    result = minimize(problem, seeds=2, max_evals=2400)
+    for seen in (result, through_a_file(result, tmp_path), pickle.loads(pickle.dumps(result))):
+        g = seen.best.g
+        np.testing.assert_allclose(g["stress"], [2, 0.5] - limits, atol=1e-6)
+        assert (g["one"].shape, g["span.left"].shape, g["span"]["right"].shape) == ((1,), (), (2,))
+        assert (g.shape, g[6], seen.g["stress"].shape) == ((11,), g["stress"][2, 1], (2, 3, 2))
+        assert str(seen).endswith("active   stress[2, 1]")
+        table = seen.constraints()
+        assert table.columns == ("name", "value", "active", "multiplier")
+        assert (table["name"][:2], table["value"]) == (["g[0]", "stress[0, 0]"], g.tolist())
+        assert np.flatnonzero(table["active"]).tolist() == [6]
+        assert table["multiplier"][6] == (pytest.approx(3) if kind is Problem else None)
+        if kind is Problem:
+            np.testing.assert_allclose(seen.best.multipliers.ineq["stress"], 3 * (limits < 1), atol=1e-6)
+    with pytest.raises(KeyError, match=r"'strain'.*'stress'"):
+        result.best.g["strain"]

@@ -27,7 +27,7 @@ from umoea_jax.operators import draws
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.noise import race
 from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess
-from umoea_jax.search.noise.surface import BLOCK, Fit, Surface, terms_of
+from umoea_jax.search.noise.surface import BLOCK, Fit, Surface
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.space import Box
 from umoea_jax.support.bounds import library
@@ -39,13 +39,15 @@ SHARE = 0.6  # of a run's budget
 _STAGES = 32
 _MOST_A_STAGE = 1008  # points
 _MOST_NUMBERS = 2**21  # that a run keeps of them all
-_MOST_FULL = 25  # variables; beyond them a surface has no products of two
 _MANY_VALUES = 10  # a discrete variable with so many is smooth enough for a surface
 # Tuned on `benchmarks/noise.py`, with seeds below 1000. Radii are shares of the box.
-_FIRST_RADII = (0.03, 0.25)
-_MISFITS = (1e-4, 0.03)  # that are borne in f, and in a constraint, which is calibrated afterwards
-_GROSS_MISFIT = 0.5
-_SHRINK, _WIDEN, _STRIDE = 0.6, 1.3, 2.0
+_FIRST_RADIUS, _WIDEST = 0.03, 0.25
+_REACH = 1.3  # radii, within which a point is fitted, and a surface believed
+_CAUTION = 1.5  # standard errors of a slope
+_SEEN, _PLAIN = 4, 16  # t² of the terms beyond the quadratic: the region stops growing, and shrinks
+_BORNE = 0.08  # a share of those terms that is no reason for either
+_GROSS = 0.5  # a share at which no step is taken
+_SHRINK, _WIDEN, _STRIDE = 0.6, 1.15, 1.8
 
 
 class Kind(IntEnum):
@@ -123,10 +125,8 @@ class Settling:
         middle = self._decode(box, jnp.median(crowd, 0, keepdims=True))
         rows = np.arange(_runners(self.size)) % len(crowd)
         leaders = jnp.concatenate([found.x[None], middle, found.population[rows]])[: len(rows)]
-        radius = jnp.maximum(jnp.clip(3 * crowd.std(0), *_FIRST_RADII), 2 * self._cell(box))
+        radius = jnp.maximum(jnp.clip(3 * crowd.std(0), _FIRST_RADIUS, _WIDEST), 2 * self._cell(box))
         radius = jnp.where(np.array(self.is_smooth) & (box.upper > box.lower), radius, 0)
-        dim, surfaces = len(radius), np.sum(self._kinds == Kind.SURFACE)
-        is_full = dim <= _MOST_FULL and surfaces * self.size >= 12 * terms_of(dim, True)
         state = SettlingState(
             left=jnp.minimum(left, self.stages).astype(jnp.int32),
             key=jnp.asarray(key),
@@ -135,10 +135,10 @@ class Settling:
             leaders=leaders,
             runners=jnp.broadcast_to(found.x, leaders.shape),
             radius=radius,
-            surface=Surface.flat(self._encode(box, found.x[None])[0], 0 * radius, width, is_full),
+            surface=Surface.flat(self._encode(box, found.x[None])[0], width),
             variance=jnp.zeros(width, dtype),
             pooled=jnp.zeros(width, dtype),
-            points=jnp.zeros((self.evals, dim), dtype),
+            points=jnp.zeros((self.evals, len(radius)), dtype),
             values=jnp.full((self.evals, width), jnp.nan, dtype),
         )
         return self._lined_up(state)
@@ -212,23 +212,17 @@ class Settling:
     def _moved(self, state: SettlingState, kind: Array, values: Values) -> SettlingState:
         """To the best point of the surface, once that is fitted anew or calibrated."""
         centre, is_surface = self._centre(state), kind == Kind.SURFACE
-        rows = self._rows(Kind.SURFACE) if Kind.SURFACE in self._kinds else np.arange(BLOCK)
-        u = self._encode(state.box, state.points[rows])
-        is_inside = (jnp.abs(u - centre) <= 1.001 * state.radius + self._cell(state.box) / 2).all(1)
-        fitted, fit = state.surface._replace(origin=centre, radius=state.radius).fitted(
-            u, state.values[rows], is_inside & _is_usable(state.values[rows])
-        )
-        calibrated, margins = self._calibrated(state, values)
-        state = select(
-            is_surface, state._replace(surface=select(fit.is_known, fitted, state.surface)), calibrated
-        )
+        fitted, fit = self._fitted(state)
+        expected = AIM * fit.deviation[1:] / self._fresh**0.5
+        anew = state._replace(surface=select(fit.is_known, fitted, state.surface)), expected
+        state, margins = select(is_surface, anew, self._calibrated(state, values))
 
         surface = state.surface
-        lower, upper = _region(surface.origin, jnp.where(is_surface, 1, _STRIDE) * surface.radius)
+        lower, upper = _region(surface.origin, jnp.where(is_surface, 1, _REACH) * surface.radius)
         # The level of a constraint is known at the favourite's whole numbers alone.
         is_held = (surface.radius == 0) | (self.variables.discrete & ~is_surface)
         lower, upper = jnp.where(is_held, centre, lower), jnp.where(is_held, centre, upper)
-        margins = np.array([[1], [2]], np.int8) * jnp.where(is_surface | self._is_equality, 0, margins)
+        margins = np.array([[1], [2]], np.int8) * jnp.where(self._is_equality, 0, margins)
         best = jax.vmap(lambda own: surface.best(lower, upper, centre, self.n_ineq, own))(margins)
 
         radius, is_trusted = self._resized(state, fit, best[0] - centre, _is_usable(values).mean())
@@ -238,19 +232,38 @@ class Settling:
             runners=state.runners.at[:2].set(points), radius=jnp.where(is_surface, radius, state.radius)
         )
 
+    def _fitted(self, state: SettlingState) -> tuple[Surface, Fit]:
+        """Around the favourite, with the points of earlier stages that lie there."""
+        centre = self._centre(state)
+        rows = self._rows(Kind.SURFACE) if Kind.SURFACE in self._kinds else np.arange(BLOCK)
+        u, values = self._encode(state.box, state.points[rows]), state.values[rows]
+        is_near = (jnp.abs(u - centre) <= _REACH * state.radius + self._cell(state.box) / 2).all(1)
+        surface = state.surface._replace(origin=centre, radius=state.radius)
+        surface, fit = surface.fitted(u, values, is_near & _is_usable(values))
+        # A constraint's errors count by its multiplier, which is roughly the ratio of the slopes.
+        slopes = jnp.linalg.norm(surface.slopes, axis=0)
+        known = jnp.hypot(slopes, jnp.linalg.norm(fit.slope_errors, axis=0))
+        multipliers = jnp.append(1, slopes[0] / or_one(known[1:]))
+        errors = jnp.linalg.norm(fit.slope_errors * multipliers * self._matters(fit), axis=1)
+        return surface._replace(caution=_CAUTION * errors), fit
+
     def _resized(self, state: SettlingState, fit: Fit, step: Point, usable: Array) -> tuple[Point, Array]:
-        """The next radius, and whether to take the step. A region is as wide as a quadratic can bear."""
-        matters = jnp.append(True, self._is_equality | (fit.highest[1:] > 0))
-        misfit = jnp.where(matters & fit.is_known, fit.misfit, 0)
-        is_bent = (misfit > np.where(np.arange(len(matters)) == 0, *_MISFITS)).any(1)
-        is_gross = misfit.max() > _GROSS_MISFIT
-        is_at_edge = jnp.abs(step) >= 0.99 * state.radius
-        growth = jnp.where(is_at_edge, _STRIDE, _WIDEN)
-        factor = jnp.where(is_bent, _SHRINK, jnp.where(is_bent.any(), growth / _WIDEN, growth))
-        factor = jnp.where(is_gross | (usable < 0.5), _SHRINK, jnp.where(fit.is_known, factor, 1))
+        """The next radius, and whether to take the step. A region is as wide as its surface can bear."""
+        is_heeded = self._matters(fit) & (fit.bend > _BORNE)
+        certainty = jnp.where(is_heeded & fit.is_known, fit.certainty, 0)
+        is_gross = ((certainty > _PLAIN) & (fit.bend > _GROSS)).any()
+        is_bent = certainty.max(1) > _PLAIN
+        is_early = self._stage(state) < np.median(np.flatnonzero(self._kinds == Kind.SURFACE).tolist() or [0])
+        growth = jnp.where(is_early | (jnp.abs(step) >= 0.99 * state.radius), _STRIDE, _WIDEN)
+        growth = jnp.where(certainty.max() > _SEEN, jnp.where(certainty.max(1) > _SEEN, 1, _WIDEN), growth)
+        factor = jnp.where(is_bent | is_gross | (usable < 0.5), _SHRINK, jnp.where(fit.is_known, growth, 1))
         least = jnp.where(state.radius > 0, 2 * self._cell(state.box), 0)
-        radius = jnp.clip(factor * state.radius, least, 0.5).astype(state.radius.dtype)
+        radius = jnp.maximum(jnp.minimum(factor * state.radius, _WIDEST), least).astype(state.radius.dtype)
         return radius, fit.is_known & ~is_gross
+
+    def _matters(self, fit: Fit) -> Mask:
+        """f, and the constraints that cut the region."""
+        return jnp.append(True, self._is_equality | (fit.highest[1:] > 0))
 
     def _calibrated(self, state: SettlingState, values: Values) -> tuple[SettlingState, PerConstraint]:
         """With the surface's levels as measured at the favourite, and the margins to aim for.
@@ -263,7 +276,9 @@ class Settling:
         miss = sample.mean - surface.values(surface.steps(self._centre(state)))
         is_real = miss**2 * sample.count > MARGIN**2 * variance
         pooled = jnp.where(is_real, 1, state.pooled + 1)
-        rounding = 100 * jnp.finfo(values.dtype).eps * surface.slopes
+        rounding = (
+            100 * jnp.finfo(values.dtype).eps * jnp.sum(jnp.abs(surface.slopes.T) / or_one(surface.radius), 1)
+        )
         margins = AIM * jnp.sqrt(variance / self._fresh) + 2 * is_real * jnp.abs(miss) + rounding
         measured = state._replace(
             surface=surface._replace(level=surface.level + miss / pooled), variance=variance, pooled=pooled

@@ -1,30 +1,44 @@
-"""Quadratic response surfaces (Box and Wilson, 1951), fitted by least squares, and their best points.
+"""Response surfaces (Box and Wilson, 1951): polynomials fitted to noisy values, and their best points.
 
 Points that share their random numbers form a block, as in a randomised block design. Only the differences
-within a block give the surface its shape, so whatever noise they have in common cancels.
+within a block give the surface its shape, so whatever noise they have in common cancels. Each order of
+terms is shrunk by as much as the evidence asks (MacKay, 1992), so noise alone makes no curvature.
 """
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cache
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Float, Int
 
 from umoea_jax.local import interior
 from umoea_jax.local.interior import Oracle, Status, Task
 from umoea_jax.local.interior.task import Row, default_tol, or_one
-from umoea_jax.support import cholesky
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import Flag, Mask, PerConstraint, Point, Points, Values
+from umoea_jax.support.types import Flag, Mask, PerConstraint, Point, Points, Scalar, Values
 
 BLOCK = 4  # points
+
+_MOST_VARIABLES = {"mixed cubic": 4, "products": 16, "powers": 100}  # with such terms
+_FIRST_RIDGES = np.array([0.01, 0.1, 0.3, 1, 1])  # for each order, and each point
+_REFITS = 6
 _MOST_ITERATIONS = 60
-_SIGNIFICANT = 6  # t², which noise alone passes once in 70
+
+
+class Fit(NamedTuple):
+    is_known: Flag  # whether there were points enough
+    bend: Float[Array, "D 1+m"]  # the size of the terms beyond the quadratic, as a share of all
+    certainty: Float[Array, "D 1+m"]  # the largest t² among them
+    slope_errors: Float[Array, "D 1+m"]  # standard errors, over the radius
+    deviation: Row  # of the values about the surface
+    highest: Row  # of the values
 
 
 class Surface(NamedTuple):
@@ -34,59 +48,62 @@ class Surface(NamedTuple):
     radius: Point
     level: Row
     weights: Float[Array, "terms 1+m"]
+    caution: Point  # f's price for the square of a step, so that a slope within its error leads nowhere
 
     @classmethod
-    def flat(cls, origin: Point, radius: Point, width: int, is_full: bool) -> Surface:
-        """Unless it `is_full`, it has no products of two variables."""
-        weights = jnp.zeros((terms_of(len(origin), is_full), width), origin.dtype)
-        return cls(origin, radius, weights[0], weights)
+    def flat(cls, origin: Point, width: int) -> Surface:
+        weights = jnp.zeros((len(_monomials(len(origin))[0]), width), origin.dtype)
+        return cls(origin, 0 * origin, weights[0], weights, 0 * origin)
 
     def steps(self, u: Points) -> Points:
         return jnp.where(self.radius > 0, (u - self.origin) / or_one(self.radius), 0)
 
     def values(self, step: Point) -> Row:
-        return self.level + dot(self._terms(step), self.weights)
+        return self.level + dot(_terms(step), self.weights)
 
     @property
-    def slopes(self) -> Row:
-        """The size of each function's gradient at the origin."""
-        return jnp.sum(jnp.abs(self.weights[: len(self.origin)]) / or_one(self.radius)[:, None], 0)
+    def slopes(self) -> Float[Array, "D 1+m"]:
+        """On average, over the radius."""
+        return 3**0.5 * self.weights[: len(self.origin)]
 
     def fitted(self, u: Points, values: Values, counts: Mask) -> tuple[Surface, Fit]:
         """To the rows that count, which come in whole blocks."""
-        steps = jnp.where(counts[:, None], self.steps(u), 0)
-        first = values[jnp.argmax(counts)]
+        dim, first = len(self.origin), values[jnp.argmax(counts)]
         values = jnp.where(counts[:, None], values - first, 0)
-        terms = self._terms(steps)
-        x, y, higher = (_within_blocks(a, counts) for a in (terms, values, jnp.hstack([steps**3, steps**4])))
-        ridge = counts.sum() * float(jnp.finfo(x.dtype).eps) ** 0.75 * jnp.eye(x.shape[1], dtype=x.dtype)
-        solve = jax.vmap(partial(cholesky.solve, cholesky.factor(dot(x.T, x) + ridge)), 1, 1)
-        weights = solve(dot(x.T, y))
-        signal = dot(x, weights)
-        level = jnp.sum(jnp.where(counts[:, None], values - dot(terms, weights), 0), 0) / counts.sum()
+        places, orders = _monomials(dim)
+        has = (places % dim == np.arange(dim)[:, None, None]) & (places >= dim)  # by variable and term
+        is_fixed = (has.any(2) & (self.radius == 0)[:, None]).any(0)
+        terms = jnp.where(counts[:, None], jax.vmap(_terms)(self.steps(u)), 0)
+        x, y = _within_blocks(jnp.where(is_fixed, 0, terms), counts), _within_blocks(values, counts)
+        freedom = (counts.sum() - counts.reshape(-1, BLOCK).any(1).sum()).astype(x.dtype)
+        gram = dot(x.T, x)
+        weights, variances, least = (
+            a.T for a in lax.map(lambda y: _regress(x, y, gram, orders, freedom), y.T)
+        )
 
-        # A score test of the cubic and quartic terms, which holds for noise of any size at each point.
-        residuals, higher = y - signal, higher - dot(x, solve(dot(x.T, higher)))
-        scores = dot(higher.T, residuals) ** 2
-        is_significant = scores > _SIGNIFICANT * dot(higher.T**2, residuals**2)
-        shares = scores / or_one(jnp.sum(higher**2, 0))[:, None] / or_one(jnp.sum(signal**2, 0))
-        misfit = jnp.where(is_significant, shares, 0).reshape(2, len(self.origin), -1).sum(0)
-        freedom = counts.sum() - counts.reshape(-1, BLOCK).any(1).sum()
-        is_known = (freedom >= 1.5 * x.any(0).sum() + 2) & jnp.isfinite(weights).all()
-        highest = first + jnp.max(values, 0)
-        return self._replace(level=first + level, weights=weights), Fit(is_known, jnp.sqrt(misfit), highest)
+        residuals = jnp.where(counts[:, None], values - dot(terms, weights), 0)
+        level = residuals.sum(0) / counts.sum()
+        scatter = jnp.where(counts[:, None], residuals - level, 0)
+        is_higher = (has.any(2) & (orders > 2))[:, :, None]
+        fit = Fit(
+            is_known=(freedom >= jnp.sum(self.radius > 0) + 2) & jnp.isfinite(weights).all(),
+            bend=jnp.sqrt(jnp.sum(is_higher * weights**2, 1) / or_one(jnp.sum(weights**2, 0))),
+            certainty=jnp.max(is_higher * weights**2 / or_one(variances), 1),
+            slope_errors=jnp.sqrt(3 * least[:dim]),
+            deviation=jnp.sqrt(jnp.sum(scatter**2, 0) / counts.sum()),
+            highest=first + jnp.max(values, 0),
+        )
+        return self._replace(level=first + level, weights=weights), fit
 
     def best(self, lower: Point, upper: Point, start: Point, n_ineq: int, margins: PerConstraint) -> Point:
         """The best point between those two, with the inequalities tightened by their margins."""
 
         def values(step: Point) -> Row:
-            return self.values(step) + jnp.append(0, margins)
+            return self.values(step) + jnp.append(dot(self.caution, step**2), margins)
 
-        dtype = start.dtype
+        dtype, n_eq = start.dtype, len(margins) - n_ineq
         tol = np.array(default_tol(dtype, False), dtype)
-        task = Task(
-            self.steps(lower), self.steps(upper), np.zeros(0, dtype), tol, n_ineq, len(margins) - n_ineq
-        )
+        task = Task(self.steps(lower), self.steps(upper), np.zeros(0, dtype), tol, n_ineq, n_eq)
         oracle = Oracle(values, jax.jacfwd(values), jax.hessian(lambda z, weights: dot(weights, values(z))))
         first = task.inside(self.steps(start))
         end = lax.while_loop(
@@ -97,22 +114,50 @@ class Surface(NamedTuple):
         inside = jnp.clip(self.origin + end.x * self.radius, lower, upper)
         return jnp.where(end.x <= task.lower, lower, jnp.where(end.x >= task.upper, upper, inside))
 
-    def _terms(self, steps: Points) -> Array:
-        dim = steps.shape[-1]
-        if len(self.weights) == 2 * dim:
-            return jnp.concatenate([steps, steps**2], -1)
-        first, second = np.triu_indices(dim)
-        return jnp.concatenate([steps, steps[..., first] * steps[..., second]], -1)
+
+@cache
+def _monomials(dim: int) -> tuple[Int[np.ndarray, "terms 3"], Int[np.ndarray, " terms"]]:
+    """Each term's factors, as degree × dim + variable; and its order: linear, square, product, cubic, quartic."""
+    each = range(dim)
+    terms = [(0, [dim + i]) for i in each] + [(1, [2 * dim + i]) for i in each]
+    if dim <= _MOST_VARIABLES["products"]:
+        terms += [(2, [dim + i, dim + j]) for i, j in combinations(each, 2)]
+    if dim <= _MOST_VARIABLES["mixed cubic"]:
+        terms += [(3, [2 * dim + i, dim + j]) for i, j in permutations(each, 2)]
+        terms += [(3, [dim + i for i in three]) for three in combinations(each, 3)]
+    if dim <= _MOST_VARIABLES["powers"]:
+        terms += [(degree, [degree * dim + i]) for degree in (3, 4) for i in each]
+    places = [[*factors, 0, 0][:3] for _, factors in terms]
+    return np.array(places, np.int32), np.array([order for order, _ in terms])
 
 
-class Fit(NamedTuple):
-    is_known: Flag  # whether there were points enough
-    misfit: Float[Array, "D 1+m"]  # what a quadratic clearly misses, as a share of what it explains
-    highest: Row  # of the values
+def _terms(z: Point) -> Array:
+    """Products of Legendre's polynomials, which over the region are uncorrelated and of size 1."""
+    legendre = [z**0, z, (3 * z**2 - 1) / 2, (5 * z**3 - 3 * z) / 2, (35 * z**4 - 30 * z**2 + 3) / 8]
+    table = jnp.concatenate([(2 * degree + 1) ** 0.5 * own for degree, own in enumerate(legendre)])
+    first, second, third = table[_monomials(len(z))[0].T]
+    return first * second * third
 
 
-def terms_of(dim: int, is_full: bool) -> int:
-    return dim + (dim * (dim + 1) // 2 if is_full else dim)
+def _regress(
+    x: Array, y: Array, gram: Array, orders: np.ndarray, freedom: Scalar
+) -> tuple[Array, Array, Array]:
+    """A column's weights with their variances, and the variances that they would have alone and unshrunk."""
+    size, eps = or_one(jnp.abs(y).max()), float(jnp.finfo(y.dtype).eps)
+    y, of_order = y / size, (orders == np.arange(len(_FIRST_RIDGES))[:, None]).astype(y.dtype)
+    identity = jnp.eye(len(gram), dtype=y.dtype)
+
+    def refit(ridges: Array, _: None) -> tuple[Array, tuple[Array, Array, Array]]:
+        inverse = cho_solve((jnp.linalg.cholesky(gram + ridges[orders] * identity), True), identity)
+        weights = dot(inverse, dot(y, x))
+        determined = jnp.clip(1 - ridges[orders] * jnp.diagonal(inverse), 0, 1)
+        noise = jnp.sum((y - dot(x, weights)) ** 2) / jnp.maximum(freedom - determined.sum(), 1) + eps**2
+        ridges = noise * dot(of_order, determined) / (dot(of_order, weights**2) + eps**2)
+        found = weights, noise * jnp.diagonal(inverse), noise / or_one(jnp.diagonal(gram))
+        return jnp.clip(ridges, eps**0.7 * freedom, 1e3 * freedom), found
+
+    found = lax.scan(refit, freedom * _FIRST_RIDGES.astype(y.dtype), length=_REFITS)[1]
+    return size * found[0][-1], size**2 * found[1][-1], size**2 * found[2][-1]
 
 
 def _within_blocks(rows: Array, counts: Mask) -> Array:
