@@ -94,7 +94,7 @@ class NamedArray(np.ndarray):
     parts: Parts = ()
 
     @classmethod
-    def of(cls, values: np.ndarray, axes: Axes = (), parts: Parts = ()) -> np.ndarray:
+    def of(cls, values: Any, axes: Axes = (), parts: Parts = ()) -> np.ndarray:
         if not (axes or parts):
             return values
         named = values.view(cls)
@@ -130,7 +130,7 @@ def _part(values: np.ndarray, parts: Parts, key: str) -> Any:
         if name == key:
             return values[..., start : start + math.prod(shape)].reshape(values.shape[:-1] + shape)[()]
     below = [name.removeprefix(key) for name, *_ in parts if name.startswith((f"{key}.", f"{key}["))]
-    steps = dict.fromkeys(re.findall(r"^(?:\[\d+\]|\.[^.[]+)", "\n".join(below), re.MULTILINE))
+    steps = dict.fromkeys(step for rest in below for step in re.findall(r"^(?:\[\d+\]|\.[^.[]+)", rest))
     found = {step[1:]: _part(values, parts, key + step) for step in steps}
     if not found:
         known = ", ".join(repr(name) for name, *_ in parts[:20]) or "none"

@@ -38,6 +38,15 @@ class Template:
         identity = tuple(leaf if isinstance(leaf, numbers.Number | str) else id(leaf) for leaf in carried)
         return cls(structure, is_variable, carried, identity)
 
+    @property
+    def blank(self) -> PyTree:
+        """With a zero in the place of each variable."""
+        return self.completed(self.structure.unflatten([np.zeros(())] * len(self.carried)))
+
+    def __reduce__(self) -> Any:
+        """A module can be pickled, but not always its structure."""
+        return Template.of, (self.blank,)
+
     def fits(self, tree: PyTree) -> bool:
         return jax.tree.structure(tree, is_leaf=_is_none) == self.structure
 
@@ -62,7 +71,7 @@ def spread(given: PyTree, like: PyTree, as_array: Callable[[PyTree], Any], what:
             if getattr(array, "shape", None) not in ((), like.shape):
                 raise ValueError(f"{what} must give a scalar or the shape {like.shape} where like has that")
             return array + np.zeros(like.shape)
-        level = jax.tree.structure(like, is_leaf=lambda node: node is not like)
+        level: Any = jax.tree.structure(like, is_leaf=lambda node: node is not like)
         children = level.flatten_up_to(like)
         if not jax.tree.leaves(like):
             return like

@@ -247,6 +247,11 @@ class Variables:
     axes: tuple[Axes, ...] = ()
     template: Template | None = None
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self.template:
+            vars(self)["structure"] = jax.tree.structure(self.template.filtered(self.template.blank))
+
     @property
     def dim(self) -> int:
         return sum(map(math.prod, self.shapes))

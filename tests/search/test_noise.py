@@ -1,5 +1,7 @@
 """Noisy problems, against means that are known in closed form."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -72,7 +74,7 @@ def test_a_surface_is_blind_to_the_noise_that_a_block_shares(float64):
 
 
 @pytest.mark.slow
-def test_keys_are_shared_by_what_is_compared_and_new_for_what_is_reported(lean, assert_same_runs, tmp_path):
+def test_keys_are_shared_by_what_is_compared_and_new_for_what_is_reported(lean):
     calls = []
 
     def note(x, key, f):
@@ -84,8 +86,7 @@ def test_keys_are_shared_by_what_is_compared_and_new_for_what_is_reported(lean, 
         return f
 
     problem = Problem(objective, [-5, -5], 5, args=1.0, noisy=True)
-    options = {"algorithm": lean, "seeds": [3], "max_evals": 2500}
-    result = minimize(problem, **options)
+    result = minimize(problem, algorithm=lean, seeds=[3], max_evals=2500)
     jax.effects_barrier()
     count = result._calls[0].averaged
     earlier, fresh = calls[:-count], calls[-count:]
@@ -96,9 +97,19 @@ def test_keys_are_shared_by_what_is_compared_and_new_for_what_is_reported(lean, 
     assert result.best.f == pytest.approx(np.mean([f for *_, f in fresh]))
     assert_allclose(result.best.x, 1, atol=0.25)
 
-    while minimize(problem, checkpoint=tmp_path / "c", time_limit=0.02, **options).best.status != "budget":
-        pass
-    assert_same_runs(Result.load(tmp_path / "c"), result)
+
+@pytest.mark.slow
+def test_a_seed_repeats_and_resumes_to_the_same_bits(lean, assert_same_runs, tmp_path):
+    def objective(x, key):
+        return (x[0] - jax.random.normal(key)) ** 2
+
+    problem = Problem(objective, [-50], [50], integer=True, noisy=True)
+    solve = partial(minimize, problem, algorithm=lean, max_evals=2500)
+    whole = solve(seeds=3)
+    assert whole.x.tolist() == [[0]] * 3 and len(set(whole.f)) == 3
+    steps = [solve(seeds=[2], checkpoint=tmp_path / "c", time_limit=1e-9) for _ in range(12)]
+    assert 1500 < steps[-1].best.evals < whole.evals[2] and "lucky" in str(steps[-1])
+    assert_same_runs(solve(seeds=[2], checkpoint=tmp_path / "c"), whole, [2])
 
 
 @pytest.mark.slow

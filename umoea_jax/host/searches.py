@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from umoea_jax.results.calls import Calls
 from umoea_jax.search import plan
 from umoea_jax.search.descent import Descent, has_come_down
 from umoea_jax.search.noise.settling import SHARE, Answer, Settling
-from umoea_jax.search.outcome import ON_MODELS, Outcome
+from umoea_jax.search.outcome import ON_MODELS, History, Outcome
 from umoea_jax.search.packed import head
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.request import NOISY_DESCENT, Request
@@ -305,7 +305,12 @@ class NoisySearch(Search):
             settling = self._planned(min(settling.evals, 2 ** max(7, int(found.evals).bit_length())))
         if left := min(settling.stages, room // settling.size):
             # Without a history, the shapes are the same for any budget.
-            start = self._inputs.key, self._inputs.box, found._replace(history=None), np.int32(left)
+            start = (
+                self._inputs.key,
+                self._inputs.box,
+                found._replace(history=cast(History, None)),
+                np.int32(left),
+            )
             state = self._call(settling, Settling.begin, *start)
             for _ in range(left):
                 points, _ = self._call(settling, Settling.ask, state)

@@ -47,8 +47,8 @@ class Calls(NamedTuple):
     def of(cls, answer: Answer | None) -> Calls:
         if answer is None:
             return cls()
-        f, *c = answer.errors.tolist() if answer.count else [math.nan]
-        return cls(averaged=int(answer.count), standard_error=f, constraint_errors=c)
+        f, *c = answer.errors.tolist() if answer.draws else [math.nan]
+        return cls(averaged=int(answer.draws), standard_error=f, constraint_errors=c)
 
 
 def calls_arrays(calls: Sequence[Calls]) -> Arrays:

@@ -146,7 +146,7 @@ def _violated(constraints: Constraints) -> list[str]:
         error = f" ± {constraints.errors[k]:.2g}" if constraints.errors[k] > 0 else ""
         return f"{kind} {constraints.names[k]} = {constraints.values[k]:.6g}{error}"
 
-    return list(map(said, np.flatnonzero(~constraints.is_met)))
+    return list(map(said, np.flatnonzero(~constraints.is_met).tolist()))
 
 
 def _active_bounds(setup: Setup, x: Float[np.ndarray, " D"]) -> list[str]:

@@ -201,7 +201,7 @@ def traced_derivative(derivative: Callable[..., object], *arguments: object) -> 
 
 def standard_key(data: Numbers) -> PRNGKeyArray:
     """Of JAX's default generator, which every sampler works with."""
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
 
 
 def _any_key(problem: Problem) -> np.ndarray | None:

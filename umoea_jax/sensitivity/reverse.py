@@ -61,7 +61,7 @@ def _values(model: ReverseOnly, x: Point, inputs: list[Array], bounds: Array) ->
     return model.function(x, inputs)
 
 
-@partial(_values.defjvp, symbolic_zeros=True)  # type: ignore[arg-type]
+@partial(_values.defjvp, symbolic_zeros=True)
 def _values_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Row, Row]:
     values, changes = _values(model, *primals), changes_among(tangents[1])
     change = jnp.zeros_like(values)
@@ -78,7 +78,7 @@ def _slopes(model: ReverseOnly, x: Point, inputs: list[Array], bounds: Array) ->
     return _jacobians(model.function, (), x, inputs)[0]
 
 
-@partial(_slopes.defjvp, symbolic_zeros=True)  # type: ignore[arg-type]
+@partial(_slopes.defjvp, symbolic_zeros=True)
 def _slopes_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Jacobian, Jacobian]:
     """Mixed derivatives are symmetric, so those along x give the ones along the inputs too."""
     changes = changes_among(tangents[1])

@@ -198,7 +198,7 @@ class Trace:
     @cached_property
     def _steps(self) -> list[JaxprEqn]:
         """At any depth. A function that is called many times is entered once."""
-        jaxprs, seen = [self._jaxpr], set()
+        jaxprs, seen = [self._jaxpr], set[int]()
         for jaxpr in jaxprs:
             for step in jaxpr.eqns:
                 inner = {id(own): own for own in jaxprs_in_params(step.params) if id(own) not in seen}

@@ -60,7 +60,7 @@ def placings(
         is_favourite[:, None], final - _CHANCE / MARGIN * doubt, (AIM * final + doubt) / MARGIN
     )
     violation = excess(c, jnp.where(is_equality, -doubt, feared), is_equality, band).sum(1)
-    gap = jnp.where(lead.count > 0, lead.mean[:, 0] + is_last * _CHANCE * lead.error[:, 0], own.mean[:, 0])
-    is_out = (np.arange(len(runners)) >= alive) | (own.count == 0)
+    gap = jnp.where(lead.draws > 0, lead.mean[:, 0] + is_last * _CHANCE * lead.error[:, 0], own.mean[:, 0])
+    is_out = (np.arange(len(runners)) >= alive) | (own.draws == 0)
     is_repeat = jnp.tril((runners == runners[:, None]).all(2), -1).any(1)
     return jnp.lexsort((gap, violation, is_out | is_repeat, ~(is_favourite & ~is_last)))

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from problems_jax.variables import Variables, is_traced
 from umoea_jax.local.interior.task import Row, or_one
@@ -28,7 +28,7 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.noise import race
 from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess
 from umoea_jax.search.noise.surface import BLOCK, Fit, Surface
-from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.outcome import Field, Outcome
 from umoea_jax.search.space import Box
 from umoea_jax.support.bounds import library
 from umoea_jax.support.masking import select
@@ -58,14 +58,14 @@ class Kind(IntEnum):
 
 
 class Answer(NamedTuple):
-    """A point, and what fresh draws have shown of it. Without any, the `count` is 0."""
+    """A point, and what fresh draws have shown of it. Without any, `draws` is 0."""
 
-    x: Point
-    count: Count
-    mean: Row
-    errors: Row
-    band: PerConstraint
-    violation: Float[Array, ""]
+    x: Field
+    draws: Field
+    mean: Field  # of f, g and h
+    errors: Field
+    band: Field  # of each constraint
+    violation: Field
 
 
 class SettlingState(NamedTuple):
@@ -174,20 +174,20 @@ class Settling:
     def answer(self, state: SettlingState) -> Answer:
         values = state.values[self._rows(Kind.CONFIRMATION)]
         fresh = Sample.of(values, _is_usable(values))
-        errors = jnp.where(fresh.count > 1, fresh.error, jnp.nan)
+        errors = jnp.where(fresh.draws > 1, fresh.error, jnp.nan)
         known = jnp.nan_to_num(errors[1:])
         # With no `eq_tol` to keep inside, a noisy equality can at best be indistinguishable from zero.
         band = state.band + (self._is_equality & self.exact) * (AIM + 1) * known
         violation = excess(fresh.mean[1:], known, self._is_equality, band).sum()
-        return Answer(state.runners[0], fresh.count, fresh.mean, errors, band, violation)
+        return Answer(state.runners[0], fresh.draws, fresh.mean, errors, band, violation)
 
     def settled(
-        self, found: Outcome, answer: Answer, evals: Count, marks: Numbers, target: Numbers
+        self, found: Outcome, answer: Answer, evals: Field, marks: Numbers, target: Numbers
     ) -> Outcome:
-        """The search's outcome after so many evaluations in all, with the answer once the run has finished."""
+        """The search's outcome after so many evaluations in all, and the answer if the run has finished."""
         xp = library((found, answer))
-        is_answered = found.finished & (answer.count > 0)
-        f, g, h = answer.mean[0], *xp.split(answer.mean[1:], [self.n_ineq])
+        is_answered = found.finished & (answer.draws > 0)
+        f, (g, h) = answer.mean[0], xp.split(answer.mean[1:], [self.n_ineq])
         spent = xp.where(marks > found.evals, xp.minimum(marks, evals), found.history.evals)
         is_last = is_answered & (spent == evals)
         history = found.history._replace(
@@ -274,7 +274,7 @@ class Settling:
         share = jnp.where(state.pooled > 0, 1 / 3, 1).astype(values.dtype)
         variance = state.variance + share * (sample.deviation**2 - state.variance)
         miss = sample.mean - surface.values(surface.steps(self._centre(state)))
-        is_real = miss**2 * sample.count > MARGIN**2 * variance
+        is_real = miss**2 * sample.draws > MARGIN**2 * variance
         pooled = jnp.where(is_real, 1, state.pooled + 1)
         rounding = (
             100 * jnp.finfo(values.dtype).eps * jnp.sum(jnp.abs(surface.slopes.T) / or_one(surface.radius), 1)
@@ -283,7 +283,7 @@ class Settling:
         measured = state._replace(
             surface=surface._replace(level=surface.level + miss / pooled), variance=variance, pooled=pooled
         )
-        return select(sample.count > 0, (measured, margins[1:]), (state, rounding[1:]))
+        return select(sample.draws > 0, (measured, margins[1:]), (state, rounding[1:]))
 
     def _raced(self, state: SettlingState) -> Points:
         stage, rows = self._stage(state), self._rows(Kind.HEAT)

@@ -20,7 +20,7 @@ ACTIVE = 2 * AIM
 class Sample(NamedTuple):
     """Of the values at one point. With none, the mean is NaN."""
 
-    count: Count
+    draws: Count
     mean: Row
     deviation: Row
 
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     @property
     def error(self) -> Array:
         """The mean's standard error."""
-        return self.deviation / jnp.sqrt(self.count.astype(self.mean.dtype))[..., None]
+        return self.deviation / jnp.sqrt(self.draws.astype(self.mean.dtype))[..., None]
 
 
 def excess(c: Numbers, errors: Numbers, is_equality: Numbers, band: Numbers) -> Numbers:

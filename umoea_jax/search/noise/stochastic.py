@@ -86,13 +86,13 @@ class Stochastic:
 
     def start(self, _: Draws, inputs: Inputs) -> StochasticState:
         """The `marks` of the inputs' budget are those of the whole run."""
-        budget, patience = inputs.budget, inputs.patience
+        budget, (most, least, tol) = inputs.budget, inputs.patience
         own = inputs._replace(
             target=jnp.full_like(inputs.target, -np.inf),  # a few draws that meet it may be luck
             budget=budget._replace(
                 marks=budget.marks // self.keys, rounds=budget.rounds - self.settling.stages
             ),
-            patience=Patience(*(-(-evals // self.keys) for evals in patience[:2]), patience.tol),
+            patience=Patience(-(-most // self.keys), -(-least // self.keys), tol),
         )
         search = self.timetable.start(None, own)
         shapes = jax.eval_shape(self._begun, search, self.settling.stages)
@@ -101,7 +101,7 @@ class Stochastic:
         return StochasticState(search, blank, jnp.int32(0), *map(jnp.asarray, (budget.marks, inputs.target)))
 
     def step(self, draws: Draws, state: StochasticState, slots: Slots) -> StochasticState:
-        """A round of the search, or a stage of the settling. Under `vmap`, each is made if any run needs it."""
+        """A round of the search, or a stage of the settling. Under `vmap`, whichever any run needs."""
         is_searching = ~self.timetable.is_over(state.search)
         is_settling = ~is_searching & (state.settling.left > 0)
         oracle = self._on_sample(draws, state.search.inputs)
@@ -128,7 +128,7 @@ class Stochastic:
 
     def answer(self, state: StochasticState) -> Answer:
         answer = self.settling.answer(state.settling)
-        return answer._replace(count=answer.count * self.is_over(state))
+        return answer._replace(draws=answer.draws * self.is_over(state))
 
     def outcome(self, state: StochasticState) -> Outcome:
         found = self.timetable.outcome(state.search)
@@ -155,8 +155,8 @@ class Stochastic:
             batch_size=np.gcd(settling.size, 16).item(),
         )
         after = settling.tell(before, points, values), state.settled + settling.size
-        after, settled = select(before.left > 0, after, (before, state.settled))
-        return state._replace(settling=after, settled=settled)
+        kept, settled = select(before.left > 0, after, (before, state.settled))
+        return state._replace(settling=kept, settled=settled)
 
     def _on_sample(self, draws: Draws, inputs: Inputs) -> Oracle:
         keys = jax.random.split(_stream(inputs, _SEARCH), self.keys)
@@ -168,7 +168,8 @@ class Stochastic:
 
             return averaged
 
-        return Oracle(*(function and mean(place) for place, function in enumerate(draws(keys[0]))))
+        _, jacobian, hessian = draws(keys[0])
+        return Oracle(mean(0), jacobian and mean(1), hessian and mean(2))
 
 
 def _stream(inputs: Inputs, which: int) -> Array:

@@ -117,7 +117,10 @@ class Surface(NamedTuple):
 
 @cache
 def _monomials(dim: int) -> tuple[Int[np.ndarray, "terms 3"], Int[np.ndarray, " terms"]]:
-    """Each term's factors, as degree × dim + variable; and its order: linear, square, product, cubic, quartic."""
+    """Each term's factors, as degree × dim + variable; and its order, from linear (0) to quartic (4).
+
+    Squares and products of two variables are orders of their own.
+    """
     each = range(dim)
     terms = [(0, [dim + i]) for i in each] + [(1, [2 * dim + i]) for i in each]
     if dim <= _MOST_VARIABLES["products"]:
