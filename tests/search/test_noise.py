@@ -57,7 +57,7 @@ def test_a_mean_that_is_only_just_inside_its_limit_is_not_called_feasible():
     problem = Problem.black_box(lambda x: (x @ x, rng.normal(), None), [1, 1], 5, noisy=True)
     result = minimize(problem, seeds=6, max_evals=5000)
     assert (result.g < 0).any() and not result.feasible.any()
-    assert "violated inequality g[0] = " in str(result) and " ± 0.05" in str(result)
+    assert "violated inequality g[0] = " in str(result) and " ± 0.0" in str(result)
 
 
 def test_a_surface_is_blind_to_the_noise_that_a_block_shares(float64):

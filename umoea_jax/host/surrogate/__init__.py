@@ -1,1 +1,1 @@
-"""Searches on the host that fit models to the calls so far: for few calls, and for noisy ones."""
+"""Searches on the host that fit models to the calls so far, for a black box with few calls."""

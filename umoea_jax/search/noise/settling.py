@@ -37,6 +37,7 @@ from umoea_jax.support.types import Count, Mask, Numbers, PerConstraint, Point, 
 SHARE = 0.6  # of a run's budget
 
 _STAGES = 32
+_MORE_CONFIRMATIONS = 4  # where rounding the size of a stage leaves room for them
 _MOST_A_STAGE = 1008  # points
 _MOST_NUMBERS = 2**21  # that a run keeps of them all
 _MANY_VALUES = 10  # a discrete variable with so many is smooth enough for a surface
@@ -110,7 +111,7 @@ class Settling:
         room = _MOST_NUMBERS // (variables.dim + n_ineq + n_eq + 1)
         size = int(np.clip(min(evals, room) // _STAGES, BLOCK, _MOST_A_STAGE))
         size -= size % _runners(size)
-        stages = min(_STAGES, evals // size)
+        stages = min(_STAGES + _MORE_CONFIRMATIONS, evals // size)
         return cls(variables.anonymous, n_ineq, n_eq, exact, tuple(is_smooth.tolist()), size, stages)
 
     @property
@@ -318,6 +319,7 @@ class Settling:
             first = heats * (not all(self.is_smooth))
             last = [(Kind.CALIBRATION, -1)] * (6 if first else 8) * bool(self.n_ineq + self.n_eq) + last
             plan = first + [(Kind.SURFACE, -1)] * (_STAGES - len(first + last)) + last
+        plan += last[-1:] * (self.stages - _STAGES)
         return np.array(plan[-self.stages :], np.int32).T
 
     @property
