@@ -36,7 +36,7 @@ def _stress(xp: Any, x: Any) -> Any:
 
 
 def _beam(xp: Any, x: Any, normal: Normal) -> Any:
-    """A cantilever that may yield in 1% of cases (Wu and others, 2001), by 500 samples."""
+    """A cantilever that may yield in 1% of cases, by 500 samples."""
     return x[0] * x[1], xp.mean((LOADS + SPREADS * normal((500, 3))) @ _stress(xp, x) > 0) - 0.01, None
 
 

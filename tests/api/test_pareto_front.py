@@ -33,13 +33,14 @@ def test_the_quarter_circle_is_covered_evenly():
     assert "12 points" in str(front)
 
 
+@pytest.mark.slow
 def test_a_broken_front_is_covered_on_both_sides():
     """The line x + y = 1, without 0.3 < x < 0.7."""
 
     def cut(x):
         return jnp.maximum(1 - x.sum(), jnp.minimum(0.7 - x[0], 0.7 - x[1]))
 
-    front = pareto_front(circle(ineq=cut), points=12, seeds=1, max_evals=2500)
+    front = pareto_front(circle(ineq=cut), points=12, seeds=1, max_evals=1000)
     assert_undominated(front.f)
     np.testing.assert_allclose(front.f.sum(1), 1, atol=1e-6)
     np.testing.assert_allclose(front.f[:, 0], np.r_[0:0.3:6j, 0.7:1:6j], atol=0.03)

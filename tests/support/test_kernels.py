@@ -78,7 +78,8 @@ def test_a_kernel_may_turn_out_constant(function):
 def test_a_product_in_a_kernel_is_numpys(sizes):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=sizes[:2]), rng.normal(size=sizes[1:])
-    assert_allclose(jax.jit(kernels.as_one_kernel(dot))(a, b), a @ b, atol=1e-12)
+    kernel = jax.jit(kernels.as_one_kernel(dot), compiler_options=cpu_options())
+    assert_allclose(kernel(a, b), a @ b, atol=1e-12)
 
 
 @pytest.mark.parametrize("n", [2, 5, 32, 100, 255, 256, 257])
