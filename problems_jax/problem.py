@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from problems_jax import naming, outputs
+from problems_jax.printout import printout
 from problems_jax.variables import Choices, Numbers, PyTree, described, is_traced
 
 Function = Callable[..., object]  # of x, or of x and `args`; `outputs` makes sense of what it returns
@@ -309,8 +310,7 @@ class Problem:
         return problem
 
     def __repr__(self) -> str:
-        kind = "Problem.black_box" if self.calling else "Problem"
-        return f"{kind}({f'{self.name!r}, ' if self.name else ''}dim={self.dim})"
+        return printout(self)
 
 
 def _hide_static(args: PyTree) -> PyTree:

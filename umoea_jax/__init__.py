@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from problems_jax import Problem
     from umoea_jax import members, operators
     from umoea_jax.api.argmin import argmin
+    from umoea_jax.api.conflicts import conflicts
     from umoea_jax.api.minimize import minimize, minimize_batch
     from umoea_jax.api.optimizer import Optimizer
     from umoea_jax.api.pareto_front import pareto_front
@@ -38,6 +39,7 @@ __all__ = [
     "Solver",
     "Table",
     "argmin",
+    "conflicts",
     "local_search",
     "members",
     "minimize",
@@ -65,6 +67,7 @@ _MODULES = {
     "Solver": "umoea_jax.search.solver",
     "Table": "umoea_jax.results.table",
     "argmin": "umoea_jax.api.argmin",
+    "conflicts": "umoea_jax.api.conflicts",
     "local_search": "umoea_jax.search.algorithm",
     "minimize": "umoea_jax.api.minimize",
     "minimize_batch": "umoea_jax.api.minimize",

@@ -43,6 +43,7 @@ def minimize(
     execution: str | None = None,
     patience: Wish = None,
     callback: Callable[[Result], object] | None = None,
+    record: bool = False,
 ) -> Result:
     """Solve a problem in independent runs, one for each seed.
 
@@ -55,7 +56,8 @@ def minimize(
             from their own best point and population, as when `args` have changed.
         target: a run stops once it holds a feasible point with f ≤ target (≥ if it is maximised).
         gradients: "auto" (autodiff where JAX can, else finite differences), "finite" or "off".
-        checkpoint: a file that keeps the progress. The same call again continues from it.
+        checkpoint: a file that keeps the progress. The same call again continues from it, also
+            with a larger `max_evals` or more `seeds`.
         progress: whether to show a bar; by default, in a terminal and for long work.
         time_limit: seconds of search for the whole call, shared among the runs. Compiling does not count.
         dtype: "float64" or "float32". JAX's global setting is left as it is.
@@ -65,11 +67,12 @@ def minimize(
             it the sooner, the more of its searches have arrived at its best value.
         callback: is given the runs so far as a `Result`, at least once a second of search. If it returns a
             true value or raises StopIteration, the call ends.
+        record: whether to keep every call in `result.evaluations`.
 
     Any exception, Ctrl-C's too, has the runs so far as its attribute `result`, and one from a black box has
     the point as `x`. In a notebook or at a prompt, Ctrl-C returns the runs, with the status "interrupted".
     """
-    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
+    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience, record)
     conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
     return _solve(_job(request, [problem], seeds, x0), conduct, itemgetter(0))
 
@@ -91,6 +94,7 @@ def minimize_batch(
     execution: str | None = None,
     patience: Wish = None,
     callback: Callable[[list[Result]], object] | None = None,
+    record: bool = False,
 ) -> list[Result]:
     """Solve the problem for many values of its `args` with one compilation; one `Result` for each.
 
@@ -99,7 +103,7 @@ def minimize_batch(
     this function returned last time. An instance that was never begun has `evals` 0 and f NaN. The list
     that `callback` sees ends with the last that was begun.
     """
-    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience)
+    request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience, record)
     conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
     return _solve(batch_job(request, args, seeds, x0), conduct, list)
 

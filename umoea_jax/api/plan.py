@@ -97,6 +97,10 @@ def _devices(
     """None stand for the CPU's threads."""
     chosen = jax.config.jax_default_device
     devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+    if request.record and execution == "vmap":
+        raise ValueError("record=True needs execution='threads': 'vmap' also evaluates points that it drops")
+    if request.record:
+        return [], "record=True"
     if execution:
         return devices * (execution == "vmap"), f"execution={execution!r}"
     if devices[0].platform == "cpu":

@@ -7,6 +7,7 @@ point is called again, to see whether there is noise.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +16,14 @@ from jaxtyping import Bool, Float, Int
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.memo import Memo, keys_of
+from umoea_jax.evaluation.recorder import Recorder
 from umoea_jax.host.protocol import Answers, Evaluated, Points, Search
 from umoea_jax.host.searches import DescentSearch, search_named
 from umoea_jax.host.surrogate.archive import Cube
 from umoea_jax.host.tally import Tally
 from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
 from umoea_jax.results.progress import Progress
+from umoea_jax.results.record import check_size
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search import plan
@@ -31,6 +34,7 @@ from umoea_jax.support.precision import warn_of_float32, was_rounded
 CallNumbers = Int[np.ndarray, " n"]  # in a run, from 0
 _ROUNDING = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-6}
 _MOST_EXTRA_CALLS = 1000  # at a time, while no call has given values
+_KEPT_TO_GO_ON = 2**21  # numbers of the latest calls, over all runs: 16 MB of a checkpoint
 
 
 class _Round(NamedTuple):
@@ -77,10 +81,14 @@ class Dialogue:
         self._failed = 0
         self._is_over = False
         self._is_exhausted = False
+        self._recorded_calls = job.recorded_calls
+        most = math.inf if request.record else _KEPT_TO_GO_ON / len(job)
+        self._recorder = Recorder(saved.calls.record if saved else None, most=most)
+        self._earlier = self._recall(job, run)
         if saved:
             self._restore(saved)
         else:
-            self._take(0, self._new_search((0, 0), only_asks=True).question)
+            self._take(0, self._new_search(self._sizes or (0, 0), only_asks=not self._sizes).question)
 
     @property
     def evals(self) -> int:
@@ -150,6 +158,7 @@ class Dialogue:
             failures=tuple(sorted(self._failures)),
             failed=self._failed,
             exhausted=self._is_exhausted and self._is_over and not outcome.reached_target,
+            record=self._recorder.record() if with_state or self._request.record else None,
         )
         outcome = outcome._replace(
             finished=np.bool_(finished), converged=np.bool_(outcome.converged and finished)
@@ -174,6 +183,7 @@ class Dialogue:
         sizes = (g.shape[1], h.shape[1])
         if self._sizes is None:
             check_memory(self._outline(*sizes), 1, 1)
+            check_size(self._recorded_calls, self._request.problem.dim + sum(sizes))
             if self._request.dtype == np.float64 and any(map(was_rounded, (f, g, h))):
                 warn_of_float32("this problem's functions return float32")
             self._round = self._round._replace(values=_widened(self._round.values, 1 + sum(sizes)))
@@ -188,6 +198,7 @@ class Dialogue:
         now = self._round
         rows = calls - now.start
         now.values[rows] = values
+        self._recorder.add(calls + 1, now.points[rows], now.values[rows])
         waiting = now.waiting.copy()
         waiting[rows] = False
         self._round = _Round(*now[:4], waiting, now.answered + len(rows), now.is_cut)
@@ -310,12 +321,27 @@ class Dialogue:
 
     def _new_search(self, sizes: tuple[int, int], only_asks: bool = False, is_noisy: bool = False) -> Search:
         name = plan.NOISY if is_noisy or self._is_noisy else self._plan.search
-        return search_named(name, self._request, self._inputs, sizes, self._clock, only_asks)
+        return search_named(name, self._request, self._inputs, sizes, self._clock, only_asks, self._earlier)
 
     def _rng(self, evals: int) -> np.random.Generator:
         return np.random.default_rng([evals, *self._inputs.key.tolist()])
 
     # Checkpoints
+
+    def _recall(self, job: Job, run: int) -> Evaluated | None:
+        """The calls from before this search, which it will not make again."""
+        outcome, known = job.earlier.get(run, (None, None))
+        if outcome is None or known is None or not len(known):
+            return None
+        earlier = Evaluated(*np.hsplit(known, [len(outcome.x)]))
+        keys = keys_of(earlier.points)
+        self._memo.add(keys, earlier.values)
+        self._sizes = len(outcome.g), len(outcome.h)
+        if (
+            len(set(keys)) < outcome.evals and not self._is_noisy
+        ):  # one was repeated, or they are the last of many
+            self._is_noisy = False
+        return earlier
 
     def _state(self) -> list[np.ndarray]:
         now = self._round

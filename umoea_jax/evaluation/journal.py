@@ -29,8 +29,8 @@ class Journal:
     """It exists only while it holds a call that the checkpoint lacks. Any thread may write to it.
 
     Attributes:
-        foreign: calls that another release's search made, and this one will not ask for. They are numbered
-            from the start of their runs, as all are in the file.
+        foreign: calls that a search of another release or budget made, and this one will not ask for. They
+            are numbered from the start of their runs, as all are in the file.
     """
 
     def __init__(self, checkpoint: Path, job: Job, identity: Identity) -> None:
@@ -138,12 +138,13 @@ class Journal:
             ) from error
         if differing:
             raise self.refusal(*differing)
+        places = self._identity.places(header) or []
         for line in lines:
-            with suppress(ValueError, TypeError):  # a kill has cut it short, or it is damaged
+            with suppress(ValueError, TypeError, IndexError):  # a kill has cut it short, or it is damaged
                 finished = _parsed(line, has_checksum=version > 2)
-                call = finished.call
+                call = finished.call._replace(run=places[finished.call.run])
                 if is_foreign:
-                    self.foreign.append(finished)
+                    self.foreign.append(finished._replace(call=call))
                 else:
                     call = call._replace(numbers=call.numbers - self._job.spent(call.run))
                     self._unentered[_key(call)] = finished._replace(call=call)

@@ -39,9 +39,18 @@ def given_points(inputs: Inputs) -> Points:
 
 
 def search_named(
-    name: str, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool
+    name: str,
+    request: Request,
+    inputs: Inputs,
+    sizes: tuple[int, int],
+    clock: Clock,
+    only_asks: bool,
+    earlier: Evaluated | None,
 ) -> Search:
-    """`sizes` are the numbers of inequalities and equalities. The first question does not depend on them."""
+    """`sizes` are the numbers of inequalities and equalities. The first question does not depend on them.
+
+    The search for few calls also learns from the run's `earlier` ones.
+    """
     if name == plan.NOISY and request.is_local:
         raise ValueError(f"two calls at one point gave different values: {NOISY_DESCENT}")
     if name == plan.NOISY:
@@ -49,7 +58,7 @@ def search_named(
     if name == plan.DESCENT:
         return DescentSearch(request, inputs, sizes, clock)
     if name == plan.FEW_CALLS:
-        return FewCallsSearch(request, inputs, sizes)
+        return FewCallsSearch(request, inputs, sizes, earlier or Evaluated.none(request, sizes))
     # The call that looks for noise would cost a whole generation. So the last is begun, and cut short.
     evals = request.max_evals + (request.gradients == "off")
     return SteppedSearch(request, inputs, sizes, clock, only_asks, evals, consults=name == plan.ON_HOST)
@@ -213,12 +222,16 @@ class DescentSearch(_ArchivedSearch):
 
 
 class FewCallsSearch(_ArchivedSearch):
-    def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int]) -> None:
+    def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int], earlier: Evaluated) -> None:
         from umoea_jax.host.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
 
         def search(archive: Archive) -> Asking[None]:
             rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
-            frugal = Frugal(archive, request.max_evals, float(np.finfo(request.dtype).eps), rng)
+            if len(earlier.points):
+                archive.add(earlier.points, earlier.values.astype(np.float64))
+            frugal = Frugal(
+                archive, request.max_evals + len(earlier.points), float(np.finfo(request.dtype).eps), rng
+            )
             return frugal.search(given_points(inputs))
 
         super().__init__(request, inputs, sizes, search)

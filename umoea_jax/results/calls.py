@@ -1,4 +1,4 @@
-"""What a run has to tell beyond its outcome: the calls of a black box that failed, and the noise."""
+"""What a run has to tell beyond its outcome: its calls, those that failed, and the noise."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Int
 
 from problems_jax.variables import Variables
+from umoea_jax.results.record import Record, stacked
 from umoea_jax.results.storage import Arrays
 from umoea_jax.results.table import Table
 from umoea_jax.search.noise.settling import Answer
@@ -34,6 +35,7 @@ class Calls(NamedTuple):
         averaged: how many fresh calls a noisy answer is the mean of; None if the problem is not noisy.
         standard_error, constraint_errors: of that mean's f, and of its g and h.
         exhausted: whether the run ended because no new point was left.
+        record: every call, with `record=True`. Else a black box's latest, for a checkpoint to go on from.
     """
 
     failures: tuple[Failure, ...] = ()
@@ -42,6 +44,7 @@ class Calls(NamedTuple):
     standard_error: float = math.nan
     exhausted: bool = False
     constraint_errors: Sequence[float] = ()
+    record: Record | None = None
 
     @classmethod
     def of(cls, answer: Answer | None) -> Calls:
@@ -53,18 +56,30 @@ class Calls(NamedTuple):
 
 def calls_arrays(calls: Sequence[Calls]) -> Arrays:
     """For a stored file, which leaves them out if there is nothing to tell."""
-    if not any(run.failed or run.averaged is not None or run.exhausted for run in calls):
-        return {}
-    return {"calls": np.frombuffer(json.dumps(calls).encode(), np.uint8)}
+    arrays = {}
+    if any(run.failed or run.averaged is not None or run.exhausted for run in calls):
+        arrays["calls"] = np.frombuffer(json.dumps([run[:-1] for run in calls]).encode(), np.uint8)
+    if records := [run.record for run in calls if run.record is not None]:
+        lengths = np.array([-1 if run.record is None else len(run.record) for run in calls])
+        arrays |= {"record": stacked(records), "record.lengths": lengths}
+    return arrays
 
 
 def calls_from(arrays: Arrays) -> list[Calls]:
-    if "calls" not in arrays:
-        return [Calls()] * len(arrays["seeds"])
-    return [
-        Calls(tuple(Failure(call, kind, message, tuple(x)) for call, kind, message, x in failures), *rest)
-        for failures, *rest in json.loads(arrays["calls"].tobytes())
-    ]
+    calls = [Calls()] * len(arrays["seeds"])
+    if "calls" in arrays:
+        calls = [
+            Calls(tuple(Failure(call, kind, message, tuple(x)) for call, kind, message, x in failures), *rest)
+            for failures, *rest in json.loads(arrays["calls"].tobytes())
+        ]
+    if "record" in arrays:
+        lengths = arrays["record.lengths"]
+        records = np.split(arrays["record"], np.cumsum(np.maximum(lengths, 0))[:-1])
+        calls = [
+            run._replace(record=record) if length >= 0 else run
+            for run, record, length in zip(calls, records, lengths, strict=True)
+        ]
+    return calls
 
 
 def failures_table(calls: Sequence[Calls], seeds: Int[np.ndarray, " runs"], variables: Variables) -> Table:
@@ -81,16 +96,16 @@ def failures_table(calls: Sequence[Calls], seeds: Int[np.ndarray, " runs"], vari
     )
 
 
-def calls_lines(calls: Sequence[Calls], best: int) -> list[str]:
+def calls_lines(calls: Sequence[Calls], best: int) -> dict[str, str]:
     """For the printout."""
-    lines = []
+    lines = {}
     run = calls[best]
     if run.averaged is not None:
         mean = f"f is the mean of {run.averaged:,} fresh calls; standard error {run.standard_error:.2g}"
         lucky = "these values may be lucky ones: the run ended before it could take a mean of fresh draws"
-        lines.append(f"  noise    {mean if run.averaged > 1 else lucky}")
+        lines["noise"] = mean if run.averaged > 1 else lucky
     if failed := sum(run.failed for run in calls):
         kinds = Counter(failure.kind for run in calls for failure in run.failures)
         listed = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())
-        lines.append(f"  failed   {failed:,} call{'s' * (failed > 1)} ({listed}); see `failures`")
+        lines["failed"] = f"{failed:,} call{'s' * (failed > 1)} ({listed}); see `failures`"
     return lines

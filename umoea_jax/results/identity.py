@@ -6,6 +6,7 @@ from __future__ import annotations
 import hashlib
 import json
 import re
+from collections import defaultdict
 from functools import cached_property
 from pathlib import Path
 
@@ -35,8 +36,30 @@ class Identity:
         request = job.request
         self._call = _call(job)
         self._defaults = {name: _text(make()) for name, make in READY_MADE.items()}
-        engine = digest(source_hash().hex(), jax.__version__, request.batch, _text(request.algorithm))
+        sizes = request.batch, request.max_evals
+        engine = digest(source_hash().hex(), jax.__version__, sizes, _text(request.algorithm))
         self.header: Json = {"identity": self._call, "defaults": self._defaults, "engine": engine}
+        self.header["seeds"] = job.seeds.tolist()
+
+    def has_larger_budget(self, stored: Json) -> bool:
+        return int(stored["identity"]["max_evals"]) < self._job.request.max_evals
+
+    def places(self, stored: Json) -> list[int] | None:
+        """Of the stored job's runs in this one. None if it had a seed that this one lacks."""
+        job, seeds = self._job, self.header["seeds"]
+        theirs = stored.get("seeds")
+        if theirs is None:  # before format 4 there is only a digest, by which our first seeds can be known
+            counts = (len(seeds), *range(1, min(len(seeds), _MOST_SEEDS_TRIED)))
+            theirs = next(
+                (seeds[:n] for n in counts if digest(job.seeds[:n]) == stored["identity"]["seeds"]), []
+            )
+        free = defaultdict(list)
+        for place, seed in reversed(list(enumerate(seeds))):
+            free[seed].append(place)
+        found = [free[seed].pop() for seed in theirs if free[seed]]
+        if not found or len(found) < len(theirs):
+            return None
+        return [first + place for first in range(0, len(job), len(seeds)) for place in found]
 
     def differences(self, stored: Json, version: int, batch: int | None = None) -> list[str]:
         """By the names that the user knows. `version` and `batch` are those of the file's writer."""
@@ -47,11 +70,13 @@ class Identity:
         is_upgraded = version < 3 or defaults != self._defaults
         if is_upgraded and "algorithm" in differing and self._means_the_same(theirs["algorithm"], defaults):
             differing.remove("algorithm")
-        guesses = self._job.guesses
-        if version < 3 and guesses is not None and guesses.ndim == 3:
-            used = guesses[:, : batch or self._job.request.batch]
-            differing = [name for name in differing if name != "x0" or theirs["x0"] != digest(used)]
-        return differing
+        places, guesses = self.places(stored), self._job.guesses
+        allowed = {"seeds": places is not None, "max_evals": self.has_larger_budget(stored)}
+        if places and guesses is not None and guesses.ndim == 3:  # each seed or each run has its own
+            own = guesses[places[: len(places) * len(guesses) // len(self._job)]]
+            used = own[:, : batch or self._job.request.batch] if version < 3 else own
+            allowed["x0"] = theirs["x0"] in (digest(own), digest(used))
+        return [name for name in differing if not allowed.get(name)]
 
     def _means_the_same(self, algorithm: str, defaults: dict[str, str]) -> bool:
         """Whether the user's changes are the same, to ready-made algorithms that may differ."""
@@ -68,13 +93,16 @@ class Identity:
         return json.loads(Path(__file__).with_name("released_defaults.json").read_bytes())
 
 
-_LATER = {"maximize": "False", "patience": "None", "labels": "()", "noisy": "False"}
+_LATER = {"maximize": "False", "patience": "None", "labels": "()", "noisy": "False", "record": "False"}
+_MOST_SEEDS_TRIED = 10_000
 
 
 def refusal(path: Path, what: str, differing: list[str]) -> ValueError:
     return ValueError(
         f"{path} {what} of another problem or call (different {', '.join(differing)}); "
         "choose another path, or delete it to start afresh"
+        + ". A job can go on with a larger max_evals, or with all its seeds and more"
+        * bool({"max_evals", "seeds"} & set(differing))
     )
 
 
@@ -102,6 +130,7 @@ def _call(job: Job) -> dict[str, str]:
         "maximize": str(setup.maximize),
         "noisy": str(request.problem.noisy),
         "patience": str(request.patience),
+        "record": str(request.record),
         "args": digest(*(leaf for problem in job.instances for leaf in jax.tree.leaves(problem.args))),
         "seeds": digest(job.seeds),
         "x0": digest(job.guesses),

@@ -12,7 +12,6 @@ from umoea_jax.results.calls import Calls
 from umoea_jax.results.constraints import Constraints
 from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
-from umoea_jax.results.table import shown
 from umoea_jax.search.outcome import ON_MODELS, Outcome
 
 _MOST_LISTED = 10
@@ -39,12 +38,13 @@ def summary(
     optima: Optima,
     doubt: str,
     calls: Calls,
-) -> str:
+) -> tuple[str, dict[str, str]]:
+    """A title, and lines by their labels."""
     run = jax.tree.map(lambda a: a[best], runs)
     count = len(status)
     f = 0 - run.f if setup.maximize else run.f
     if not runs.evals.any():
-        return f"{shown(setup.name or 'problem')}: no run was begun ({status[best]})"
+        return f"{setup.name or 'problem'}: no run was begun ({status[best]})", {}
     lines = {}
     is_local, is_noisy = not setup.members, calls.averaged is not None
     if (status == "unbounded").any():
@@ -69,7 +69,9 @@ def summary(
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
         cure = "try other starts or algorithm='united'" if status[best] == "infeasible" else "raise max_evals"
-        lines["runs"] = f"0 of {count} feasible; check the constraints below, or {cure}"
+        lines["runs"] = (
+            f"0 of {count} feasible; {cure}, or see which constraints clash with conflicts(problem)"
+        )
     else:
         lines["best"] = (
             "no feasible point found: f or a constraint was NaN or infinite at every point evaluated"
@@ -97,8 +99,7 @@ def summary(
     if run.history.episode[-1] == ON_MODELS:
         method = "search on models, for few calls"
     title = f"{setup.name or 'problem'}: {size}, {'maximised, ' * setup.maximize}{method}"
-    body = [f"  {label:<9}{text}" for label, text in lines.items() if text]
-    return "\n".join(map(shown, [title, *body]))
+    return title, {label: text for label, text in lines.items() if text}
 
 
 def _doubts(setup: Setup, agreeing: Outcome) -> str:

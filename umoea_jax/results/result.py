@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-import html
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import itemgetter
 from os import PathLike
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -17,15 +17,19 @@ from numpy.typing import ArrayLike
 
 from problems_jax.naming import NamedArray
 from problems_jax.variables import PyTree
-from umoea_jax.results import report, storage
+from umoea_jax.results import drawing, report, storage
 from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
 from umoea_jax.results.constraints import Constraints
 from umoea_jax.results.files import write_atomically
 from umoea_jax.results.optima import Optima, distinct_optima
+from umoea_jax.results.record import evaluations_table
 from umoea_jax.results.setup import Setup
-from umoea_jax.results.table import Table
+from umoea_jax.results.table import Table, shown
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 OptimalityAt = Callable[[np.ndarray], Optimality | None]  # of a flat point, by the solve's own trace
 
@@ -166,7 +170,9 @@ class Result:
         return Result(self._setup, seeds, outcome._replace(x=x), [stopped] * np.size(seeds))
 
     def _with_calls(self, calls: Sequence[Calls]) -> Result:
-        self._calls = calls
+        self._calls = [
+            run if run.record is None or self._setup.record else run._replace(record=None) for run in calls
+        ]
         self.standard_error = np.array([run.standard_error for run in calls])
         if any(exhausted := [run.exhausted for run in calls]):
             self.status = np.where(exhausted, "exhausted", self.status)
@@ -176,6 +182,21 @@ class Result:
     def failures(self) -> Table:
         """A black box's calls that failed: the seed, the call's number, what happened, and the variables."""
         return failures_table(self._calls, self.seeds, self._setup.variables)
+
+    @cached_property
+    def evaluations(self) -> Table:
+        """With `record=True`, each call: `seed`, `call`, `f`, `violation`, the variables, the constraints.
+
+        `call` counts the run's evaluations so far, so a derivative by autodiff leaves a gap. Equalities are
+        judged by the band of the run's answer.
+        """
+        setup = self._setup
+        records = [np.empty((0, 1)) if run.record is None else run.record for run in self._calls]
+        names = Constraints(setup, self._best_outcome, Calls()).names
+        table = evaluations_table(
+            records, self.seeds, self._outcome.eq_tol, setup.variables, names, self.maximize
+        )
+        return table if setup.record else replace(table, note="Pass record=True to keep the calls.")
 
     def __len__(self) -> int:
         return len(self.seeds)
@@ -224,6 +245,38 @@ class Result:
         x, f, met = self._optima
         return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)
 
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the best feasible f against evaluations, or the violation if no run has become feasible.
+
+        It shows the best run, and the median of all in a band from 10% to 90%.
+
+        Args:
+            ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        ax = drawing.axes(ax)
+        history, best = self.history, self._best_index
+        label, values, floor = "violation", np.nan_to_num(history.violation, nan=np.inf, posinf=np.inf), 1e-6
+        if self.feasible.any():
+            scores = self._outcome.history.scores
+            label, values, floor = "best feasible f", -scores if self.maximize else scores, 1e-10
+        if len(self) > 1:
+            drawing.band(ax, history.evals.max(0), values, f"median of {len(self)} runs, and 10% to 90%")
+        own = np.where(np.isfinite(values[best]), values[best], np.nan)
+        ax.plot(
+            history.evals[best],
+            own,
+            "k.-",
+            linewidth=1,
+            markersize=3,
+            label=f"seed {self.seeds[best]}, the best",
+        )
+        drawing.fit_scale(ax, floor)
+        ax.set_title(drawing.literal(self.name or ""))
+        return drawing.against_evaluations(ax, label)
+
     def save(self, path: str | PathLike[str]) -> None:
         """Write one versioned file, atomically and with no pickle; never over an unfinished checkpoint."""
         storage.check_expendable(path)
@@ -253,10 +306,20 @@ class Result:
 
     def __getstate__(self) -> dict[str, object]:
         traceless = {"_optimality_at": None, "_stored_optimality": self._kept_optimality()}
-        return {name: value for name, value in vars(self).items() if name != "best"} | traceless
+        return {
+            name: value for name, value in vars(self).items() if name not in ("best", "evaluations")
+        } | traceless
 
     def __repr__(self) -> str:
-        summary = report.summary(
+        title, lines = self._summary()
+        return "\n".join(map(shown, [title, *(f"  {label:<9}{text}" for label, text in lines.items())]))
+
+    def _repr_html_(self) -> str:
+        title, lines = self._summary()
+        return Table(["", title], lines.items())._repr_html_()
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        title, lines = report.summary(
             self._setup,
             self._outcome,
             self.status,
@@ -267,10 +330,7 @@ class Result:
             self._doubt,
             self._calls[self._best_index],
         )
-        return "\n".join([summary, *calls_lines(self._calls, self._best_index)])
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return title, lines | calls_lines(self._calls, self._best_index)
 
     def _with_points(self, columns: dict[str, list[object]], points: Float[np.ndarray, "n D"]) -> Table:
         columns = columns | self._setup.variables.columns(points, taken=columns)

@@ -33,6 +33,7 @@ class Setup:
     ineq_parts: Parts = ()  # in a file of format 2, each entry is one
     eq_parts: Parts = ()
     plan: Plan | None = field(default=None, compare=False)  # format 2 did not keep it
+    record: bool = False
 
     @classmethod
     def of(cls, request: Request, plan: Plan | None = None) -> Setup:
@@ -54,6 +55,7 @@ class Setup:
             ineq_parts=problem.constraint_names.ineq_parts,
             eq_parts=problem.constraint_names.eq_parts,
             plan=plan,
+            record=request.record,
         )
 
     def to_json(self) -> storage.Json:

@@ -22,7 +22,7 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.outcome import History, Outcome
 
 FORMAT = "umoea-jax"
-VERSION = 3
+VERSION = 4  # it added the record of calls to 3, whose files need no change
 _PLAIN_FIELDS = ("shapes", "labels", "integer", "choices", "unordered", "options", "axes")
 Arrays = dict[str, np.ndarray]
 Json = dict[str, Any]  # an object of the header, as `json` reads it

@@ -21,6 +21,13 @@ if TYPE_CHECKING:
 
 Value = str | int | float | bool | None
 
+_MOST_SHOWN = 500  # rows, at a prompt or in a notebook
+_SHOWN_AT_AN_END = 10
+
+
+class Bold(str):
+    """A cell that stands out, in the forms for people."""
+
 
 @dataclass(frozen=True, init=False, repr=False)
 class Table:
@@ -86,7 +93,7 @@ class Table:
 
     def to_markdown(self) -> str:
         """A pipe table, between its title and note."""
-        header, *body = self._cells(_markdown)
+        header, *body = self._cells(_markdown, "**{}**")
         rule = ["---:" if numeric else "---" for numeric in self._numeric()]
         grid = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *body))
         title = self.title.strip() and f"**{_markdown(self.title.strip())}**"
@@ -95,7 +102,7 @@ class Table:
 
     def to_latex(self) -> str:
         """A `table` environment that needs no package."""
-        header, *body = (" & ".join(row) + r" \\" for row in self._cells(_latex))
+        header, *body = (" & ".join(row) + r" \\" for row in self._cells(_latex, r"\textbf{{{}}}"))
         alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
         lines = [
             r"\begin{table}",
@@ -121,9 +128,12 @@ class Table:
         write_atomically(path, text.encode(encoding, "backslashreplace"))
 
     def __repr__(self) -> str:
+        return str(self._shortened())
+
+    def __str__(self) -> str:
         from rich.cells import cell_len
 
-        cells = self._cells(shown)
+        cells = self._cells(shown, "*{}*")
         widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
         cells.insert(1, ["-" * width for width in widths])
         numeric = self._numeric()
@@ -138,10 +148,12 @@ class Table:
     def __rich__(self) -> "Text":
         from rich.text import Text
 
-        return Text(repr(self))
+        return Text(str(self))
 
     def _repr_html_(self) -> str:
-        header, *body = self._cells(lambda value: html.escape(shown(value)))
+        if len(self) > _MOST_SHOWN:
+            return self._shortened()._repr_html_()
+        header, *body = self._cells(lambda value: html.escape(shown(value)), "<b>{}</b>")
         styles = [f' style="text-align: {"right" if numeric else "left"}"' for numeric in self._numeric()]
 
         def line(tag: str, row: list[str]) -> str:
@@ -156,14 +168,26 @@ class Table:
             f"<tbody>{''.join(line('td', row) for row in body)}</tbody></table>{note}</div>"
         )
 
-    def _cells(self, form: Callable[[Value], str]) -> list[list[str]]:
-        return [[form(value) for value in row] for row in (self.columns, *self.rows)]
+    def _shortened(self) -> "Table":
+        if len(self) <= _MOST_SHOWN:
+            return self
+        ends = self.rows[:_SHOWN_AT_AN_END] + self.rows[-_SHOWN_AT_AN_END:]
+        note = f"The first and last {_SHOWN_AT_AN_END} of {len(self):,} rows; print() shows all. {self.note}"
+        return Table(self.columns, ends, self.title, note.strip())
+
+    def _cells(self, form: Callable[[Value], str], bold: str) -> list[list[str]]:
+        return [
+            [bold.format(form(value)) if isinstance(value, Bold) else form(value) for value in row]
+            for row in (self.columns, *self.rows)
+        ]
 
     def _numeric(self) -> list[bool]:
         return [not any(isinstance(value, str | bool) for value in self[name]) for name in self.columns]
 
 
 def _plain(value: object) -> Value:
+    if type(value) is float:  # a record has millions
+        return value
     value = value.tolist() if hasattr(value, "tolist") else value
     return value if isinstance(value, Value) else str(value)
 

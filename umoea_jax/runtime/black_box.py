@@ -23,6 +23,7 @@ from umoea_jax.evaluation.pools import Errand
 from umoea_jax.evaluation.verification import Row, gives_stored_values, stored_calls
 from umoea_jax.evaluation.worker import Returned
 from umoea_jax.results.progress import Progress, Save
+from umoea_jax.results.record import check_size
 from umoea_jax.runtime import sequel
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.runtime.inherited import with_calls
@@ -57,6 +58,7 @@ class BlackBoxRunner:
         self.has_alarm = False
         self.group_size = _RUNS_AT_ONCE if self.evaluator.uses_pool else 1
         memory.check_memory(job.outline(), len(job), 1)
+        check_size(job.recorded_calls, job.request.problem.dim)
 
     def resume(self, file: Checkpoint) -> tuple[dict[int, Progress], Save]:
         """From now on each call is noted as it ends."""

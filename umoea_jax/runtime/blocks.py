@@ -23,6 +23,7 @@ from jaxtyping import Int
 from umoea_jax.backend import compiler, memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.compiler import Recipe
+from umoea_jax.evaluation.recorder import recorded
 from umoea_jax.local.interior import most_cost
 from umoea_jax.results.calls import Calls
 from umoea_jax.results.progress import Progress
@@ -101,19 +102,23 @@ class BlockRunner(TracedRunner):
     def recipe(self, device: jax.Device) -> Recipe:
         shape: Any = self.search.shape
         slots = self.budget(self.job.request.max_evals).slots
-        oracle_of = partial(self.model.asked, self.mode, shape.has_hessian)
+        records = self.job.request.record
 
-        def first(search: Any, data: Data, inputs: Inputs) -> Headed:
-            return Headed.of(search, search.start(oracle_of(data), inputs))
+        def oracle_of(data: Data, ticket: Any) -> Any:
+            asked = self.model.asked(self.mode, shape.has_hessian, data)
+            return recorded(asked, ticket) if records else asked
+
+        def first(search: Any, data: Data, ticket: Any, inputs: Inputs) -> Headed:
+            return Headed.of(search, search.start(oracle_of(data, ticket), inputs))
 
         def one(
-            data: Data, settings: Array, until: Array, own: tuple[list[Numbers], Inputs, Packed]
+            data: Data, settings: Array, until: Array, own: tuple[list[Numbers], Inputs, Packed, Array]
         ) -> tuple[Packed, _Report]:
-            args, inputs, packed = own
+            args, inputs, packed, ticket = own
             data = data if self.shares_data else data._replace(args=args)
             inputs = inputs._replace(settings=settings)
             search = shape.given(inputs)
-            start = partial(first, search, data, inputs)
+            start = partial(first, search, data, ticket, inputs)
             layout = layout_of(jax.eval_shape(start))
             held = layout.unpack(packed)
             state = lax.cond((held.evals == 0) & (inputs.budget.evals > 0), start, lambda: held).state
@@ -121,14 +126,14 @@ class BlockRunner(TracedRunner):
             def goes_on(state: Any) -> Flag:
                 return in_any_run((search.next_stage(state) >= 0) & (search.evals(state) < until))
 
-            state = lax.while_loop(goes_on, partial(search.step, oracle_of(data), slots=slots), state)
+            state = lax.while_loop(goes_on, partial(search.step, oracle_of(data, ticket), slots=slots), state)
             answer = search.answer(state) if isinstance(search, Stochastic) else None
             return layout.pack(Headed.of(search, state)), (search.outcome(state), answer)
 
         def block(
-            data: Data, settings: Array, inputs: Inputs, states: Packed, until: Array
+            data: Data, settings: Array, inputs: Inputs, states: Packed, tickets: Array, until: Array
         ) -> tuple[Packed, _Report]:
-            own = [] if self.shares_data else data.args, inputs, states
+            own = [] if self.shares_data else data.args, inputs, states, tickets
             each = partial(one, data, settings, until)
             return jax.vmap(each)(own) if self.is_mapped else lax.map(each, own)
 
@@ -136,17 +141,28 @@ class BlockRunner(TracedRunner):
             data, settings, inputs = jax.eval_shape(lambda both: both, self.arguments([0]))
             layout = layout_of(
                 jax.eval_shape(
-                    partial(first, self.search), self.model.data, self.inputs(0)._replace(settings=settings)
+                    partial(first, self.search),
+                    self.model.data,
+                    np.int32(0),
+                    self.inputs(0)._replace(settings=settings),
                 )
             )
             states = [jax.ShapeDtypeStruct((self.group_size, *a.shape), a.dtype) for a in layout.vectors]
             sharding = make_single_device_sharding(device)
-            arguments = [data, settings, inputs, states, jax.ShapeDtypeStruct((), np.int32)]
+            counts = [jax.ShapeDtypeStruct(size, np.int32) for size in ((self.group_size,), ())]
+            arguments = [data, settings, inputs, states, *counts]
             return jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding), arguments
             )
 
-        sizes = self.group_size, self.is_mapped, self.shares_data, self.machine.warps, slots
+        sizes = (
+            self.group_size,
+            self.is_mapped,
+            self.shares_data,
+            self.machine.warps,
+            slots,
+            records and recorded,
+        )
         return Recipe(("block", shape, sizes, self.programs.identity), block, shapes, (device,))
 
 
@@ -171,6 +187,9 @@ class _Block:
                 array[row] = part
         self._now: tuple[Packed, _Report | None] = states, None
         self._arguments = runner.arguments(runs)
+        self._recorders = list(map(runner.recorder, saved))
+        tickets = [recorder.ticket if recorder else 0 for recorder in self._recorders]
+        self._tickets = np.resize(np.array(tickets, np.int32), runner.group_size)
         if runner.is_mapped:
             self._arguments = jax.device_put(self._arguments, device)
 
@@ -194,7 +213,9 @@ class _Block:
                     searches.pop(row, None)
                     states = _with_row(states, row, jax.device_get(self._on_host.pop(row).state))
                 until = min(int(self.evals.max()) + more, runner.job.request.max_evals + 1)
-                self._now = jax.block_until_ready(self._program(*self._arguments, states, np.int32(until)))
+                self._now = jax.block_until_ready(
+                    self._program(*self._arguments, states, self._tickets, np.int32(until))
+                )
                 more = min(4 * more, max(evals, 16 * runner.least_chunk))
                 for row in np.flatnonzero(self._heads[:, 0] == ON_HOST).tolist():
                     if row not in searches:
@@ -220,7 +241,8 @@ class _Block:
             state = (
                 [np.asarray(array)[row] for array in states] if with_state and not outcome.finished else None
             )
-            found[run] = Progress(outcome, state, Calls.of(answer))
+            record = recorder.record(outcome.evals) if (recorder := self._recorders[row]) else None
+            found[run] = Progress(outcome, state, Calls.of(answer)._replace(record=record))
         with self._runner.precision():
             return found | {
                 self.runs[row]: run.progress(with_state) for row, run in self._on_host.copy().items()

@@ -22,8 +22,7 @@ from umoea_jax.results.progress import Progress
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.runtime import sequel
-from umoea_jax.search.job import Job
-from umoea_jax.search.outcome import Outcome
+from umoea_jax.search.job import Earlier, Job
 from umoea_jax.support.jax_internals import settings
 
 
@@ -42,7 +41,10 @@ def pack_progress(job: Job, known: dict[int, Progress], header: storage.Json) ->
     for run, progress in known.items():
         arrays |= {f"state.{run}.{index}": array for index, array in enumerate(progress.state or [])}
         if progress.state and run in job.earlier:
-            earlier = storage.outcome_arrays(job.earlier[run], setup.maximize)
+            outcome, called = job.earlier[run]
+            earlier = storage.outcome_arrays(outcome, setup.maximize) | (
+                {} if called is None else {"known": called}
+            )
             arrays |= {f"earlier.{run}.{name}": array for name, array in earlier.items()}
     header = header | {"runs": len(job), "states": [len(known[run].state or []) for run in runs]}
     return storage.pack(
@@ -99,7 +101,7 @@ class Checkpoint:
         """The furthest progress of each run. Raises a ValueError if a file is not this job's."""
         job = self._job
         others = self._path.parent.glob(glob.escape(self._path.name) + ".host*")
-        found: dict[int, tuple[Progress, Outcome | None]] = {}
+        found: dict[int, tuple[Progress, Earlier | None]] = {}
         for path in [self._path, *(path for path in others if re.fullmatch(r"\.host\d+", path.suffix))]:
             for run, stored in self._read(path).items() if path.exists() else ():
                 if run not in found or _stage(stored[0]) > _stage(found[run][0]):
@@ -136,7 +138,7 @@ class Checkpoint:
             self._failing = False
         return not self._failing
 
-    def _read(self, path: Path) -> dict[int, tuple[Progress, Outcome | None]]:
+    def _read(self, path: Path) -> dict[int, tuple[Progress, Earlier | None]]:
         """Each run, with what it had come to before its present search."""
         if not path.is_dir():  # `reading` has its own words for a folder, but would wait for ever on a pipe
             check_regular(path)
@@ -161,12 +163,18 @@ class Checkpoint:
             names.eq, names.eq_parts = setup.eq_names, setup.eq_parts
         if header["engine"] != self._header["engine"] or not has_same_members:
             known = {run: progress._replace(state=None) for run, progress in known.items()}
-        earlier: dict[int, storage.Arrays] = {}
+        if self.identity.has_larger_budget(header):
+            known = {run: sequel.extended(self._job.request, progress) for run, progress in known.items()}
+        parts: dict[int, storage.Arrays] = {}
         for key in (key for key in arrays if key.startswith("earlier.")):
             _, number, name = key.split(".", 2)
-            earlier.setdefault(int(number), {})[name] = arrays[key][()]
+            parts.setdefault(int(number), {})[name] = arrays[key][()]
+        earlier = {
+            run: Earlier(storage.outcome_from(header, own), own.get("known")) for run, own in parts.items()
+        }
+        places = self.identity.places(header) or []
         return {
-            run: (progress, storage.outcome_from(header, earlier[run]) if run in earlier else None)
+            places[run]: (progress, earlier.get(run) if progress.state else None)
             for run, progress in known.items()
         }
 

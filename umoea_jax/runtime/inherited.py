@@ -1,4 +1,4 @@
-"""Calls that another release's search has left in the journal. They count, though no search asks for them."""
+"""Calls that another search has left in the journal, as before an upgrade. They count, though none asks."""
 
 import numpy as np
 
@@ -32,7 +32,10 @@ def with_calls(job: Job, run: int, stored: Progress | None, calls: list[Finished
         for row in rows.start + np.flatnonzero(np.isnan(values[rows, 0])):
             failures.append(Failure(int(row) + 1, kind or "NaN", message, tuple(points[row].tolist())))
     outcome = Tally(request, job.inputs(run).box, n_ineq, points, values).outcome()
-    later = Progress(outcome._replace(finished=np.False_), None, Calls(tuple(failures), len(failures)))
+    is_recorded = not stored or stored.calls.record is not None
+    record = np.column_stack([1 + np.arange(len(points)), points, values]) if is_recorded else None
+    made = Calls(tuple(failures), len(failures), record=record)
+    later = Progress(outcome._replace(finished=np.False_), None, made)
     if not stored:
         return later
     whole = sequel.joined(request, stored, later)

@@ -140,8 +140,14 @@ class Scheduler:
 
     def _note(self, groups: Iterable[Group], with_state: bool) -> None:
         for group in groups:
+            is_over = group.finished
             for run, own in group.progress(with_state).items():
                 self.known[run] = sequel.whole(self._runner.job, run, self.known.get(run), own)
+            for run in group.runs if is_over else ():
+                outcome, _, calls = self.known[run]
+                if not outcome.finished:  # it was to go on, and had no new point to call
+                    outcome = outcome._replace(finished=np.True_)
+                    self.known[run] = Progress(outcome, None, calls._replace(exhausted=True))
 
     def _look(self, watch: Watch) -> bool:
         start = self._clock.now()

@@ -21,6 +21,7 @@ from umoea_jax.search.machine import ON_ITS_OWN
 from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import Asked
+from umoea_jax.search.questions import AskValues
 from umoea_jax.search.state import ON_HOST, OVER
 from umoea_jax.support.packing import Block
 
@@ -34,8 +35,8 @@ class ThreadedRunner(TracedRunner):
     """The budget decides how a run is compiled. The number of runs only groups them, which changes none."""
 
     def __init__(self, job: Job, model: Model, mode: str, clock: Clock, local_runs: int) -> None:
-        self.is_long = job.request.max_evals >= _LONG_RUN
-        super().__init__(job, model, mode, clock, is_shared=not self.is_long)
+        self.is_long = job.request.max_evals >= _LONG_RUN and not job.request.record
+        super().__init__(job, model, mode, clock, is_shared=job.request.max_evals < _LONG_RUN)
         self.budget = cache(partial(self.machine.budget, leeway=ON_ITS_OWN))
         runs, programs, trace = max(1, local_runs), self.programs, model.trace
         numbers = self.machine.batch * (trace.size + 10 * programs.shape.variables.dim)  # in a generation
@@ -73,7 +74,12 @@ class _Group:
         self._runner = runner
         self._has_moved = False
         self._runs = [
-            HostRun(runner, run, (own and own.state) or first_state(runner.programs, runner.inputs(run)))
+            HostRun(
+                runner,
+                run,
+                (own and own.state) or first_state(runner.programs, runner.inputs(run)),
+                runner.recorder(own),
+            )
             for run, own in zip(runs, saved, strict=True)
         ]
 
@@ -120,7 +126,10 @@ class _Group:
                 while place not in block.stages:
                     place = (place + 1) % len(programs.stages)
                 for asked in block.slots(place, stop):
+                    posted = np.array(block.mail[0]) if runner.job.request.record else None
                     block.mail = runner.answered(data, asked, block.mail)
+                    if posted is not None:
+                        self._record(asked, posted, np.asarray(block.mail[0]))
                     if unserved:
                         unserved -= {row for row in unserved if block.stages[row] == place}
                 if stop() and all(block.stages[row] < 0 for row in unserved):
@@ -132,3 +141,15 @@ class _Group:
             raise
         for run, state in zip(self._runs, block.states, strict=True):
             run.arrive(state)
+
+    def _record(self, asked: Asked, posted: np.ndarray, answered: np.ndarray) -> None:
+        """From the mail before and after the problem has answered it."""
+        mail, padding = self._runner.programs.mail, self._runner.programs.padding
+        for address in asked:
+            for row in np.flatnonzero(posted[:, wanted_at(mail, address)]):
+                question, answer = mail.unpack([answered[row]])[address]
+                own = padding.question(question)
+                if recorder := self._runs[row].recorder:
+                    recorder.note(
+                        own, answer[: len(own[0]), padding.rows] if isinstance(own, AskValues) else answer
+                    )

@@ -15,10 +15,13 @@ from umoea_jax.backend import memory
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.devices import float64_in_all_threads
 from umoea_jax.backend.programs import Programs, on_host
+from umoea_jax.evaluation.recorder import Recorder
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.protocol import Asking
 from umoea_jax.host.stepped import Stepper
+from umoea_jax.results.calls import Calls
 from umoea_jax.results.progress import Progress, Save
+from umoea_jax.results.record import check_size
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.job import Job
@@ -70,6 +73,7 @@ class TracedRunner:
         self.mode = mode
         outline = job.outline(model.n_ineq, model.n_eq)
         memory.check_memory(outline, len(job), 1)
+        check_size(job.recorded_calls, request.problem.dim + model.n_ineq + model.n_eq)
         if model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
         self.search = search_for(request, model, mode, job.inputs(0).guesses, outline.consults)
@@ -115,6 +119,13 @@ class TracedRunner:
             budget=self.budget(int(inputs.budget.evals))._replace(marks=inputs.budget.marks)
         )
 
+    def recorder(self, saved: Progress | None) -> Recorder | None:
+        if not self.job.request.record:
+            return None
+        return (
+            Recorder(saved.calls.record, int(head(saved.state)[1])) if saved and saved.state else Recorder()
+        )
+
     def stacked_args(self, instances: Sequence[int]) -> list[Numbers]:
         columns = zip(*(self.data(instance).args for instance in instances), strict=True)
         return [jnp.stack(column) if is_key(column[0]) else np.stack(column) for column in columns]
@@ -156,8 +167,11 @@ class TracedRunner:
 class HostRun:
     """A run whose state is on the host. Call it in the machine's precision."""
 
-    def __init__(self, runner: TracedRunner, run: int, state: Packed) -> None:
+    def __init__(
+        self, runner: TracedRunner, run: int, state: Packed, recorder: Recorder | None = None
+    ) -> None:
         self._runner = runner
+        self.recorder = recorder
         self._instance = runner.job.instance(run)
         self._stepper = Stepper(runner.programs, runner.job.request_of(run), state)
         self._under_way: tuple[Asking[Packed], Question] | None = None
@@ -181,14 +195,24 @@ class HostRun:
         data = self._runner.data_on_host((self._instance,))
         search, question = self._under_way or (self._stepper.stage(self.state), None)
         self._under_way = None
+
+        def reply(question: Question) -> np.ndarray:
+            answer = self._runner.reply(data, question)
+            if self.recorder:
+                self.recorder.note(question, answer)
+            return answer
+
         try:
-            question = search.send(self._runner.reply(data, question or next(search)))
+            question = search.send(reply(question or next(search)))
             while not stop():
-                question = search.send(self._runner.reply(data, question))
+                question = search.send(reply(question))
             self._under_way = search, question
         except StopIteration as end:
             self.arrive(end.value)
 
     def progress(self, with_state: bool) -> Progress:
         state = list(map(np.array, self.state)) if with_state and self.stage != OVER else None
-        return Progress(self._stepper.outcome(self._stepper.latest), state)
+        outcome = self._stepper.outcome(self._stepper.latest)
+        return Progress(
+            outcome, state, Calls(record=self.recorder.record(outcome.evals) if self.recorder else None)
+        )

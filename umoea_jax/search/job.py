@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,18 @@ from umoea_jax.search.state import Inputs
 from umoea_jax.support.settings import numbers_in
 
 
+class Earlier(NamedTuple):
+    """What a run had come to before its present search: at an upgrade, or the end of a smaller budget.
+
+    Attributes:
+        known: rows of a point with its f, g and h, which a black box is not asked for again. None if
+            another release judged the best point, which must then be evaluated anew.
+    """
+
+    outcome: Outcome
+    known: np.ndarray | None
+
+
 @dataclass(frozen=True)
 class Job:
     """Every seed on every instance. Run r is seed r % len(seeds) of instance r // len(seeds)."""
@@ -27,8 +40,7 @@ class Job:
     instances: list[Problem]  # the request's problem, with each `args`
     seeds: np.ndarray
     guesses: np.ndarray | None  # (points, D), or with an axis in front if each seed or each run has its own
-    # What some runs had come to when their state was lost, as by an upgrade. See `sequel`.
-    earlier: dict[int, Outcome] = field(default_factory=dict)
+    earlier: dict[int, Earlier] = field(default_factory=dict)  # by run; see `runtime.sequel`
     plan: Plan | None = None  # until it is decided
 
     def __post_init__(self) -> None:
@@ -37,6 +49,11 @@ class Job:
 
     def __len__(self) -> int:
         return len(self.instances) * len(self.seeds)
+
+    @property
+    def recorded_calls(self) -> int:
+        """At most."""
+        return len(self) * self.request.max_evals * self.request.record
 
     def instance(self, run: int) -> int:
         return run // len(self.seeds)
@@ -51,7 +68,7 @@ class Job:
 
     def spent(self, run: int) -> int:
         """The evaluations that were made before the run's present search began."""
-        return int(self.earlier[run].evals) if run in self.earlier else 0
+        return int(self.earlier[run].outcome.evals) if run in self.earlier else 0
 
     def request_of(self, run: int) -> Request:
         request = self.request
@@ -64,8 +81,12 @@ class Job:
         key = self._key_of(int(self.seeds[run % len(self.seeds)]))
         batch = self.request.batch
         is_shared = self.guesses is None or self.guesses.ndim == 2
-        if earlier := self.earlier.get(run):
+        if run in self.earlier:
+            earlier, known = self.earlier[run]
             points = np.concatenate([earlier.x[None], earlier.population])
+            if known is not None and len(known):  # any other might be a call that was made and forgotten
+                called = {point.tobytes() for point in known[:, : points.shape[1]]}
+                points = points[[point.tobytes() in called for point in points]]
             _, firsts = np.unique(points, axis=0, return_index=True)
             room = len(self._shared_inputs.guesses) if is_shared else batch
             # With its own key it would draw the same points again.

@@ -48,6 +48,11 @@ class History(NamedTuple):
     probabilities: Field
     episode: Field
 
+    @property
+    def scores(self) -> Field:
+        """f, or +∞ until there is a feasible point."""
+        return np.where((self.violation == 0) & np.isfinite(self.f), self.f, np.inf)
+
 
 class Outcome(NamedTuple):
     """A run at its end, or on the way. Points are the problem's, as flat vectors, and f is minimised."""

@@ -82,7 +82,7 @@ class Padding(NamedTuple):
             case AskValues(points):
                 return AskValues(points[:, :dim])
             case AskHessian(point, weights):
-                return AskHessian(point[:dim], weights[self._rows])
+                return AskHessian(point[:dim], weights[self.rows])
         return AskJacobian(question.point[:dim])
 
     def answer(self, question: Question, answer: Any) -> Any:
@@ -112,7 +112,7 @@ class Padding(NamedTuple):
         return self.padded or self.own
 
     @property
-    def _rows(self) -> np.ndarray:
+    def rows(self) -> np.ndarray:
         """The places of the problem's own values."""
         return np.append(np.arange(1 + self.own.n_ineq), 1 + self._outer.n_ineq + np.arange(self.own.n_eq))
 

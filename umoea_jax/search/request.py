@@ -49,6 +49,7 @@ class Request:
     patience: Wish = None
     batch_size: int | None = None  # in the place of the one that the algorithm would choose
     tol: float = 0.0  # SciPy's: see `is_progress`
+    record: bool = False  # whether every call is kept
     _algorithms: dict[tuple[int, int], Algorithm] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -61,7 +62,10 @@ class Request:
         target: float | None,
         dtype: DTypeLike,
         patience: Wish = None,
+        record: bool = False,
     ) -> Request:
+        if not isinstance(record, bool | np.bool_):
+            raise ValueError(f"record must be True or False, not {record!r}")
         if not isinstance(problem, Problem):
             raise TypeError(f"expected a Problem(objective, lower, upper, ...), not {type(problem).__name__}")
         problem.check_bounds()
@@ -82,6 +86,7 @@ class Request:
             -np.inf if target is None else problem.signed(_target(target)),
             _dtype(dtype),
             _patience(patience),
+            record=bool(record),
         )
 
     @property

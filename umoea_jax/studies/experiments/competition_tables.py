@@ -49,6 +49,6 @@ def _conditions(experiment: Experiment, problems: Mapping[Cell, Problem]) -> str
     said = f"The entries had 25 runs a problem; these are {len(experiment.seeds)}."
     if any(experiment.max_evals not in (None, protocol_budget(problem)) for problem in problems.values()):
         said += f" A budget of {experiment.max_evals:,} evaluations is not the protocol's."
-    if experiment.gradients == "auto" and experiment.algorithm.polish:
+    if experiment.gradients == "auto" and getattr(experiment.algorithm, "polish", None):
         said += " The protocol does not allow the automatic derivatives that were used."
     return said

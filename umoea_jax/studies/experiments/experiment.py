@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
@@ -21,6 +21,7 @@ from umoea_jax.results.files import write_atomically
 from umoea_jax.results.table import Table
 from umoea_jax.runtime.interrupt import sigterm_heeded
 from umoea_jax.search.algorithm import as_algorithm
+from umoea_jax.studies.experiments.external import External, solve_externally
 from umoea_jax.studies.experiments.problem_selection import (
     cell_of,
     protocol_budget,
@@ -31,11 +32,13 @@ from umoea_jax.studies.statistics.published import Cell, published_figures
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.support.checks import is_whole
 
+Entrant = Algorithm | External
+
 
 class Options(TypedDict, total=False):
     """What every study takes. docs/studies.md gives the defaults."""
 
-    algorithm: Algorithm | str | None
+    algorithm: Entrant | str | None
     runs: int
     first_seed: int
     max_evals: int | None
@@ -47,8 +50,8 @@ class Options(TypedDict, total=False):
 class Arguments(TypedDict, total=False):
     """What an experiment passes to `minimize`."""
 
-    algorithm: Algorithm
-    seeds: int | Sequence[int]
+    algorithm: Any  # an `Entrant`, of which `minimize` is never given an `External`
+    seeds: Sequence[int]
     max_evals: int
     gradients: str
     target: float | None
@@ -89,7 +92,7 @@ class Experiment:
         study: str,
         total: int,
         *,
-        algorithm: Algorithm | str | None = None,
+        algorithm: Entrant | str | None = None,
         runs: int = 25,
         first_seed: int = 0,
         max_evals: int | None = None,
@@ -97,7 +100,7 @@ class Experiment:
         out: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
     ) -> None:
-        self.algorithm = as_algorithm(algorithm)
+        self.algorithm = as_entrant(algorithm)
         self.name = file_name(f"{study}-{self.algorithm.name}")
         first_seed = whole("first_seed", first_seed, 0)
         runs = whole("runs", runs, 1)
@@ -121,21 +124,22 @@ class Experiment:
         self._rows: list[tuple[str, int, str, str, float, float]] = []
         self._check_folder()
 
-    def arguments(self, problem: Problem, algorithm: Algorithm | None = None) -> Arguments:
+    def arguments(self, problem: Problem, algorithm: Entrant | None = None) -> Arguments:
         """For `minimize`, with every default spelled out."""
         algorithm = algorithm or self.algorithm
+        polishes = isinstance(algorithm, Algorithm) and algorithm.polish
         return {
             "algorithm": algorithm,
             "seeds": self.seeds,
             "max_evals": self.max_evals or protocol_budget(problem),
-            "gradients": (self.gradients or protocol_gradients(problem)) if algorithm.polish else "off",
+            "gradients": (self.gradients or protocol_gradients(problem)) if polishes else "off",
         }
 
     def solve(
         self,
         problem: Problem,
         label: str | None = None,
-        algorithm: Algorithm | None = None,
+        algorithm: Entrant | None = None,
         *,
         cell: Cell | None = None,
         target: float | None = None,
@@ -151,7 +155,7 @@ class Experiment:
             arguments["progress"] = False
         with self.interruptible():
             try:
-                result = self._solved.get(key) or minimize(problem, x0=x0, checkpoint=path, **arguments)
+                result = self._solved.get(key) or solved(problem, arguments, x0, path)
             except KeyboardInterrupt as stop:
                 self._note(cell, label, getattr(stop, "result", None))
                 raise
@@ -165,20 +169,23 @@ class Experiment:
         self._announce(problem)
         return result
 
-    def solve_each(self, tasks: Sequence[tuple[Problem, str | None, Algorithm | None]]) -> Iterator[Result]:
+    def solve_each(self, tasks: Sequence[tuple[Problem, str | None, Entrant | None]]) -> Iterator[Result]:
         """`solve` each in turn. Compiling uses one core, so the next task compiles while this one runs."""
         for index, task in enumerate(tasks):
             with self.interruptible(), ThreadPoolExecutor(1) as background:
                 for problem, _, algorithm in tasks[index + 1 : index + 2]:
                     path = self.file(problem, ".npz", algorithm)
                     # Hosts gather their runs at the end of each solve, so all must solve in one order.
-                    if not (problem.calling or (path and path.exists()) or jax.process_count() > 1):
+                    is_ours = not isinstance(algorithm or self.algorithm, External)
+                    if is_ours and not (
+                        problem.calling or (path and path.exists()) or jax.process_count() > 1
+                    ):
                         # An error in there is dropped, and comes again in the task's own turn.
                         background.submit(compile_for, problem, self.arguments(problem, algorithm))
                 result = self.solve(*task)
             yield result
 
-    def file(self, problem: Problem, suffix: str, algorithm: Algorithm | None = None) -> Path | None:
+    def file(self, problem: Problem, suffix: str, algorithm: Entrant | None = None) -> Path | None:
         """A file that belongs with this problem's runs."""
         key = _key(problem, cell_of(problem), self.arguments(problem, algorithm) | {"target": None}, False)
         return self.out and self.out / "checkpoints" / f"{key}{suffix}"
@@ -237,9 +244,23 @@ class Experiment:
             )
 
 
+def as_entrant(algorithm: Entrant | str | None) -> Entrant:
+    return algorithm if isinstance(algorithm, External) else as_algorithm(algorithm)
+
+
+def solved(
+    problem: Problem, arguments: Arguments, x0: Result | None = None, path: Path | None = None
+) -> Result:
+    if isinstance(external := arguments["algorithm"], External):
+        return solve_externally(
+            external, problem, arguments["seeds"], arguments["max_evals"], arguments.get("target"), path
+        )
+    return minimize(problem, x0=x0, checkpoint=path, **arguments)
+
+
 def compile_for(problem: Problem, arguments: Arguments) -> Result:
     """Begin one run and stop it at once, which leaves its code compiled."""
-    arguments = arguments | {"seeds": 1, "progress": False, "time_limit": 1e-9}
+    arguments = arguments | {"seeds": [0], "progress": False, "time_limit": 1e-9}
     return minimize(problem, **arguments)
 
 

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from problems_jax import Problem
-from umoea_jax import minimize
 from umoea_jax.results.files import write_atomically
 from umoea_jax.results.table import Table
-from umoea_jax.studies.experiments.experiment import Experiment, compile_for
+from umoea_jax.studies.experiments.experiment import Experiment, compile_for, solved
+from umoea_jax.studies.experiments.external import External
 from umoea_jax.support.bounds import within_horizon
 
 EVALS = 10_000
@@ -57,14 +57,14 @@ def _bare_seconds(problem: Problem) -> float:
 
 
 def _run_seconds(experiment: Experiment, problem: Problem, method: str) -> float:
-    """A budget is part of the compiled code, so only the study's own comes without a new compilation."""
     arguments = experiment.arguments(problem) | {"seeds": experiment.seeds[:1], "progress": False}
     if method == "exact":
         arguments["max_evals"] = EVALS
-    warm = compile_for(problem, arguments)  # in case the study found its runs on disk
+    # The study may have found its runs on disk.
+    warm = () if isinstance(experiment.algorithm, External) else compile_for(problem, arguments).status
     start = time.perf_counter()
-    result = minimize(problem, **arguments)
+    result = solved(problem, arguments)
     seconds = time.perf_counter() - start
-    if "interrupted" in (*warm.status, *result.status):
+    if "interrupted" in (*warm, *result.status):
         raise KeyboardInterrupt
-    return seconds * EVALS / int(result.evals[0])
+    return seconds * EVALS / max(1, int(result.evals[0]))

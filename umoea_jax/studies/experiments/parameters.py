@@ -7,6 +7,15 @@ from typing import Any
 from problems_jax.variables import is_traced
 from umoea_jax import Algorithm, Relaxation
 from umoea_jax.search.algorithm import as_algorithm
+from umoea_jax.studies.experiments.external import External
+
+
+def our_own(
+    algorithm: Algorithm | External | str | None, lack: str = "has no settings that we know"
+) -> Algorithm:
+    if isinstance(algorithm, External):
+        raise TypeError(f"the External {algorithm.name!r} {lack}; compare its variants in algorithm_study")
+    return as_algorithm(algorithm)
 
 
 def with_setting(algorithm: Algorithm | str | None, path: str, value: object) -> Algorithm:
@@ -15,11 +24,11 @@ def with_setting(algorithm: Algorithm | str | None, path: str, value: object) ->
     In `path`, a number picks one of a list and `*` all of it. `relaxation` is short for
     `episodes.*.relaxation`, and setting it to None relaxes nothing.
     """
-    steps = path.split(".")
+    ours, steps = our_own(algorithm), path.split(".")
     if steps[0] == "relaxation":
         steps = ["episodes", "*", *steps]
     try:
-        return _changed(as_algorithm(algorithm), steps, value)
+        return _changed(ours, steps, value)
     except (TypeError, ValueError) as error:
         raise ValueError(f"cannot set {path}: {error}") from None
 

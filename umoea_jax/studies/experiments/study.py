@@ -79,7 +79,7 @@ class Study:
         write_atomically(Path(folder, f"{self.name}.png"), image.getvalue())
 
     def __repr__(self) -> str:
-        return "\n\n".join(map(repr, main_tables(self)))
+        return "\n\n".join(map(str, main_tables(self)))
 
     def _repr_html_(self) -> str:
         return "".join(table._repr_html_() for table in main_tables(self))

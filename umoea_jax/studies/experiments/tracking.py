@@ -13,10 +13,10 @@ from problems_jax.variables import PyTree
 from umoea_jax.results import drawing
 from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments.experiment import Experiment, Options, whole
+from umoea_jax.studies.experiments.parameters import our_own
 from umoea_jax.studies.experiments.problem_selection import protocol_gradients, select
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.experiments.variants import TIE
-from umoea_jax.studies.statistics.comparison import compare_runs
+from umoea_jax.studies.statistics.comparison import TIE, compare_runs
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.support.types import Numbers, Point
@@ -42,6 +42,7 @@ def tracking_study(
     a fixed random walk of `steps` positions, each a Gaussian move of `drift` times the box from the last.
     `max_evals` is for one step, and by default 1,000·D.
     """
+    our_own(options.get("algorithm"), "cannot continue from an earlier result")
     if len(cells := select(problem, dim)) > 1:
         raise ValueError("tracking takes one problem, not a suite")
     (((name, size), moving),) = cells.items()

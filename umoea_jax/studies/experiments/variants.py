@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from problems_jax import Problem
-from umoea_jax import Algorithm
 from umoea_jax.results import drawing
 from umoea_jax.results.table import Table
-from umoea_jax.search.algorithm import as_algorithm
 from umoea_jax.studies.experiments import cec2010_tables
 from umoea_jax.studies.experiments.ablations import ablations
-from umoea_jax.studies.experiments.experiment import Experiment, Options
-from umoea_jax.studies.experiments.parameters import with_setting
-from umoea_jax.studies.experiments.problem_selection import Dims, Problems, select
+from umoea_jax.studies.experiments.experiment import Entrant, Experiment, Options, as_entrant
+from umoea_jax.studies.experiments.external import External, check_fair
+from umoea_jax.studies.experiments.parameters import our_own, with_setting
+from umoea_jax.studies.experiments.problem_selection import Dims, Problems, select, suite_of
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.statistics.comparison import compare_runs, rank_algorithms
+from umoea_jax.studies.statistics.comparison import TIE, compare_runs, rank_algorithms
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize, summary_table
@@ -28,9 +28,8 @@ from umoea_jax.studies.statistics.summary import summarize, summary_table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Variants = dict[str, Algorithm]
+Variants = Mapping[str, Entrant]
 
-TIE = 1e-8  # or the last bits of runs that all found the optimum would decide the ranks
 _PAPER_SETTINGS: dict[str, Sequence[float]] = {
     "cycle.length": (25, 50, 75),
     "cycle.mixing_share": (1 / 3, 1 / 2),
@@ -38,23 +37,30 @@ _PAPER_SETTINGS: dict[str, Sequence[float]] = {
 
 
 def algorithm_study(
-    algorithms: Mapping[str, Algorithm | str] | Sequence[Algorithm | str],
+    algorithms: Mapping[str, Entrant | str] | Sequence[Entrant | str],
     problems: Problems = "cec2010",
     *,
     dims: Dims = None,
     **options: Unpack[Options],
 ) -> Study:
     """Run several algorithms, given as a list or by label, and set each against the first."""
-    if "algorithm" in options or isinstance(algorithms, str):
+    if "algorithm" in options or isinstance(algorithms, str | Entrant):
         raise TypeError("give all the algorithms in the first argument, as a list or a dict")
     if isinstance(algorithms, Mapping):
-        variants = {label: as_algorithm(algorithm) for label, algorithm in algorithms.items()}
+        # Stored runs go by an External's name, as its code may be the same.
+        variants = {
+            label: replace(a, name=str(label)) if isinstance(a, External) else as_entrant(a)
+            for label, a in algorithms.items()
+        }
     else:
-        variants = {algorithm.name: algorithm for algorithm in map(as_algorithm, algorithms)}
+        variants = {algorithm.name: algorithm for algorithm in map(as_entrant, algorithms)}
     if len(variants) < max(2, len(algorithms)):
         raise ValueError("give two or more algorithms, with different names")
     options["algorithm"] = next(iter(variants.values()))
-    return _ranked("algorithms", {"ranking": variants}, select(problems, dims), options)
+    cells = select(problems, dims)
+    for problem in cells.values() if any(isinstance(a, External) for a in variants.values()) else ():
+        check_fair(problem)
+    return _ranked("algorithms", {"ranking": variants}, cells, options)
 
 
 def parameter_study(
@@ -92,7 +98,7 @@ def component_study(
     without each part. "no restarts" is all members in one episode, relaxed as the longest was. `only` picks
     some by label.
     """
-    algorithm = as_algorithm(options.get("algorithm"))
+    algorithm = our_own(options.get("algorithm"))
     variants = ablations(algorithm)
     if unknown := [name for name in only or () if name not in variants]:
         raise ValueError(f"there is no variant {unknown[0]!r}; choose from {', '.join(map(repr, variants))}")
@@ -103,7 +109,7 @@ def component_study(
 def _swept(options: Options, path: str, values: Sequence[object]) -> Variants:
     variants = {
         f"{path}={format(value, '.4g' if isinstance(value, float) else '')}": with_setting(
-            options.get("algorithm"), path, value
+            our_own(options.get("algorithm")), path, value
         )
         for value in values
     }
@@ -118,24 +124,26 @@ def _ranked(study: str, groups: dict[str, Variants], cells: dict[Cell, Problem],
     experiment = Experiment(study, len(tasks), **options)
     finals = map(Runs.of, experiment.solve_each(tasks))
     runs = {label: {cell: next(finals) for cell in cells} for label in algorithms}
+    # Only the paper's own experiments, on its problems and with its budget, stand beside its figures.
+    published = study in ("parameters", "components") and experiment.max_evals is None
+    published &= all(suite_of(problem) == "cec2010" and problem.dim in (10, 30) for problem in cells.values())
     tables = {}
     tests = []
     for name, variants in groups.items():
         group = {label: runs[label] for label in variants}
         tests.append(compare_runs(group, atol=TIE))
-        tables[name] = _ranking(group, tests[-1])
+        tables[name] = _ranking(group, tests[-1], published)
     draw = partial(draw_ranks, list(tables.values()))
     rows = [row for table in tests for row in table.rows]
     tested = Table(tests[0].columns, rows, tests[0].title, tests[0].note)
     return conclude(experiment, tables | {"tests": tested, "statistics": summary_table(runs)}, draw)
 
 
-def _ranking(runs: dict[str, dict[Cell, Runs]], tests: Table) -> Table:
+def _ranking(runs: dict[str, dict[Cell, Runs]], tests: Table, published: bool) -> Table:
     ranks = rank_algorithms(runs, atol=TIE)
     (first, cells) = next(iter(runs.items()))
     verdicts = Counter(zip(tests["rival"], tests["verdict"], strict=True))
     means = cec2010_tables.paper_means()
-    published = cells.keys() <= means.keys()
     rows = []
     for label, rank, _, p in ranks.rows:
         summaries = {cell: summarize(entry) for cell, entry in runs[str(label)].items()}

@@ -32,7 +32,7 @@ def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | N
         ax.text(0.5, 0.5, "most runs found no feasible point", ha="center", transform=ax.transAxes)
     drawing.fit_scale(ax)
     gap = "optimum − best feasible f" if _is_maximised(labelled) else "best feasible f − optimum"
-    return _finished(ax, "best feasible f" if optimum is None else gap)
+    return drawing.against_evaluations(ax, "best feasible f" if optimum is None else gap)
 
 
 def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
@@ -43,7 +43,7 @@ def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
         values = result.history.violation
         drawing.band(ax, _evals(result), np.where(np.isnan(values), np.inf, values), label)
     drawing.fit_scale(ax, floor=1e-6)
-    return _finished(ax, "violation")
+    return drawing.against_evaluations(ax, "violation")
 
 
 def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes:
@@ -53,7 +53,9 @@ def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes
     for label, result in labelled.items():
         start = max(1, result.history.evals.min())
         drawing.staircase(ax, arrivals(result, target), start, result.max_evals, label)
-    return _finished(ax, f"share of runs with f {'≥' if _is_maximised(labelled) else '≤'} {target:.7g}")
+    return drawing.against_evaluations(
+        ax, f"share of runs with f {'≥' if _is_maximised(labelled) else '≤'} {target:.7g}"
+    )
 
 
 def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -62,7 +64,7 @@ def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
     shares = [np.mean(result.history.leader == index, axis=0) for index in range(len(result.members))]
     ax.stackplot(_evals(result), shares, labels=map(drawing.literal, result.members), step="pre", alpha=0.8)
     ax.margins(0)
-    return _finished(ax, "share of runs led")
+    return drawing.against_evaluations(ax, "share of runs led")
 
 
 def operators(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -73,7 +75,7 @@ def operators(result: Result, *, ax: Axes | None = None) -> Axes:
     for name, chance in zip(result.operators, result.history.probabilities.mean(axis=0).T, strict=True):
         ax.plot(_evals(result), chance, label=drawing.literal(name))
     ax.set_ylim(-0.03, 1.03)
-    return _finished(ax, "probability")
+    return drawing.against_evaluations(ax, "probability")
 
 
 def _labelled(results: Labelled) -> Mapping[str, Result]:
@@ -92,12 +94,3 @@ def _is_maximised(labelled: Mapping[str, Result]) -> bool:
 
 def _evals(result: Result) -> np.ndarray:
     return result.history.evals.max(axis=0)
-
-
-def _finished(ax: Axes, ylabel: str) -> Axes:
-    ax.set(xlabel="evaluations", ylabel=ylabel)
-    if ax.get_xscale() == "linear":
-        ax.locator_params(axis="x", nbins=5)
-        ax.xaxis.set_major_formatter("{x:,.0f}")
-    ax.legend()
-    return ax

@@ -4,7 +4,9 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
+from umoea_jax import Result
 from umoea_jax.studies.statistics.published import Cell, Figures
 from umoea_jax.studies.statistics.runs import Runs, RunsLike
 
@@ -36,7 +38,8 @@ def by_cell(results: Results) -> ByCell:
     for algorithm, cells in results.items():
         if not cells:
             raise ValueError(f"{algorithm!r} has no results")
-        for cell, value in cells.items():
+        for key, value in cells.items():
+            cell = _cell(key, value)
             if not (isinstance(cell, tuple) and len(cell) == 2 and isinstance(cell[0], str)):
                 raise TypeError(f"{form}; {algorithm!r} has the key {cell!r}")
             problem = spellings.setdefault(problem_name(cell[0]), cell[0])
@@ -51,6 +54,28 @@ def by_cell(results: Results) -> ByCell:
     for entries in filter(_is_maximised, table.values()):
         entries |= {name: replace(e, maximize=True) for name, e in entries.items() if isinstance(e, Runs)}
     return table
+
+
+def with_histories(results: Results) -> dict[Cell, dict[str, Result]]:
+    """`by_cell`, for what needs whole `Result`s."""
+    spellings = {problem_name(name): name for name, _ in by_cell(results)}
+    if not results:
+        raise ValueError("there are no results")
+    table: dict[Cell, dict[str, Result]] = {}
+    for algorithm, cells in results.items():
+        for key, value in cells.items():
+            if not isinstance(value, Result):
+                raise TypeError(
+                    f"{algorithm!r} has no history on {key}: this needs a Result, as a study's results hold"
+                )
+            name, dim = _cell(key, value)
+            table.setdefault((spellings[problem_name(name)], int(dim)), {})[algorithm] = value
+    return table
+
+
+def _cell(key: Cell | str, value: object) -> Any:
+    """A `Result` knows its dimension, so its problem's name is enough."""
+    return (key, value.population.shape[2]) if isinstance(key, str) and isinstance(value, Result) else key
 
 
 def figures(entries: Mapping[str, Runs | Figures], statistic: str) -> list[float]:

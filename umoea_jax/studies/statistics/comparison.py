@@ -13,6 +13,8 @@ from umoea_jax.studies.statistics.cells import ByCell, Results, by_cell, figures
 from umoea_jax.studies.statistics.published import Cell, Figures, difference, published_figures
 from umoea_jax.studies.statistics.runs import Runs, deb_levels
 
+TIE = 1e-8  # CEC's; or the last bits of runs that all found the optimum would decide the ranks
+
 
 def compare_figures(
     results: Results, *, algorithm: str | None = None, alpha: float = 0.05, atol: float = 0.0
@@ -49,7 +51,7 @@ def compare_runs(
     a run of `algorithm` beats one of the rival. Verdicts rest on rank-sum tests, with Holm's correction
     over the whole table.
     """
-    _check_settings(alpha, atol)
+    check_settings(alpha, atol)
     table = by_cell(results)
     pairs = _pairs(results, algorithm)
     tests: list[tuple[list[Value], float, float]] = []
@@ -94,7 +96,7 @@ def rank_algorithms(
     On each problem, algorithms are ranked by `statistic`: by default the median run under Deb's rules,
     or the mean where some have only figures.
     """
-    _check_settings(atol=atol)
+    check_settings(atol=atol)
     if statistic not in (None, "best", "mean", "median"):
         raise ValueError(f"statistic must be 'best', 'mean' or 'median', not {statistic!r}")
     _pairs(results, None)
@@ -120,7 +122,7 @@ def rank_algorithms(
 
 
 def _signed_rank_table(results: Results, pairs: list[tuple[str, str]], alpha: float, atol: float) -> Table:
-    _check_settings(alpha, atol)
+    check_settings(alpha, atol)
     table = by_cell(results)
     rows: list[list[Value]] = []
     tested: set[int] = set()
@@ -184,7 +186,7 @@ def _runs(entries: dict[str, Runs | Figures], purpose: str, fix: str) -> list[Ru
     return [entry for entry in entries.values() if isinstance(entry, Runs)]
 
 
-def _check_settings(alpha: float = 0.05, atol: float = 0.0) -> None:
+def check_settings(alpha: float = 0.05, atol: float = 0.0) -> None:
     inference.check_alpha(alpha)
     if not 0 <= atol < math.inf:
         raise ValueError(f"atol must be a finite number, 0 or more, not {atol}")

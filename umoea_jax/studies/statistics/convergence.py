@@ -8,9 +8,7 @@ from umoea_jax import Result
 
 def scores(result: Result) -> Float[np.ndarray, "runs marks"]:
     """The best f so far, negated if it is maximised, or +∞ until a run has a feasible point."""
-    history = result.history
-    f = -history.f if result.maximize else history.f
-    return np.where((history.violation == 0) & np.isfinite(f), f, np.inf)
+    return result._outcome.history.scores
 
 
 def arrivals(result: Result, target: float) -> Float[np.ndarray, " runs"]:

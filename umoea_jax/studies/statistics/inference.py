@@ -82,3 +82,9 @@ def friedman(scores: Sequence[Sequence[float]]) -> tuple[np.ndarray, float | Non
     else:
         p = friedman_p(untied)
     return ranks.mean(axis=0), p
+
+
+def nemenyi(algorithms: int, problems: int, alpha: float) -> float:
+    """The least difference between two mean ranks that is significant, among all the pairs."""
+    q = stats.studentized_range.isf(alpha, algorithms, np.inf) / math.sqrt(2)
+    return float(q * math.sqrt(algorithms * (algorithms + 1) / (6 * problems)))

@@ -1,0 +1,134 @@
+"""Other people's optimisers: what is counted and what is believed."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+
+from umoea_jax import Problem, studies
+from umoea_jax.studies import External
+
+
+def at_random(problem, seed, max_evals):
+    rng = np.random.default_rng(seed)
+    while True:
+        try:  # noqa: SIM105
+            problem.evaluate(rng.uniform(problem.lower, problem.upper))
+        except Exception:
+            pass
+
+
+def visiting(*points):
+    return External("visitor", lambda problem, seed, max_evals: [problem.evaluate(x) for x in points])
+
+
+def solved(external, problem, **options):
+    other = External("other", at_random)
+    study = studies.algorithm_study([external, other], problem, **{"runs": 1, "max_evals": 20} | options)
+    return study.results[external.name][problem.name or "problem", problem.dim]
+
+
+@pytest.mark.parametrize("kind", [Problem, Problem.black_box])
+@pytest.mark.parametrize("maximize", [False, True])
+def test_it_is_stopped_at_the_budget_and_credited_with_its_best_feasible_point(corner, kind, maximize):
+    result = solved(External("random", at_random), corner(kind=kind, maximize=maximize), runs=2, max_evals=50)
+    for seed in (0, 1):
+        x = np.random.default_rng(seed).uniform(-4, 4, (50, 2))
+        f = ((x - 2) ** 2).sum(1)[x.sum(1) <= 2]
+        assert result.f[seed] == pytest.approx(f.max() if maximize else f.min())
+    assert result.evals.tolist() == [50, 50] and set(result.status) == {"budget"}
+    assert "random algorithm" in str(result)
+
+
+def test_a_repeat_is_free_and_a_point_that_the_problem_lacks_is_no_answer(corner):
+    points = [[0, 0], [0, 0], [0, 1], [0, 0], [0.5, 1.5], [1, 1]]
+    result = solved(visiting(*points), corner(kind=Problem.black_box, integer=[True, False], lower=[-4, -4]))
+    assert result.evals[0] == 5 and result.best.x.tolist() == [1, 1]
+    unconstrained = corner(5.0, kind=Problem.black_box, ineq=None, integer=[True, False])
+    assert solved(visiting([0, 0], [5, 5], [3.5, 4]), unconstrained).best.x.tolist() == [0, 0]
+
+
+def test_one_that_repeats_itself_for_ever_is_stopped(corner):
+    def stuck(problem, seed, max_evals):
+        while True:
+            problem.evaluate([0, 0])
+
+    assert solved(External("stuck", stuck), corner(kind=Problem.black_box)).evals[0] == 1
+
+
+@pytest.mark.parametrize("kind", [Problem, Problem.black_box])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_an_equality_is_judged_by_its_own_terms(kind, unit):
+    def slsqp(problem, seed, max_evals):
+        on_circle = {"type": "eq", "fun": lambda x: problem.evaluate(x)[2] / unit}
+        optimize.minimize(lambda x: problem.evaluate(x)[0], [0.5, -1], constraints=on_circle, tol=1e-12)
+        problem.evaluate([-0.71, -0.71])
+
+    circle = kind(lambda x: x[0] + x[1], [-2, -2], 2, eq=lambda x: unit * (x[0] ** 2 + x[1] ** 2 - 1))
+    best = solved(External("SLSQP", slsqp), circle, max_evals=300).best
+    assert best.feasible and best.f == pytest.approx(-(2**0.5), abs=1e-5)
+
+
+def test_one_that_raises_loses_that_run_alone(corner):
+    def fragile(problem, seed, max_evals):
+        problem.evaluate([1, 1])
+        return 1 / seed
+
+    with pytest.warns(UserWarning, match="fragile loses the run of seed 0.*ZeroDivisionError"):
+        result = solved(External("fragile", fragile), corner(kind=Problem.black_box), runs=2)
+    assert result.status.tolist() == ["error", "converged"] and result.feasible.tolist() == [False, True]
+    assert "ZeroDivisionError" in result.failures["message"][0]
+    with pytest.warns(UserWarning, match="never called"):
+        assert not solved(visiting(), corner(kind=Problem.black_box)).feasible.any()
+
+
+def test_stored_runs_are_reused_but_not_for_other_code_or_another_problem(corner, tmp_path):
+    seeds = []
+
+    def counted(problem, seed, max_evals):
+        seeds.append(seed)
+        if seeds == [0, 1]:
+            raise KeyboardInterrupt
+        at_random(problem, seed, max_evals)
+
+    problem, options = corner(kind=Problem.black_box), {"runs": 3, "out": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        solved(External("mine", counted), problem, **options)
+    first, again = (solved(External("mine", counted), problem, **options) for _ in range(2))
+    assert seeds == [0, 1, 1, 2] and again.f.tolist() == first.f.tolist()
+    with pytest.raises(ValueError, match="other settings"):
+        solved(External("mine", at_random), problem, **options)
+    with pytest.raises(ValueError, match="different functions"):
+        solved(External("mine", counted), problem.with_args(3.0), **options)
+
+
+def test_it_goes_into_a_benchmark_and_a_scaling_study():
+    random = External("random", at_random)
+    study = studies.benchmark("cec2010", problems="C01", dims=10, algorithm=random, runs=2, max_evals=30)
+    assert study.tables["runs"]["evals"] == [30, 30]
+
+    def bowl(dim):
+        return Problem.black_box(lambda x: np.sum(x**2), [-1] * dim, 1)
+
+    study = studies.scaling_study(bowl, dims=[1, 2], target=0.1, algorithm=random, runs=1, max_evals=500)
+    values = (np.random.default_rng(0).uniform(-1, 1, (500, 2)) ** 2).sum(1)
+    assert study.tables["results"]["mean_evals"][1] == 1 + np.argmax(values <= 0.1)
+
+
+def test_a_users_own_study_has_no_columns_of_the_paper():
+    named = Problem.black_box(np.sum, [0] * 10, 1, name="C01")
+    both = {"a": External("x", at_random), "b": External("x", at_random)}
+    for problems in (named, "cec2010/C01"):
+        study = studies.algorithm_study(both, problems, runs=2, max_evals=5)
+        assert not [name for name in study.tables["ranking"].columns if "paper" in name]
+
+
+def test_bad_input_is_refused_before_any_call(corner):
+    external = External("x", lambda problem, seed, max_evals: pytest.fail("it was run"))
+    for arguments in [(at_random, "x"), ("", at_random), ("x", None), ("x", lambda problem: None)]:
+        with pytest.raises(TypeError, match=r"name|solve"):
+            External(*arguments)
+    for study in (studies.component_study, studies.parameter_study, studies.tracking_study):
+        with pytest.raises(TypeError, match="the External 'x'"):
+            study(corner(), algorithm=external)
+    with pytest.raises(ValueError, match="noisy"):
+        studies.algorithm_study(["paper", external], Problem.black_box(pytest.fail, [0], [1], noisy=True))

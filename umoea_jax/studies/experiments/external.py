@@ -1,0 +1,268 @@
+"""Anyone's optimiser in a study. Its calls are counted and judged here, whatever it reports."""
+
+from __future__ import annotations
+
+import inspect
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import itemgetter
+from pathlib import Path
+from types import CodeType
+
+import jax
+import numpy as np
+
+from problems_jax import Problem
+from problems_jax.problem import BlackBox
+from problems_jax.variables import PyTree
+from umoea_jax import Result
+from umoea_jax.evaluation.probe import Probe
+from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
+from umoea_jax.host.surrogate.archive import Cube
+from umoea_jax.host.tally import Tally
+from umoea_jax.ranking.bands import STEP
+from umoea_jax.results.calls import Calls, Failure
+from umoea_jax.results.identity import digest, refusal
+from umoea_jax.results.progress import Progress
+from umoea_jax.results.record import stacked
+from umoea_jax.results.result import stack
+from umoea_jax.results.setup import Setup
+from umoea_jax.search.request import Request
+from umoea_jax.search.space import Box
+
+_MOST_REPEATS = 10_000  # of one point in a row. They cost nothing, so the budget would never end them
+_NEIGHBOURS = 200  # latest calls, by which a black box's equalities are measured
+_CHECKS = 3  # stored points that are called again before stored runs are trusted
+
+
+@dataclass(frozen=True, repr=False)
+class External:
+    """Another optimiser, to go wherever a study takes an algorithm.
+
+    Its answer is the best point that it evaluates, by the rules of our own runs. One outside the bounds, or
+    between whole numbers or choices, is charged and is never the answer. It is stopped at the budget by an
+    exception that `except Exception` lets pass. If it raises, that run is infeasible, and its status "error".
+
+    Args:
+        name: for tables and files.
+        solve: `solve(problem, seed, max_evals)`, whose return value is ignored. It calls
+            `problem.evaluate(x)` for NumPy's `(f, g, h)`; the same point twice in a row counts once.
+            `problem` also has `lower`, `upper`, `dim`, `name`, `maximize` and `eq_tol`.
+
+    Raises:
+        TypeError: if `name` is no text, or `solve` cannot take those three arguments.
+
+    Examples:
+        >>> import numpy as np
+        >>> from umoea_jax import studies
+        >>> def at_random(problem, seed, max_evals):
+        ...     rng = np.random.default_rng(seed)
+        ...     while True:
+        ...         problem.evaluate(rng.uniform(problem.lower, problem.upper))
+        >>> random = studies.External("random", at_random)
+        >>> study = studies.algorithm_study([random, "paper"], "engineering/spring", runs=2, max_evals=300)
+        >>> study.results["random"]["spring", 3].evals.tolist()
+        [300, 300]
+    """
+
+    name: str
+    solve: Callable[[Problem, int, int], object]
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.name, str) and self.name.strip()):
+            raise TypeError(f"External(name, solve) needs a name as text first, not {self.name!r}")
+        try:
+            with suppress(ValueError):  # a compiled function has no signature
+                inspect.signature(self.solve).bind(None, 0, 1)
+        except TypeError as error:
+            raise TypeError(f"solve must be a function solve(problem, seed, max_evals): {error}") from None
+
+    def __repr__(self) -> str:
+        """Stored runs go by it, so it changes with the function's own code and plain settings."""
+        return f"External({self.name!r}, {digest(repr(_spelled(self.solve)))[:12]})"
+
+
+def _spelled(value: object) -> object:
+    if isinstance(value, partial):
+        return _spelled((value.func, value.args, tuple(value.keywords.items())))
+    if isinstance(value, CodeType):
+        return value.co_code, value.co_names, _spelled(value.co_consts)
+    if inspect.isfunction(value):
+        held = tuple(held for held in inspect.getclosurevars(value).nonlocals.values() if not callable(held))
+        return _spelled(
+            (value.__code__, value.__defaults__, tuple((value.__kwdefaults__ or {}).items()), held)
+        )
+    if isinstance(value, tuple):
+        return list(map(_spelled, value))
+    return (
+        value
+        if isinstance(value, int | float | str)
+        else getattr(value, "__qualname__", type(value).__qualname__)
+    )
+
+
+def check_fair(problem: Problem) -> None:
+    if problem.noisy:
+        raise ValueError(
+            "an External cannot be judged on a noisy problem: its best point would be the luckiest"
+        )
+
+
+def solve_externally(
+    external: External,
+    problem: Problem,
+    seeds: Sequence[int],
+    max_evals: int,
+    target: float | None,
+    path: Path | None,
+) -> Result:
+    """Each run is saved at `path` as it ends, and those that are there are not made again."""
+    check_fair(problem)
+    request = replace(Request.of(problem, None, max_evals, "off", target, "float64"), batch_size=1)
+    setup = replace(Setup.of(request), algorithm=external.name)
+    with closing(Probe(request)) as probe:
+        runs = _stored(path, setup, probe) if path and path.exists() else []
+        for seed in seeds[len(runs) :]:
+            runs.append(_Referee(request, probe).run(external, seed))
+            if path:
+                _result(request, external, seeds, runs).save(path)
+    return _result(request, external, seeds, runs)
+
+
+def _result(
+    request: Request, external: External, seeds: Sequence[int], runs: list[tuple[Progress, str]]
+) -> Result:
+    progress, status = zip(*runs, strict=True)
+    setup = replace(Setup.of(request), algorithm=external.name)
+    result = Result(setup, seeds[: len(runs)], stack([run.outcome for run in progress]), status)
+    return result._with_calls([run.calls for run in progress])
+
+
+def _stored(path: Path, setup: Setup, probe: Probe) -> list[tuple[Progress, str]]:
+    result = Result.load(path)
+    runs = {
+        run: Progress(jax.tree.map(itemgetter(run), result._outcome), None, calls)
+        for run, calls in enumerate(result._calls)
+    }
+    stated = ("lower", "upper", "eq_tol", "maximize")
+    differing = [name for name in stated if getattr(setup, name) != getattr(result._setup, name)]
+    if differing or not gives_stored_values(lambda _, x: probe.values(x), stored_calls(runs), _CHECKS):
+        raise refusal(path, "holds the runs", differing or ["functions"])
+    return list(zip(runs.values(), result.status.tolist(), strict=True))
+
+
+class _Stop(BaseException):
+    """Ends an optimiser's run."""
+
+
+class _Referee:
+    """Of one run."""
+
+    def __init__(self, request: Request, probe: Probe) -> None:
+        self._request = request
+        self._probe = probe
+        self._box = Box.of(request.problem, request.dtype)
+        self._cube = Cube(self._box, request.problem.variables)
+        self._bounds = [
+            request.problem.variables.flatten(b) for b in (request.problem.lower, request.problem.upper)
+        ]
+        self._lock = threading.Lock()  # which also keeps it from other processes, where nobody would count
+        self._points: list[np.ndarray] = []
+        self._values: list[np.ndarray] = []
+        self._bands: dict[bytes, np.ndarray] = {}
+        self._best = np.inf  # of the feasible points
+        self._repeats = 0
+
+    def run(self, external: External, seed: int) -> tuple[Progress, str]:
+        problem, budget = self._request.problem, self._request.max_evals
+        counted = problem.with_functions(self._evaluate, None, None).with_args(None)
+        counted.calling, counted.maximize = BlackBox(False, 1), problem.maximize
+        counted.eq_tol = 0.0 if problem.exact else problem.eq_tol
+        counted.lower, counted.upper = jax.tree.map(np.array, (problem.lower, problem.upper))
+        try:
+            with suppress(_Stop):
+                external.solve(counted, seed, budget)
+            if not self._points:
+                raise RuntimeError("it never called problem.evaluate")
+        except (Exception, SystemExit) as error:
+            message = f"{type(error).__name__}: {error}"
+            warnings.warn(
+                f"{external.name} loses the run of seed {seed} on {problem.name or 'the problem'}: {message}",
+                stacklevel=2,
+            )
+            return self._progress(message), "error"
+        ending = "budget" if len(self._points) == budget else "converged"
+        return self._progress(), "target" if self._has_arrived else ending
+
+    @property
+    def _has_arrived(self) -> bool:
+        return self._best <= self._request.target and self._best < np.inf
+
+    def _evaluate(self, x: PyTree) -> tuple[float, np.ndarray, np.ndarray]:
+        problem = self._request.problem
+        point = np.array(problem.variables.flatten(x), np.float64)
+        with self._lock:
+            is_repeat = bool(self._points) and np.array_equal(point, self._points[-1])
+            self._repeats = (self._repeats + 1) * is_repeat
+            is_over = len(self._points) == self._request.max_evals or self._has_arrived
+            if self._repeats > _MOST_REPEATS or (is_over and not is_repeat):
+                raise _Stop
+            if not is_repeat:
+                self._values.append(self._probe.values(point))
+                self._points.append(point)
+                self._judge(point, self._values[-1])
+            f, g, h = np.split(self._values[-1].copy(), [1, 1 + self._probe.sizes[0]])
+        return problem.signed(f[0]), g, h
+
+    def _judge(self, point: np.ndarray, values: np.ndarray) -> None:
+        """A point's equalities are measured only if they alone keep it from being the best."""
+        n_ineq, n_eq = self._probe.sizes
+        if not (
+            -np.inf < values[0] < self._best and np.all(values[1 : 1 + n_ineq] <= 0) and self._allowed(point)
+        ):
+            return
+        band = self._request.eq_tol(n_eq)
+        if n_eq and self._request.problem.exact:
+            self._bands[point.tobytes()] = self._cube.bands(
+                point[None], values[None], *self._near(point)
+            ).width[0]
+            band = self._bands[point.tobytes()][n_ineq:]  # type: ignore[assignment]
+        if np.all(np.abs(values[1 + n_ineq :]) <= band):
+            self._best = values[0]
+
+    def _near(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points with their values. Those of a JAX problem are free, as the optimiser never sees them."""
+        if self._request.problem.calling:
+            return np.array(self._points[-_NEIGHBOURS:]), stacked(
+                [v[None] for v in self._values[-_NEIGHBOURS:]]
+            )
+        lower, upper = self._bounds
+        steps = np.where(self._request.problem.variables.discrete, 1, STEP * self._box.sizes(point))
+        near = np.clip(point + np.diag(np.where(point + steps > upper, -steps, steps)), lower, upper)
+        return near, self._probe.traced(near)
+
+    def _allowed(self, points: np.ndarray) -> np.ndarray:
+        variables, (lower, upper) = self._request.problem.variables, self._bounds
+        allowed = ((points >= lower) & (points <= upper)).all(-1)
+        allowed &= (points[..., list(variables.integer)] % 1 == 0).all(-1)
+        for position, choices in variables.choices:
+            allowed &= np.isin(points[..., position], choices)
+        return allowed
+
+    def _progress(self, error: str = "") -> Progress:
+        """A run that has raised has nothing to show but its cost."""
+        request, sizes = self._request, self._probe.sizes
+        middle = self._cube.decode(np.full((1, self._cube.dim), 0.5))
+        points = np.array(self._points or middle)
+        values = stacked([row[None] for row in self._values] or [np.full((1, 1), np.nan)], 1 + sum(sizes))
+        counts = self._allowed(points) & (not error)
+        points[~counts], values[~counts] = middle, np.nan
+        bands = dict.fromkeys(map(np.ndarray.tobytes, points), np.zeros(sum(sizes))) | self._bands
+        outcome = Tally(request, self._box, sizes[0], points, values, bands=bands).outcome()
+        outcome = outcome._replace(evals=np.int32(len(self._points)), finished=np.True_)
+        failure = Failure(len(self._points), "raised", error, tuple(middle[0].tolist()))
+        return Progress(outcome, None, Calls((failure,), 1) if error else Calls())
