@@ -10,7 +10,7 @@ from umoea_jax import Problem, conflicts
 
 
 def planted(seed):
-    """A model of 10 to 40 constraints, and the names of the 2 to 4 that clash. Without any one it is feasible."""
+    """10 to 40 constraints, and the names of the 2 to 4 that clash. Without any one it is feasible."""
     rng = np.random.default_rng(seed)
     size, count, dim = rng.integers(2, 5), rng.integers(10, 41), rng.integers(4, 13)
     centre = rng.uniform(-1, 1, dim)
@@ -20,7 +20,8 @@ def planted(seed):
     gap = rng.choice([0.003, 0.03, 0.3])
     rules, escapes = [], []
     for corner in corners:
-        # Each implies corner·(x − centre) ≥ gap, and those sum to 0 ≥ size·gap. Away from its corner all others hold.
+        # Each implies corner·(x − centre) ≥ gap, and those sum to 0 ≥ size·gap.
+        # Opposite its corner, all the others hold.
         def short(x, corner=corner):
             return gap - (x - centre) @ corner
 

@@ -126,3 +126,13 @@ def test_every_journalled_call_counts(version, counted, tmp_path):
     assert (best.evals, counted.calls) == (80, 80 - paid + 2)
     assert best.f == pytest.approx(2, abs=1e-6)
     assert not journal.exists()
+
+
+def test_a_record_opens_whole_and_goes_on(counted, tmp_path):
+    stored = Result.load(SAMPLES / "recorded-result-v4.npz").evaluations
+    assert stored["call"] == [*range(1, 41)] * 2
+    assert stored["f"] == pytest.approx((np.subtract([stored["x[0]"], stored["x[1]"]], 2) ** 2).sum(0))
+    path = shutil.copy(SAMPLES / "recorded-finished-v4.npz", tmp_path)
+    longer = minimize(counted(), seeds=2, max_evals=60, record=True, checkpoint=path).evaluations
+    assert tuple(row for row in longer.rows if row[1] <= 40) == stored.rows
+    assert len(longer) == 120 and counted.calls == 40 + 3

@@ -27,12 +27,14 @@ from umoea_jax.results.result import Result
 from umoea_jax.results.table import Table
 from umoea_jax.search.model import Model
 from umoea_jax.search.request import Request, as_seeds
+from umoea_jax.support.bounds import HORIZON
 
 Subset: TypeAlias = Bool[np.ndarray, " m"]  # of the inequalities, and then the equalities
 
 _EVALS_PER_VARIABLE = 5000  # with four seeds, as much as one run of `minimize` has
 _CALLS_PER_VARIABLE = 200  # of a black box: the search for few calls
 _SEEDS = 4
+_PATIENCE = 300  # evaluations a variable, for a solve that starts feasible: enough for the quick episodes
 _MOST_CANDIDATES = 40  # many separate conflicts make very many. After these, the candidate only grows
 _COLUMNS = ("name", "kind", "move", "suffices")
 _TITLE = "Constraints that cannot hold together"
@@ -213,7 +215,8 @@ class _Diagnosis:
         )
         if found.best.feasible and weights.any():
             options["x0"] = variables.unflatten(found._best_outcome.x)
-            better = _solve(problem, seeds=whole.seeds[:2], target=0, patience="auto", **options)
+            patience = _PATIENCE * problem.dim
+            better = _solve(problem, seeds=whole.seeds[:2], target=0, patience=patience, **options)
             found = better if better.best.feasible else found
         if not found.best.feasible:
             return None
@@ -223,7 +226,7 @@ class _Diagnosis:
     def _witness(self, x: np.ndarray, is_met: Subset) -> _Witness:
         c = np.resize(self._probe.values(x)[1:], len(is_met)) if len(is_met) else np.empty(0)
         excess = np.maximum(np.where(self._constraints.is_equality, np.abs(c), c) - self._band, 0)
-        return _Witness(x, np.where(is_met, 0, np.nan_to_num(excess, nan=np.finfo(np.float32).max)))
+        return _Witness(x, np.where(is_met, 0, np.nan_to_num(excess, nan=HORIZON)))
 
 
 def _with_some_held(problem: Problem, n_ineq: int, band: np.ndarray) -> Problem:

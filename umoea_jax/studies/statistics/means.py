@@ -36,7 +36,7 @@ def mean_table(
     """
     check_settings(alpha, atol)
     table = by_cell(results)
-    reference = next(iter(results), None) if reference is None else reference
+    reference = next(iter(results), "") if reference is None else reference
     if reference not in results:
         raise ValueError(f"no algorithm {reference!r}: choose from {list(results)}")
     if not (is_whole(digits) and 1 <= digits <= 17):
