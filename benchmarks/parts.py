@@ -19,15 +19,15 @@ from cec2017 import solve
 from umoea_jax import studies
 from umoea_jax.members import MatrixAdaptationES
 from umoea_jax.search import episodes
-from umoea_jax.search.prospect import Prospect
+from umoea_jax.search.infeasible_elite import InfeasibleElite
 
-demerits = MatrixAdaptationES._demerits
+negative_weights = MatrixAdaptationES._demerits
 VARIANTS = {
     "complete": nullcontext(),
     "fixed lengths": patch.object(episodes.Schedule, "_earned_end", lambda _, state, ledger: state.end),
     "no hops": patch.object(episodes, "_HOPPING", 0),
-    "no prospect": patch.object(Prospect, "beckons", lambda *_: jnp.array(False)),
-    "passive ES": patch.object(MatrixAdaptationES, "_demerits", lambda *given: 0 * demerits(*given)),
+    "no prospect": patch.object(InfeasibleElite, "beckons", lambda *_: jnp.array(False)),
+    "passive ES": patch.object(MatrixAdaptationES, "_demerits", lambda *given: 0 * negative_weights(*given)),
 }
 
 

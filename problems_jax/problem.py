@@ -22,13 +22,13 @@ from problems_jax.variables import Choices, Numbers, PyTree, described, is_trace
 Function = Callable[..., object]  # of x, or of x and `args`; `outputs` makes sense of what it returns
 Constraints = Function | Sequence[Function] | Mapping[str, Function] | None
 # f, g and h: JAX's arrays, or NumPy's for a black box. Only the caller knows which, so they are left open.
-Values = tuple[Any, Any, Any]
+Evaluation = tuple[Any, Any, Any]
 
 USUAL_EQ_TOL = 1e-4
 MAX_CONSTRAINTS = 1_000_000
 
 
-class Options(TypedDict, total=False):
+class ProblemOptions(TypedDict, total=False):
     """`Problem`'s keyword arguments, which `Problem.black_box` passes on."""
 
     ineq: Constraints
@@ -144,7 +144,7 @@ class Problem:
         workers: int = 1,
         on_error: str = "raise",
         timeout: float | None = None,
-        **options: Unpack[Options],
+        **options: Unpack[ProblemOptions],
     ) -> Problem:
         """A problem whose functions JAX cannot trace; they get NumPy arrays. `options` are `Problem`'s.
 
@@ -236,7 +236,7 @@ class Problem:
         if not is_traced((self.lower, self.upper)):
             self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
 
-    def evaluate(self, x: PyTree, key: jax.Array | None = None) -> Values:
+    def evaluate(self, x: PyTree, key: jax.Array | None = None) -> Evaluation:
         """(f, g, h) at one point; g and h are 1-D and may be empty. A noisy JAX problem needs a `key`."""
         if (key is not None) != self.takes_key:
             raise TypeError("a noisy JAX problem is evaluated with a key, and any other without one")
@@ -256,7 +256,7 @@ class Problem:
         """From the user's f to the one that is minimised, or back."""
         return -f if self.maximize else f
 
-    def evaluate_flat(self, flat: Float[Numbers, "... D"], key: jax.Array | None = None) -> Values:
+    def evaluate_flat(self, flat: Float[Numbers, "... D"], key: jax.Array | None = None) -> Evaluation:
         """(f, g, h) at a flat vector, or at the rows of an (n, D) array for a vectorised black box.
 
         This f is the one to minimise. A black box's values keep the types that it gave them.
@@ -278,7 +278,7 @@ class Problem:
         """x as a function gets it. A black box gets its own copy, which it may overwrite."""
         return self.variables.present(flat.copy() if self.calling else flat)
 
-    def values_of(self, returned: list[object], flat: Float[Numbers, "... D"]) -> Values:
+    def values_of(self, returned: list[object], flat: Float[Numbers, "... D"]) -> Evaluation:
         """(f, g, h) from what each of `functions` returned at `flat`."""
         xp: ModuleType = np if self.calling else jnp
         batch = flat.shape[:-1]

@@ -19,9 +19,9 @@ from numpy.typing import ArrayLike
 
 from problems_jax import naming, template
 from problems_jax.naming import Axes, KeyOrders, NamedArray
+from problems_jax.naming import PyTree as PyTree
 from problems_jax.template import Template
 
-PyTree: TypeAlias = naming.PyTree
 Numbers: TypeAlias = jax.Array | np.ndarray  # on a device, or on the host
 # By a variable's name or index; a key's type is invariant.
 Choices: TypeAlias = Mapping[Any, Iterable[float] | Iterable[str]]

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Archive:
+class DataArchive:
     """A zip file on the web, of which one folder holds a suite's data."""
 
     suite: str

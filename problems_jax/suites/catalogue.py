@@ -42,7 +42,7 @@ class Entry:
 
 
 def _scalable(
-    suite: str, problems: Mapping[str, cec2010.Scalable | cec2017.Scalable], source: str
+    suite: str, problems: Mapping[str, cec2010.Cec2010Problem | cec2017.Cec2017Problem], source: str
 ) -> list[Entry]:
     return [
         Entry(f"{suite}/{name}", spec.dims, spec.best_known, source, spec.description)

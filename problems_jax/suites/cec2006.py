@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from problems_jax.problem import Problem
-from problems_jax.suites.definition import Definition, Values, match_name, values
+from problems_jax.suites.definition import Definition, Outputs, match_name, values
 
 
-def _g01(x: Array) -> Values:
+def _g01(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10, x11, x12, _ = x
     g = [
         2 * x1 + 2 * x2 + x10 + x11 - 10,
@@ -30,18 +30,18 @@ def _g01(x: Array) -> Values:
     return values(5 * jnp.sum(x[:4] - x[:4] ** 2) - jnp.sum(x[4:]), g)
 
 
-def _g02(x: Array) -> Values:
+def _g02(x: Array) -> Outputs:
     squares = jnp.cos(x) ** 2
     weights = jnp.arange(1, x.size + 1, dtype=x.dtype)
     f = -jnp.abs(jnp.sum(squares**2) - 2 * jnp.prod(squares)) / jnp.sqrt(jnp.sum(weights * x**2))
     return values(f, g=[0.75 - jnp.prod(x), jnp.sum(x) - 7.5 * x.size])
 
 
-def _g03(x: Array) -> Values:
+def _g03(x: Array) -> Outputs:
     return values(-(x.size ** (x.size / 2)) * jnp.prod(x), h=[jnp.sum(x**2) - 1])
 
 
-def _g04(x: Array) -> Values:
+def _g04(x: Array) -> Outputs:
     x1, x2, x3, x4, x5 = x
     f = 5.3578547 * x3**2 + 0.8356891 * x1 * x5 + 37.293239 * x1 - 40792.141
     u = 85.334407 + 0.0056858 * x2 * x5 + 0.0006262 * x1 * x4 - 0.0022053 * x3 * x5
@@ -50,7 +50,7 @@ def _g04(x: Array) -> Values:
     return values(f, g=[u - 92, -u, v - 110, 90 - v, w - 25, 20 - w])
 
 
-def _g05(x: Array) -> Values:
+def _g05(x: Array) -> Outputs:
     x1, x2, x3, x4 = x
     f = 3 * x1 + 1e-6 * x1**3 + 2 * x2 + 2e-6 / 3 * x2**3
     h = [
@@ -61,13 +61,13 @@ def _g05(x: Array) -> Values:
     return values(f, [x3 - x4 - 0.55, x4 - x3 - 0.55], h)
 
 
-def _g06(x: Array) -> Values:
+def _g06(x: Array) -> Outputs:
     x1, x2 = x
     g = [100 - (x1 - 5) ** 2 - (x2 - 5) ** 2, (x1 - 6) ** 2 + (x2 - 5) ** 2 - 82.81]
     return values((x1 - 10) ** 3 + (x2 - 20) ** 3, g)
 
 
-def _g07(x: Array) -> Values:
+def _g07(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
     f = x1**2 + x2**2 + x1 * x2 - 14 * x1 - 16 * x2 + (x3 - 10) ** 2 + 4 * (x4 - 5) ** 2 + (x5 - 3) ** 2
     f += 2 * (x6 - 1) ** 2 + 5 * x7**2 + 7 * (x8 - 11) ** 2 + 2 * (x9 - 10) ** 2 + (x10 - 7) ** 2 + 45
@@ -84,13 +84,13 @@ def _g07(x: Array) -> Values:
     return values(f, g)
 
 
-def _g08(x: Array) -> Values:
+def _g08(x: Array) -> Outputs:
     x1, x2 = x
     f = -(jnp.sin(2 * math.pi * x1) ** 3) * jnp.sin(2 * math.pi * x2) / (x1**3 * (x1 + x2))
     return values(f, g=[x1**2 - x2 + 1, 1 - x1 + (x2 - 4) ** 2])
 
 
-def _g09(x: Array) -> Values:
+def _g09(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7 = x
     f = (x1 - 10) ** 2 + 5 * (x2 - 12) ** 2 + x3**4 + 3 * (x4 - 11) ** 2
     f += 10 * x5**6 + 7 * x6**2 + x7**4 - 4 * x6 * x7 - 10 * x6 - 8 * x7
@@ -103,7 +103,7 @@ def _g09(x: Array) -> Values:
     return values(f, g)
 
 
-def _g10(x: Array) -> Values:
+def _g10(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8 = x
     g = [
         0.0025 * (x4 + x6) - 1,
@@ -116,36 +116,36 @@ def _g10(x: Array) -> Values:
     return values(x1 + x2 + x3, g)
 
 
-def _g11(x: Array) -> Values:
+def _g11(x: Array) -> Outputs:
     x1, x2 = x
     return values(x1**2 + (x2 - 1) ** 2, h=[x2 - x1**2])
 
 
-def _g12(x: Array) -> Values:
+def _g12(x: Array) -> Outputs:
     # Feasible inside any of 9³ balls on a grid; the nearest centre is found by rounding.
     centre = jnp.clip(jnp.round(x), 1, 9)
     return values(jnp.sum((x - 5) ** 2) / 100 - 1, g=[jnp.sum((x - centre) ** 2) - 0.0625])
 
 
-def _g13(x: Array) -> Values:
+def _g13(x: Array) -> Outputs:
     x1, x2, x3, x4, x5 = x
     return values(jnp.exp(jnp.prod(x)), h=[jnp.sum(x**2) - 10, x2 * x3 - 5 * x4 * x5, x1**3 + x2**3 + 1])
 
 
-def _g14(x: Array) -> Values:
+def _g14(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10 = x
     c = [-6.089, -17.164, -34.054, -5.914, -24.721, -14.986, -24.1, -10.708, -26.662, -22.179]
     h = [x1 + 2 * x2 + 2 * x3 + x6 + x10 - 2, x4 + 2 * x5 + x6 + x7 - 1, x3 + x7 + x8 + 2 * x9 + x10 - 1]
     return values(jnp.sum(x * (jnp.array(c, x.dtype) + jnp.log(x / jnp.sum(x)))), h=h)
 
 
-def _g15(x: Array) -> Values:
+def _g15(x: Array) -> Outputs:
     x1, x2, x3 = x
     f = 1000 - x1**2 - 2 * x2**2 - x3**2 - x1 * x2 - x1 * x3
     return values(f, h=[jnp.sum(x**2) - 25, 8 * x1 + 14 * x2 + 7 * x3 - 56])
 
 
-def _g16(x: Array) -> Values:
+def _g16(x: Array) -> Outputs:
     x1, x2, x3, x4, x5 = x
     y1 = x2 + x3 + 41.6
     y2 = 12.5 / (0.024 * x4 - 4.62) + 12
@@ -193,7 +193,7 @@ def _g16(x: Array) -> Values:
     return values(f, g)
 
 
-def _g17(x: Array) -> Values:
+def _g17(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6 = x
     cosine, sine = 0.90798 * math.cos(1.47588), 0.90798 * math.sin(1.47588)
     a1 = 300 + (cosine * x3**2 - x3 * x4 * jnp.cos(1.48477 - x6)) / 131.078
@@ -205,7 +205,7 @@ def _g17(x: Array) -> Values:
     return values(f, h=[a1 - x1, a2 - x2, a5 - x5, h4])
 
 
-def _g18(x: Array) -> Values:
+def _g18(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8, x9 = x
     g = [
         x3**2 + x4**2 - 1,
@@ -225,7 +225,7 @@ def _g18(x: Array) -> Values:
     return values(-0.5 * (x1 * x4 - x2 * x3 + x3 * x9 - x5 * x9 + x5 * x8 - x6 * x7), g)
 
 
-def _g19(x: Array) -> Values:
+def _g19(x: Array) -> Outputs:
     array, matmul = partial(jnp.array, dtype=x.dtype), partial(jnp.matmul, precision="highest")
     a = array(
         [
@@ -254,7 +254,7 @@ def _g19(x: Array) -> Values:
     )
 
 
-def _g20(x: Array) -> Values:
+def _g20(x: Array) -> Outputs:
     array = partial(jnp.array, dtype=x.dtype)
     a = array([0.0693, 0.0577, 0.05, 0.2, 0.26, 0.55, 0.06, 0.1, 0.12, 0.18, 0.1, 0.09])
     b = array([44.094, 58.12, 58.12, 137.4, 120.9, 170.9, 62.501, 84.94, 133.425, 82.507, 46.07, 60.097])
@@ -271,7 +271,7 @@ def _g20(x: Array) -> Values:
     return values(jnp.sum(a * both), [jnp.hstack([both[:3], both[6:9]]) / (jnp.sum(x) + e)], h)
 
 
-def _g21(x: Array) -> Values:
+def _g21(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7 = x
     h = [
         (x4 - 300) * (x3 - 25 * (x5 - x6)),
@@ -283,7 +283,7 @@ def _g21(x: Array) -> Values:
     return values(x1, [35 * (x2**0.6 + x3**0.6) - x1], h)
 
 
-def _g22(x: Array) -> Values:
+def _g22(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10, x11, x12, x13, x14, x15, x16, x17, x18, x19, x20, x21, x22 = x
     h = [
         x5 - 1e5 * x8 + 1e7,
@@ -309,14 +309,14 @@ def _g22(x: Array) -> Values:
     return values(x1, [x2**0.6 + x3**0.6 + x4**0.6 - x1], h)
 
 
-def _g23(x: Array) -> Values:
+def _g23(x: Array) -> Outputs:
     x1, x2, x3, x4, x5, x6, x7, x8, x9 = x
     g = [x9 * x3 + 0.02 * x6 - 0.025 * x5, x9 * x4 + 0.02 * x7 - 0.015 * x8]
     h = [x1 + x2 - x3 - x4, 0.03 * x1 + 0.01 * x2 - x9 * (x3 + x4), x3 + x6 - x5, x4 + x7 - x8]
     return values(6 * x1 + 16 * x2 + 10 * (x6 + x7) - 9 * x5 - 15 * x8, g, h)
 
 
-def _g24(x: Array) -> Values:
+def _g24(x: Array) -> Outputs:
     x1, x2 = x
     return values(-x1 - x2, g=[x2 - 2 - 2 * (x1 * (x1 - 2)) ** 2, x2 - 4 * ((x1 - 1) * (x1 - 3)) ** 2])
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from problems_jax.problem import Problem
-from problems_jax.suites.definition import EQ_TOL, Values, check_dim, match_name, values
+from problems_jax.suites.definition import EQ_TOL, Outputs, check_dim, match_name, values
 from problems_jax.suites.elementary import cos, root, sin
 from problems_jax.suites.landscapes import curve, griewank, rosenbrock, steps
 
@@ -34,76 +34,76 @@ def _cosine_wave(v: Array, frequency: float = 1) -> Array:
     return jnp.sum(v * cos(frequency * root(v)))
 
 
-def _c01(z: Array, _: Array) -> Values:
+def _c01(z: Array, _: Array) -> Outputs:
     squares = cos(z) ** 2
     weights = jnp.arange(1, z.size + 1, dtype=z.dtype)
     f = -jnp.abs(jnp.sum(squares**2) - 2 * jnp.prod(squares)) / jnp.sqrt(jnp.sum(weights * z**2))
     return values(f, g=[0.75 - jnp.prod(z), jnp.sum(z) - 7.5 * z.size])
 
 
-def _c02(z: Array, _: Array) -> Values:
+def _c02(z: Array, _: Array) -> Outputs:
     rastrigin = _rastrigin(z)
     return values(jnp.max(z), g=[10 - rastrigin, rastrigin - 15], h=[_rastrigin(z - 0.5) - 20])
 
 
-def _c03(z: Array, _: Array) -> Values:
+def _c03(z: Array, _: Array) -> Outputs:
     return values(rosenbrock(z), h=[steps(z)])
 
 
-def _c04(z: Array, _: Array) -> Values:
+def _c04(z: Array, _: Array) -> Outputs:
     half = z.size // 2
     return values(jnp.max(z), h=[_cosine_wave(z) / z.size, steps(z[:half]), curve(z[half:]), jnp.sum(z)])
 
 
-def _c05_c06(z: Array, y: Array) -> Values:
+def _c05_c06(z: Array, y: Array) -> Outputs:
     return values(jnp.max(z), h=[-_sine_wave(y) / y.size, -_cosine_wave(y, 0.5) / y.size])
 
 
-def _c07_c08(z: Array, y: Array) -> Values:
+def _c07_c08(z: Array, y: Array) -> Outputs:
     g = 0.5 - jnp.exp(-0.1 * root(jnp.mean(y**2))) - 3 * jnp.exp(jnp.mean(cos(0.1 * y))) + math.e
     return values(rosenbrock(z + 1), g=[g])
 
 
-def _c09_c10(z: Array, y: Array) -> Values:
+def _c09_c10(z: Array, y: Array) -> Outputs:
     return values(rosenbrock(z + 1), h=[_sine_wave(y)])
 
 
-def _c11(z: Array, y: Array) -> Values:
+def _c11(z: Array, y: Array) -> Outputs:
     return values(-_cosine_wave(y, 2) / y.size, h=[rosenbrock(z + 1)])
 
 
-def _c12(z: Array, _: Array) -> Values:
+def _c12(z: Array, _: Array) -> Outputs:
     return values(_sine_wave(z), g=[jnp.sum(z - 100 * cos(0.1 * z) + 10)], h=[curve(z)])
 
 
-def _c13(z: Array, _: Array) -> Values:
+def _c13(z: Array, _: Array) -> Outputs:
     g = [jnp.mean(z**2) / 100 - 50, 50 * jnp.mean(sin(math.pi / 50 * z)), 75 - 50 * griewank(z)]
     return values(-_sine_wave(z) / z.size, g)
 
 
-def _c14_c15(z: Array, y: Array) -> Values:
+def _c14_c15(z: Array, y: Array) -> Outputs:
     wave = _cosine_wave(y)
     return values(rosenbrock(z + 1), g=[-wave - y.size, wave - y.size, _sine_wave(y) - 10 * y.size])
 
 
-def _c16(z: Array, _: Array) -> Values:
+def _c16(z: Array, _: Array) -> Outputs:
     wave = _sine_wave(z)
     return values(griewank(z), g=[jnp.sum(z**2 - 100 * cos(math.pi * z) + 10), jnp.prod(z)], h=[-wave, wave])
 
 
-def _c17(z: Array, _: Array) -> Values:
+def _c17(z: Array, _: Array) -> Outputs:
     return values(steps(z), g=[jnp.prod(z), jnp.sum(z)], h=[_sine_wave(z, 4)])
 
 
-def _c18(z: Array, _: Array) -> Values:
+def _c18(z: Array, _: Array) -> Outputs:
     wave = _sine_wave(z) / z.size
     return values(steps(z), g=[-wave], h=[wave])
 
 
-class Scalable(NamedTuple):
+class Cec2010Problem(NamedTuple):
     """One problem of the suite, at no dimension in particular."""
 
-    function: Callable[[Array, Array], Values]  # of z and y; y is z where there is no matrix
+    function: Callable[[Array, Array], Outputs]  # of z and y; y is z where there is no matrix
     box: tuple[float, float]
     description: str
     best_known: float | None = None  # given where it is the same at every dimension
@@ -115,30 +115,32 @@ _MATRIX_DIMS = (10, 30)
 _EVEN_DIMS = tuple(range(2, 31, 2))
 
 PROBLEMS = {
-    "C01": Scalable(_c01, (0, 10), "Bump function; 2 inequalities"),
-    "C02": Scalable(_c02, (-5.12, 5.12), "Largest coordinate; 2 inequalities, 1 equality"),
-    "C03": Scalable(_c03, (-1000, 1000), "Rosenbrock; 1 equality", 0.0),
-    "C04": Scalable(_c04, (-50, 50), "Largest coordinate; 4 equalities", dims=_EVEN_DIMS),
-    "C05": Scalable(_c05_c06, (-600, 600), "Largest coordinate; 2 equalities"),
-    "C06": Scalable(
+    "C01": Cec2010Problem(_c01, (0, 10), "Bump function; 2 inequalities"),
+    "C02": Cec2010Problem(_c02, (-5.12, 5.12), "Largest coordinate; 2 inequalities, 1 equality"),
+    "C03": Cec2010Problem(_c03, (-1000, 1000), "Rosenbrock; 1 equality", 0.0),
+    "C04": Cec2010Problem(_c04, (-50, 50), "Largest coordinate; 4 equalities", dims=_EVEN_DIMS),
+    "C05": Cec2010Problem(_c05_c06, (-600, 600), "Largest coordinate; 2 equalities"),
+    "C06": Cec2010Problem(
         _c05_c06,
         (-600, 600),
         "Largest coordinate; 2 rotated equalities",
         dims=_MATRIX_DIMS,
         pivot=483.6106156535,
     ),
-    "C07": Scalable(_c07_c08, (-140, 140), "Rosenbrock; 1 inequality", 0.0),
-    "C08": Scalable(_c07_c08, (-140, 140), "Rosenbrock; 1 transformed inequality", 0.0, _MATRIX_DIMS),
-    "C09": Scalable(_c09_c10, (-500, 500), "Rosenbrock; 1 equality", 0.0),
-    "C10": Scalable(_c09_c10, (-500, 500), "Rosenbrock; 1 rotated equality", 0.0, _MATRIX_DIMS),
-    "C11": Scalable(_c11, (-100, 100), "Rotated cosine wave; 1 equality", dims=_MATRIX_DIMS),
-    "C12": Scalable(_c12, (-1000, 1000), "Sine wave; 1 inequality, 1 equality"),
-    "C13": Scalable(_c13, (-500, 500), "Sine wave; 3 inequalities"),
-    "C14": Scalable(_c14_c15, (-1000, 1000), "Rosenbrock; 3 inequalities", 0.0),
-    "C15": Scalable(_c14_c15, (-1000, 1000), "Rosenbrock; 3 transformed inequalities", 0.0, _MATRIX_DIMS),
-    "C16": Scalable(_c16, (-10, 10), "Griewank; 2 inequalities, 2 equalities", 0.0),
-    "C17": Scalable(_c17, (-10, 10), "Squared steps; 2 inequalities, 1 equality", 0.0),
-    "C18": Scalable(_c18, (-50, 50), "Squared steps; 1 inequality, 1 equality", 0.0),
+    "C07": Cec2010Problem(_c07_c08, (-140, 140), "Rosenbrock; 1 inequality", 0.0),
+    "C08": Cec2010Problem(_c07_c08, (-140, 140), "Rosenbrock; 1 transformed inequality", 0.0, _MATRIX_DIMS),
+    "C09": Cec2010Problem(_c09_c10, (-500, 500), "Rosenbrock; 1 equality", 0.0),
+    "C10": Cec2010Problem(_c09_c10, (-500, 500), "Rosenbrock; 1 rotated equality", 0.0, _MATRIX_DIMS),
+    "C11": Cec2010Problem(_c11, (-100, 100), "Rotated cosine wave; 1 equality", dims=_MATRIX_DIMS),
+    "C12": Cec2010Problem(_c12, (-1000, 1000), "Sine wave; 1 inequality, 1 equality"),
+    "C13": Cec2010Problem(_c13, (-500, 500), "Sine wave; 3 inequalities"),
+    "C14": Cec2010Problem(_c14_c15, (-1000, 1000), "Rosenbrock; 3 inequalities", 0.0),
+    "C15": Cec2010Problem(
+        _c14_c15, (-1000, 1000), "Rosenbrock; 3 transformed inequalities", 0.0, _MATRIX_DIMS
+    ),
+    "C16": Cec2010Problem(_c16, (-10, 10), "Griewank; 2 inequalities, 2 equalities", 0.0),
+    "C17": Cec2010Problem(_c17, (-10, 10), "Squared steps; 2 inequalities, 1 equality", 0.0),
+    "C18": Cec2010Problem(_c18, (-50, 50), "Squared steps; 1 inequality, 1 equality", 0.0),
 }
 
 
@@ -148,12 +150,12 @@ def _constants() -> dict[str, dict[str, list]]:
 
 
 @cache  # JAX keys compiled code on a function's identity
-def _function(name: str, dim: int) -> Callable[[Array], Values]:
+def _function(name: str, dim: int) -> Callable[[Array], Outputs]:
     definition, constants = PROBLEMS[name], _constants()[name]
     shift = np.array(constants["shift"][:dim])
     matrix = np.array(constants[f"rotation_{dim}"]) if f"rotation_{dim}" in constants else None
 
-    def function(x: Array) -> Values:
+    def function(x: Array) -> Outputs:
         z = x - jnp.asarray(shift, x.dtype)
         if matrix is None:
             return definition.function(z, z)

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from problems_jax.problem import Problem
-from problems_jax.suites.archive import Archive
-from problems_jax.suites.definition import EQ_TOL, Values, check_dim, like, match_name, values
+from problems_jax.suites.archive import DataArchive
+from problems_jax.suites.definition import EQ_TOL, Outputs, check_dim, like, match_name, values
 from problems_jax.suites.elementary import cos, root, sin
 from problems_jax.suites.landscapes import curve, griewank, rosenbrock, steps
 
@@ -24,7 +24,7 @@ SOURCE = "Wu, Mallipeddi and Suganthan, CEC 2017 constrained suite"
 DIMS = (10, 30, 50, 100)
 
 _SHARED_FILE = "ShiftAndRotation.mat"
-ARCHIVE = Archive(
+ARCHIVE = DataArchive(
     suite="cec2017",
     url="https://raw.githubusercontent.com/P-N-Suganthan/CEC2017/"
     "a8426383a5afd171ca0474d02c9eb030518e0344/CEC2017%20Matlab-Sept-2024.zip",
@@ -56,91 +56,91 @@ def _pair_radii(v: Array) -> Array:
     return root(v**2 + jnp.roll(v, -1) ** 2)
 
 
-def _c01(z: Array) -> Values:
+def _c01(z: Array) -> Outputs:
     return values(_partial_sums(z), g=[_wide_ripples(z)])
 
 
-def _c02(z: Array, y: Array) -> Values:
+def _c02(z: Array, y: Array) -> Outputs:
     return values(_partial_sums(z), g=[_wide_ripples(y)])
 
 
-def _c03(z: Array) -> Values:
+def _c03(z: Array) -> Outputs:
     return values(_partial_sums(z), g=[_wide_ripples(z)], h=[-jnp.sum(z * sin(math.pi / 10 * z))])
 
 
-def _c04(z: Array) -> Values:
+def _c04(z: Array) -> Outputs:
     return values(_rastrigin(z), g=[-jnp.sum(z * sin(2 * z)), jnp.sum(z * sin(z))])
 
 
-def _c05(z: Array, *transformed: Array) -> Values:
+def _c05(z: Array, *transformed: Array) -> Outputs:
     return values(rosenbrock(z), g=[_rippled_bowl(y, 50, 2 * math.pi, -40) for y in transformed])
 
 
-def _c06(z: Array) -> Values:
+def _c06(z: Array) -> Outputs:
     chirp = sin(2 * root(z))
     waves = [-sin(z), sin(math.pi * z), -cos(z), cos(math.pi * z), chirp, -chirp]
     return values(_rastrigin(z), h=[jnp.sum(z * wave) for wave in waves])
 
 
-def _c07(z: Array) -> Values:
+def _c07(z: Array) -> Outputs:
     ramp = jnp.sum(z - 100 * cos(z / 2) + 100)
     return values(jnp.sum(z * sin(z)), h=[ramp, -ramp])
 
 
-def _c08(z: Array) -> Values:
+def _c08(z: Array) -> Outputs:
     return values(jnp.max(z), h=[_partial_sums(z[::2]), _partial_sums(z[1::2])])
 
 
-def _c09(z: Array) -> Values:
+def _c09(z: Array) -> Outputs:
     return values(jnp.max(z), g=[jnp.prod(z[1::2])], h=[curve(z[::2])])
 
 
-def _c10(z: Array) -> Values:
+def _c10(z: Array) -> Outputs:
     return values(jnp.max(z), h=[_partial_sums(z), steps(z)])
 
 
-def _c11(z: Array) -> Values:
+def _c11(z: Array) -> Outputs:
     return values(jnp.sum(z), g=[jnp.prod(z)], h=[steps(z)])
 
 
-def _c12(z: Array) -> Values:
+def _c12(z: Array) -> Outputs:
     return values(_rastrigin(z), g=[4 - jnp.sum(jnp.abs(z)), jnp.sum(z**2) - 4])
 
 
-def _c13(z: Array) -> Values:
+def _c13(z: Array) -> Outputs:
     return values(rosenbrock(z), g=[_rastrigin(z) - 100, jnp.sum(z) - 2 * z.size, 5 - jnp.sum(z)])
 
 
-def _c14(z: Array) -> Values:
+def _c14(z: Array) -> Outputs:
     ackley = 20 + math.e - 20 * jnp.exp(-0.2 * root(jnp.mean(z**2))) - jnp.exp(jnp.mean(cos(2 * math.pi * z)))
     return values(ackley, g=[jnp.sum(z[1:] ** 2) + 1 - jnp.abs(z[0])], h=[jnp.sum(z**2) - 4])
 
 
-def _c15(z: Array) -> Values:
+def _c15(z: Array) -> Outputs:
     f = jnp.max(jnp.abs(z))
     return values(f, g=[jnp.sum(z**2) - 100 * z.size], h=[cos(f) + sin(f)])
 
 
-def _c16(z: Array) -> Values:
+def _c16(z: Array) -> Outputs:
     f = jnp.sum(jnp.abs(z))
     wave = cos(f) + sin(f)
     return values(f, g=[jnp.sum(z**2) - 100 * z.size], h=[wave**2 - jnp.exp(wave) - 1 + math.e])
 
 
-def _c17(z: Array) -> Values:
+def _c17(z: Array) -> Outputs:
     squares = jnp.sum(z**2)
     dominant = jnp.sign(jnp.abs(z) - (squares - z**2) - 1)
     return values(griewank(z), g=[1 - jnp.sum(dominant)], h=[squares - 4 * z.size])
 
 
-def _c18(z: Array) -> Values:
+def _c18(z: Array) -> Outputs:
     size = jnp.abs(z)
     stepped = jnp.where(size < 0.5, size, jnp.floor(2 * size + 0.5) / 2)  # Rastrigin's function is even
     g = [1 - jnp.sum(size), jnp.sum(z**2) - 100 * z.size]
     return values(_rastrigin(stepped), g, h=[100 * curve(z) + jnp.prod(sin(math.pi * (z - 1)) ** 2)])
 
 
-def _c19(z: Array) -> Values:
+def _c19(z: Array) -> Outputs:
     g = [
         10 * (z.size - 1) * math.exp(5) - 10 * jnp.sum(jnp.exp(-0.2 * _pair_radii(z)[:-1])),
         jnp.sum(sin(2 * z) ** 2) - z.size / 2,
@@ -148,17 +148,17 @@ def _c19(z: Array) -> Values:
     return values(jnp.sum(root(z) + 2 * jnp.sin(z**3)), g)  # z³ is beyond the range of the fast sine
 
 
-def _c20(z: Array) -> Values:
+def _c20(z: Array) -> Outputs:
     radii = _pair_radii(z)
     schaffer = jnp.sum(0.5 + (sin(radii) ** 2 - 0.5) / (1 + radii / 1000) ** 2)
     wave = cos(jnp.sum(z))
     return values(schaffer, g=[wave**2 - wave / 4 - 1 / 8, jnp.exp(wave) - math.exp(1 / 4)])
 
 
-class Scalable(NamedTuple):
+class Cec2017Problem(NamedTuple):
     """One problem of the suite, at no dimension in particular."""
 
-    function: Callable[..., Values]
+    function: Callable[..., Outputs]
     bound: float  # the box is ±bound
     description: str
     best_known: float | None = None  # given where it is the same at every dimension
@@ -166,7 +166,7 @@ class Scalable(NamedTuple):
     dims: tuple[int, ...] = DIMS
 
 
-def _transformed(plain: Scalable) -> Scalable:
+def _transformed(plain: Cec2017Problem) -> Cec2017Problem:
     return plain._replace(
         function=lambda _, y: plain.function(y),
         description=plain.description.replace(";", ", transformed;"),
@@ -175,32 +175,32 @@ def _transformed(plain: Scalable) -> Scalable:
 
 
 PROBLEMS = {
-    "C01": Scalable(_c01, 100, "Squared partial sums; 1 inequality", 0.0),
-    "C02": Scalable(_c02, 100, "Squared partial sums; 1 transformed inequality", 0.0, ("M",)),
-    "C03": Scalable(_c03, 100, "Squared partial sums; 1 inequality, 1 equality", 0.0),
-    "C04": Scalable(_c04, 10, "Rastrigin; 2 inequalities", 0.0),
-    "C05": Scalable(_c05, 10, "Rosenbrock; 2 transformed inequalities", 0.0, ("M1", "M2")),
-    "C06": Scalable(_c06, 20, "Rastrigin; 6 equalities", 0.0),
-    "C07": Scalable(_c07, 50, "Sine wave; 2 equalities"),
-    "C08": Scalable(_c08, 100, "Largest coordinate; 2 equalities"),
-    "C09": Scalable(_c09, 10, "Largest coordinate; 1 inequality, 1 equality"),
-    "C10": Scalable(_c10, 100, "Largest coordinate; 2 equalities"),
-    "C11": Scalable(_c11, 100, "Sum; 1 inequality, 1 equality"),
-    "C12": Scalable(_c12, 100, "Rastrigin; 2 inequalities"),
-    "C13": Scalable(_c13, 100, "Rosenbrock; 3 inequalities", 0.0),
-    "C14": Scalable(_c14, 100, "Ackley; 1 inequality, 1 equality"),
-    "C15": Scalable(_c15, 100, "Largest magnitude; 1 inequality, 1 equality"),
-    "C16": Scalable(_c16, 100, "Sum of magnitudes; 1 inequality, 1 equality", 0.0),
-    "C17": Scalable(_c17, 100, "Griewank; 1 inequality, 1 equality, no feasible point"),
-    "C18": Scalable(_c18, 100, "Stepped Rastrigin; 2 inequalities, 1 equality"),
-    "C19": Scalable(_c19, 50, "Roots and sines; 2 inequalities, no feasible point"),
-    "C20": Scalable(_c20, 100, "Schaffer; 2 inequalities"),
+    "C01": Cec2017Problem(_c01, 100, "Squared partial sums; 1 inequality", 0.0),
+    "C02": Cec2017Problem(_c02, 100, "Squared partial sums; 1 transformed inequality", 0.0, ("M",)),
+    "C03": Cec2017Problem(_c03, 100, "Squared partial sums; 1 inequality, 1 equality", 0.0),
+    "C04": Cec2017Problem(_c04, 10, "Rastrigin; 2 inequalities", 0.0),
+    "C05": Cec2017Problem(_c05, 10, "Rosenbrock; 2 transformed inequalities", 0.0, ("M1", "M2")),
+    "C06": Cec2017Problem(_c06, 20, "Rastrigin; 6 equalities", 0.0),
+    "C07": Cec2017Problem(_c07, 50, "Sine wave; 2 equalities"),
+    "C08": Cec2017Problem(_c08, 100, "Largest coordinate; 2 equalities"),
+    "C09": Cec2017Problem(_c09, 10, "Largest coordinate; 1 inequality, 1 equality"),
+    "C10": Cec2017Problem(_c10, 100, "Largest coordinate; 2 equalities"),
+    "C11": Cec2017Problem(_c11, 100, "Sum; 1 inequality, 1 equality"),
+    "C12": Cec2017Problem(_c12, 100, "Rastrigin; 2 inequalities"),
+    "C13": Cec2017Problem(_c13, 100, "Rosenbrock; 3 inequalities", 0.0),
+    "C14": Cec2017Problem(_c14, 100, "Ackley; 1 inequality, 1 equality"),
+    "C15": Cec2017Problem(_c15, 100, "Largest magnitude; 1 inequality, 1 equality"),
+    "C16": Cec2017Problem(_c16, 100, "Sum of magnitudes; 1 inequality, 1 equality", 0.0),
+    "C17": Cec2017Problem(_c17, 100, "Griewank; 1 inequality, 1 equality, no feasible point"),
+    "C18": Cec2017Problem(_c18, 100, "Stepped Rastrigin; 2 inequalities, 1 equality"),
+    "C19": Cec2017Problem(_c19, 50, "Roots and sines; 2 inequalities, no feasible point"),
+    "C20": Cec2017Problem(_c20, 100, "Schaffer; 2 inequalities"),
 }
 PROBLEMS |= {f"C{number + 9}": _transformed(PROBLEMS[f"C{number}"]) for number in range(12, 20)}
 
 
 @cache  # JAX keys compiled code on a function's identity
-def _function(name: str, dim: int, path: Path) -> Callable[[Array], Values]:
+def _function(name: str, dim: int, path: Path) -> Callable[[Array], Outputs]:
     from scipy.io import loadmat  # slow to import
 
     definition = PROBLEMS[name]
@@ -212,7 +212,7 @@ def _function(name: str, dim: int, path: Path) -> Callable[[Array], Values]:
 
     shift, *matrices = ARCHIVE.read(path, parse)
 
-    def function(x: Array) -> Values:
+    def function(x: Array) -> Outputs:
         z = x - like(x, shift)
         transformed = [jnp.matmul(z, like(x, matrix.T), precision="highest") for matrix in matrices]
         return definition.function(z, *transformed)

@@ -13,13 +13,13 @@ from problems_jax.problem import Problem
 
 EQ_TOL = 1e-4  # every suite counts |h| ≤ 1e-4 as met, and its best known values use that band
 
-Values = tuple[Array, Array | None, Array | None]
+Outputs = tuple[Array, Array | None, Array | None]
 
 
 class Definition(NamedTuple):
     """A problem with a fixed number of variables."""
 
-    function: Callable[..., Values]  # of x, and of the contents of `tables`
+    function: Callable[..., Outputs]  # of x, and of the contents of `tables`
     lower: Sequence[float]
     upper: Sequence[float]
     best_known: float | None
@@ -37,7 +37,7 @@ class Definition(NamedTuple):
         )
 
 
-def values(f: Array, g: Sequence[Array] = (), h: Sequence[Array] = ()) -> Values:
+def values(f: Array, g: Sequence[Array] = (), h: Sequence[Array] = ()) -> Outputs:
     """(f, g, h) as a `Problem` takes it from one function; each constraint is a scalar or a vector."""
     return f, jnp.hstack(g) if g else None, jnp.hstack(h) if h else None
 

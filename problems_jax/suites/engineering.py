@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from problems_jax.problem import Problem
-from problems_jax.suites.definition import Definition, Values, match_name, values
+from problems_jax.suites.definition import Definition, Outputs, match_name, values
 
 
-def _welded_beam(x: Array, classic: bool = False) -> Values:
+def _welded_beam(x: Array, classic: bool = False) -> Outputs:
     """Cost of a cantilever welded to a wall, in inches and pounds."""
     weld, weld_length, height, width = x
     load, length, young, shear_modulus = 6000, 14, 30e6, 12e6
@@ -34,7 +34,7 @@ def _welded_beam(x: Array, classic: bool = False) -> Values:
     return values(cost, g)
 
 
-def _pressure_vessel(x: Array) -> Values:
+def _pressure_vessel(x: Array) -> Outputs:
     """Cost of a cylinder with hemispherical heads that holds 750 cubic feet, in inches."""
     shell, head, radius, length = x
     cost = 0.6224 * shell * radius * length + 1.7781 * head * radius**2
@@ -43,7 +43,7 @@ def _pressure_vessel(x: Array) -> Values:
     return values(cost, g=[0.0193 * radius - shell, 0.00954 * radius - head, 1296000 - volume, length - 240])
 
 
-def _spring(x: Array) -> Values:
+def _spring(x: Array) -> Outputs:
     """Weight of a coil spring, with limits on deflection, shear stress, surge frequency and diameter."""
     wire, coil, turns = x
     g = [
@@ -55,7 +55,7 @@ def _spring(x: Array) -> Values:
     return values((turns + 2) * coil * wire**2, g)
 
 
-def _speed_reducer(x: Array, classic: bool = False) -> Values:
+def _speed_reducer(x: Array, classic: bool = False) -> Outputs:
     """Weight of a gearbox with two shafts."""
     face, module, teeth, length1, length2, shaft1, shaft2 = x
     weight = (
@@ -81,7 +81,7 @@ def _speed_reducer(x: Array, classic: bool = False) -> Values:
     return values(weight, g)
 
 
-def _three_bar_truss(x: Array) -> Values:
+def _three_bar_truss(x: Array) -> Outputs:
     """Volume of a truss from its bars' cross-sections, with a stress limit on each bar."""
     outer, middle = x
     length, load, stress_limit = 100, 2, 2
@@ -96,7 +96,7 @@ def _three_bar_truss(x: Array) -> Values:
     )
 
 
-def _haverly_pooling(x: Array) -> Values:
+def _haverly_pooling(x: Array) -> Outputs:
     """Loss from blending products X and Y out of a pool of feeds A and B, and a direct feed C."""
     sold_x, sold_y, feed_a, feed_b, c_to_x, c_to_y, pool_to_x, pool_to_y, pool_sulphur = x
     loss = 6 * feed_a + 16 * feed_b + 10 * (c_to_x + c_to_y) - 9 * sold_x - 15 * sold_y
@@ -113,7 +113,7 @@ def _haverly_pooling(x: Array) -> Values:
     return values(loss, g, h)
 
 
-def _gear_train(x: Array) -> Values:
+def _gear_train(x: Array) -> Outputs:
     """Squared error of a gear ratio, from four counts of teeth."""
     driver1, driver2, follower1, follower2 = x
     return values((1 / 6.931 - driver1 * driver2 / (follower1 * follower2)) ** 2)

@@ -140,8 +140,8 @@ def test_every_call_of_a_front_is_guarded():
 
 @pytest.mark.slow
 def test_a_time_limit_does_not_wait_for_a_long_step(monkeypatch):
-    released, solve = threading.Event(), subproblem.Subproblem.solve
-    monkeypatch.setattr(subproblem.Subproblem, "solve", lambda *a: released.wait(120) and solve(*a))
+    released, solve = threading.Event(), subproblem.ElasticQp.solve
+    monkeypatch.setattr(subproblem.ElasticQp, "solve", lambda *a: released.wait(120) and solve(*a))
     problem = Problem(lambda x: jnp.sum((x - 1) ** 4), [-4] * 2, 4, integer=[True, False])
     try:
         best = minimize(problem, seeds=1, time_limit=1).best

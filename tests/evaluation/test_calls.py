@@ -102,7 +102,7 @@ def test_few_calls_resume_where_the_arithmetic_differs(corner, tmp_path, monkeyp
     problem = corner(kind=Problem.black_box, objective=function)
     for _ in range(15):
         minimize(problem, max_evals=60, checkpoint=tmp_path / "c", time_limit=1e-9)
-    monkeypatch.setattr("umoea_jax.host.surrogate.frugal._FIRST_RADIUS", 0.2999)
+    monkeypatch.setattr("umoea_jax.host.surrogate.multistart._FIRST_RADIUS", 0.2999)
     result = minimize(problem, max_evals=60, checkpoint=tmp_path / "c")
     assert result.best.f == pytest.approx(2, abs=1e-6)
     assert len(function.points) <= 60 + 3 * 15  # each resumption tries three

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, minimize
-from umoea_jax.host.surrogate.descent import Descent
+from umoea_jax.host.surrogate.descent import TrustRegion
 
 
 def box(function, **options):
@@ -43,8 +43,8 @@ def test_a_search_of_few_calls_thinks_during_them_and_no_bit_changes(
 
     alone = minimize(box(two_dips, integer=integer), max_evals=203)
     under_way = []
-    fit = Descent.fit
-    monkeypatch.setattr(Descent, "fit", lambda self: under_way.extend(tmp_path.iterdir()) or fit(self))
+    fit = TrustRegion.fit
+    monkeypatch.setattr(TrustRegion, "fit", lambda self: under_way.extend(tmp_path.iterdir()) or fit(self))
     together = minimize(box(simulate, integer=integer, workers=2), max_evals=203)
     assert under_way
     assert_same_runs(together, alone)
@@ -53,7 +53,7 @@ def test_a_search_of_few_calls_thinks_during_them_and_no_bit_changes(
 
 @pytest.mark.usefixtures("at_a_prompt")
 def test_ctrl_c_while_the_search_thinks_ahead_changes_no_bit(tmp_path, monkeypatch, assert_same_runs):
-    def interrupted(self, fit=Descent.fit):
+    def interrupted(self, fit=TrustRegion.fit):
         if self._archive.meanwhile and not pressed:
             pressed.append(True)
             raise KeyboardInterrupt
@@ -61,7 +61,7 @@ def test_ctrl_c_while_the_search_thinks_ahead_changes_no_bit(tmp_path, monkeypat
 
     pressed = []
     problem = box(lambda x: time.sleep(0.01) or two_dips(x), workers=2)
-    monkeypatch.setattr(Descent, "fit", interrupted)
+    monkeypatch.setattr(TrustRegion, "fit", interrupted)
     with pytest.warns(UserWarning, match="interrupted"):
         minimize(problem, max_evals=203, checkpoint=tmp_path / "c")
     resumed = minimize(problem, max_evals=203, checkpoint=tmp_path / "c")

@@ -12,10 +12,10 @@ from scipy.optimize import linear_sum_assignment, linprog
 from problems_jax import Problem
 from umoea_jax.host.refinement import interior_point
 from umoea_jax.host.refinement.box import LinearRows, Range
-from umoea_jax.host.refinement.hessian import Full, Limited
-from umoea_jax.host.refinement.protocol import Evaluated, Task
+from umoea_jax.host.refinement.hessian import DenseBfgs, LimitedMemoryBfgs
+from umoea_jax.host.refinement.protocol import EvaluatedPoint, RefinementTask
 from umoea_jax.host.refinement.refine import refine
-from umoea_jax.host.refinement.subproblem import Subproblem
+from umoea_jax.host.refinement.subproblem import ElasticQp
 from umoea_jax.search.questions import AskValues
 
 both_ways = pytest.mark.parametrize("autodiff", [True, False], ids=["autodiff", "differences"])
@@ -39,10 +39,12 @@ class Search:
         self.unbounded = self._run(start, **options)
 
     def _run(self, start, autodiff=True, effort=5000, dtype=np.float64):
-        first = Evaluated(start, self._values(start))
+        first = EvaluatedPoint(start, self._values(start))
         budget = effort * len(start)
         limits = (self.lower, self.upper, self.is_equality, self.allowance)
-        search = refine(Task(self.variables, *limits, first, first, budget, budget, 1, autodiff, (0,), dtype))
+        search = refine(
+            RefinementTask(self.variables, *limits, first, first, budget, budget, 1, autodiff, (0,), dtype)
+        )
         answer = None
         while True:
             try:
@@ -64,9 +66,9 @@ class Search:
         self.evals += 1
         with np.errstate(all="ignore"):
             values = np.hstack(self.model(x))
-        whole = x[list(self.variables.integer)]
+        is_integer = x[list(self.variables.integer)]
         met = np.where(self.is_equality, np.abs(values[1:]), values[1:]) <= self.allowance
-        if met.all() and (whole == np.round(whole)).all() and -np.inf < values[0] < self.f:
+        if met.all() and (is_integer == np.round(is_integer)).all() and -np.inf < values[0] < self.f:
             self.f = values[0]
             self.x = x
         return values
@@ -261,28 +263,26 @@ def test_linear_rows_tighten_bounds():
     # x ≤ 7.5·b, x + y = 4 and 2n ≤ y + 1
     matrix = np.array([[1, -7.5, 0, 0], [1, 0, 1, 0], [0, 0, -1, 2]])
     rows = LinearRows(matrix, Range(np.array([-np.inf, 4, -np.inf]), np.array([0, 4, 1.0])))
-    whole = np.array([False, True, False, True])
-    closed = rows.tighten(Range(np.zeros(4), np.array([1e30, 0, 1e30, 1e30])), whole)
+    is_integer = np.array([False, True, False, True])
+    closed = rows.tighten(Range(np.zeros(4), np.array([1e30, 0, 1e30, 1e30])), is_integer)
     assert closed.lower.tolist() == [0, 0, 4, 0]
     assert closed.upper.tolist() == [0, 0, 4, 2]
-    assert rows.tighten(Range(np.zeros(4), np.array([9.0, 0, 3, 9])), whole) is None
+    assert rows.tighten(Range(np.zeros(4), np.array([9.0, 0, 3, 9])), is_integer) is None
 
 
 def test_a_limited_hessian_gives_the_step_of_its_full_matrix():
     rng = np.random.default_rng(3)
     truth = np.diag(rng.uniform(1, 9, 20)) + 0.3
-    limited = Limited(np.ones(20))
+    limited = LimitedMemoryBfgs(np.ones(20))
     for step in rng.normal(size=(9, 20)):
         limited.add(step, truth @ step)
     assert limited.times(step) == pytest.approx(truth @ step)
 
-    full = Full(np.ones(20))
+    full = DenseBfgs(np.ones(20))
     full.matrix = np.array([limited.times(unit) for unit in np.eye(20)])
     rest = (np.zeros(20), rng.normal(size=20), rng.normal(size=(3, 20)), Range(np.ones(3), np.ones(3)))
     box = Range(np.full(20, -0.3), np.full(20, 0.3))
-    dense, lifted = (
-        Subproblem(h.matrix, *rest, box, np.full(3, 1e3), 1e-11).solve() for h in (full, limited)
-    )
+    dense, lifted = (ElasticQp(h.matrix, *rest, box, np.full(3, 1e3), 1e-11).solve() for h in (full, limited))
     assert lifted.d == pytest.approx(dense.d, abs=1e-6)
     assert lifted.multipliers == pytest.approx(dense.multipliers, abs=1e-5)
 

@@ -8,7 +8,7 @@ import scipy.optimize
 import threadpoolctl
 
 from umoea_jax import Optimizer, Problem, Result, minimize, scipy_method
-from umoea_jax.host.surrogate.step import fence_between
+from umoea_jax.host.surrogate.step import separating_plane
 from umoea_jax.host.surrogate.taylor import Taylor
 from umoea_jax.runtime import black_box
 
@@ -61,8 +61,8 @@ def test_few_calls_with_labels_and_the_other_sign():
     }
 
     def saving(x):
-        density, strength, price = table[x["metal"]]
-        return -density * price * x["area"], 1000 / x["area"] - strength, None
+        density, strength, penalty = table[x["metal"]]
+        return -density * penalty * x["area"], 1000 / x["area"] - strength, None
 
     problem = Problem.black_box(
         saving, {"area": 0.1}, {"area": 20}, choices={"metal": list(table)}, maximize=True
@@ -95,8 +95,8 @@ def test_the_models_recover_a_quadratic_and_a_plane():
     models = Taylor(np.array([1.0, 2.0]), steps, truth(steps), 1e-16)
     step = np.array([0.1, -0.2, 0.25])
     np.testing.assert_allclose(models.centre + models.change(step), truth(step), atol=1e-7)
-    slopes = models.tangent(step).slopes
-    np.testing.assert_allclose(slopes[:, 0], slope + (curvature + curvature.T) @ step, atol=1e-6)
+    gradients = models.tangent(step).gradients
+    np.testing.assert_allclose(gradients[:, 0], slope + (curvature + curvature.T) @ step, atol=1e-6)
 
 
 def test_the_slopes_of_a_model_with_a_long_tail_are_those_of_its_values():
@@ -105,11 +105,11 @@ def test_the_slopes_of_a_model_with_a_long_tail_are_those_of_its_values():
     step = np.array([0.1, -0.05])
     exact = np.exp(step @ [20, -9]) * np.array([20, -9])
     nudges = 1e-6 * np.eye(2)
-    slopes = models.tangent(step).slopes
+    gradients = models.tangent(step).gradients
     np.testing.assert_allclose(
-        slopes, (models.change(step + nudges) - models.change(step - nudges)) / 2e-6, 1e-5
+        gradients, (models.change(step + nudges) - models.change(step - nudges)) / 2e-6, 1e-5
     )
-    np.testing.assert_allclose(slopes[:, 0], exact, rtol=0.2)
+    np.testing.assert_allclose(gradients[:, 0], exact, rtol=0.2)
 
 
 def test_the_search_thinks_on_one_thread_and_the_simulator_keeps_its_own(monkeypatch):
@@ -129,9 +129,9 @@ def test_the_search_thinks_on_one_thread_and_the_simulator_keeps_its_own(monkeyp
 
 def test_a_fence_stands_halfway_and_only_between_sets_that_lie_apart():
     good = np.array([[0.0, 0], [0, 1], [-1, 0]])
-    fence = fence_between(good, np.array([[2.0, -1], [2, 3]]))
-    np.testing.assert_allclose([*fence.normal, fence.distance], [1, 0, 1], atol=1e-4)
-    assert fence_between(good, np.array([[2.0, 0.2], [-3, 0.2]])) is None
+    plane = separating_plane(good, np.array([[2.0, -1], [2, 3]]))
+    np.testing.assert_allclose([*plane.normal, plane.distance], [1, 0, 1], atol=1e-4)
+    assert separating_plane(good, np.array([[2.0, 0.2], [-3, 0.2]])) is None
 
 
 def noisy(function, *bounds, sigma=0.1, **options):

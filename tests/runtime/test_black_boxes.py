@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Optimizer, PrecisionWarning, Problem, minimize, minimize_batch
-from umoea_jax.evaluation import dialogue
+from umoea_jax.evaluation import ask_tell
 
 
 def distance(x, centre):
@@ -177,14 +177,14 @@ def test_mistakes_in_telling_lose_nothing(optimizer, box, quick, assert_same_run
 
 @pytest.mark.parametrize("nth", [1, 2, 5])
 def test_ask_and_tell_go_on_after_ctrl_c(optimizer, box, quick, assert_same_runs, monkeypatch, nth):
-    expected, take, calls = quick(box()), dialogue.Dialogue._take, iter(range(1, 99))
+    expected, take, calls = quick(box()), ask_tell.AskTell._take, iter(range(1, 99))
 
     def interrupted(*arguments, **options):
         if next(calls) == nth:
             raise KeyboardInterrupt
         take(*arguments, **options)
 
-    monkeypatch.setattr(dialogue.Dialogue, "_take", interrupted)
+    monkeypatch.setattr(ask_tell.AskTell, "_take", interrupted)
     with pytest.raises(KeyboardInterrupt):
         tell_all(optimizer)
     assert_same_runs(tell_all(optimizer), expected)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from umoea_jax import Problem, Result, minimize
-from umoea_jax.evaluation import dialogue
+from umoea_jax.evaluation import ask_tell
 from umoea_jax.runtime import checkpoint, scheduler
 
 
@@ -59,11 +59,11 @@ def test_ctrl_c_before_any_value_is_raised(corner, quick):
 @pytest.mark.parametrize(
     ("owner", "name", "nth"),
     [
-        (dialogue.Dialogue, "answer", 1),
-        (dialogue.Dialogue, "answer", 200),
-        (dialogue.Dialogue, "_tell", 1),
-        (dialogue.Dialogue, "_take", 4),
-        (dialogue.Dialogue, "_report", 1),
+        (ask_tell.AskTell, "answer", 1),
+        (ask_tell.AskTell, "answer", 200),
+        (ask_tell.AskTell, "_tell", 1),
+        (ask_tell.AskTell, "_take", 4),
+        (ask_tell.AskTell, "_report", 1),
         (checkpoint, "write_atomically", 1),
     ],
 )

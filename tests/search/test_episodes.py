@@ -10,8 +10,8 @@ from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.budget import Budget
 from umoea_jax.search.episodes import Schedule
+from umoea_jax.search.infeasible_elite import InfeasibleElite
 from umoea_jax.search.ledger import Ledger
-from umoea_jax.search.prospect import Prospect
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -62,14 +62,14 @@ def test_the_last_episode_runs_again_only_for_a_new_best_point(last_gain, refine
 
 def test_the_prospect_is_the_point_that_gains_most_for_its_violation():
     ledger = ledger_at(100)
-    prospect = Prospect(point(np.nan, np.nan), jnp.array(False))
+    infeasible_elite = InfeasibleElite(point(np.nan, np.nan), jnp.array(False))
     for f, g in [(11, 1e-9), (9.999, 1e-9), (5, -1)]:  # worse, hardly better, and feasible
-        assert not prospect.offered(point(f, g), ledger, LIMITS).beckons(ledger, LIMITS)
+        assert not infeasible_elite.offered(point(f, g), ledger, LIMITS).is_promising(ledger, LIMITS)
     for f, g in [(0, 5), (8, 0.1), (-90, 10)]:
-        prospect = prospect.offered(point(f, g), ledger, LIMITS)
-    assert prospect.point.f == 8
-    assert prospect.beckons(ledger, LIMITS)
+        infeasible_elite = infeasible_elite.offered(point(f, g), ledger, LIMITS)
+    assert infeasible_elite.point.f == 8
+    assert infeasible_elite.is_promising(ledger, LIMITS)
 
-    tried = prospect._replace(is_tried=jnp.array(True))
-    assert not tried.offered(point(7, 0.1), ledger, LIMITS).beckons(ledger, LIMITS)
-    assert tried.offered(point(5, 0.1), ledger, LIMITS).beckons(ledger, LIMITS)
+    tried = infeasible_elite._replace(is_tried=jnp.array(True))
+    assert not tried.offered(point(7, 0.1), ledger, LIMITS).is_promising(ledger, LIMITS)
+    assert tried.offered(point(5, 0.1), ledger, LIMITS).is_promising(ledger, LIMITS)

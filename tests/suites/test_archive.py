@@ -14,7 +14,7 @@ import pooch
 import pytest
 
 from problems_jax import catalogue, cec2017, cec2020
-from problems_jax.suites.archive import Archive
+from problems_jax.suites.archive import DataArchive
 
 SUITE_2020 = import_module("problems_jax.suites.cec2020")
 
@@ -62,7 +62,7 @@ def serve():
 
 
 def archive(url, sha256):
-    return Archive("toy", url, sha256, "code/input data", ("a.txt", "b.txt"))
+    return DataArchive("toy", url, sha256, "code/input data", ("a.txt", "b.txt"))
 
 
 def files_in(folder):

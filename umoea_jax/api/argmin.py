@@ -25,7 +25,7 @@ from umoea_jax.search.request import Request
 from umoea_jax.search.solver import key_data
 from umoea_jax.search.space import Box
 from umoea_jax.sensitivity import kkt, reverse
-from umoea_jax.sensitivity.implicit import Found, Optimum, Setting, follow
+from umoea_jax.sensitivity.implicit import Analysis, Optimum, Setting, follow
 from umoea_jax.sensitivity.kkt import Conditions
 from umoea_jax.sensitivity.optimality import Multipliers
 from umoea_jax.support.bounds import within_horizon
@@ -91,7 +91,7 @@ def argmin(
     reserve = request.max_evals if request.is_local else max(least, min(request.max_evals // 4, 8 * least))
     algorithm = request.algorithm_for(g.size, h.size)
     numbers = numbers_in(algorithm) * is_traced(numbers_in(algorithm))
-    plan = Plan(
+    plan = Allocation(
         without_numbers(algorithm) if numbers else algorithm, gradients, request.max_evals - reserve, reserve
     )
     given = lax.stop_gradient((data, numbers, request.points_of_one_run(x0)))
@@ -107,22 +107,24 @@ def argmin(
     return (x, _info(problem, g.size, found, optimum, differentiable)) if full_output else x
 
 
-def _info(problem: Problem, n_ineq: int, found: Found, optimum: Optimum, differentiable: Flag) -> Info:
-    on_bounds = jnp.where(found.solution.active.on, jnp.stack([optimum.pressure, -optimum.pressure]), 0)
+def _info(problem: Problem, n_ineq: int, found: Analysis, optimum: Optimum, differentiable: Flag) -> Info:
+    on_bounds = jnp.where(
+        found.solution.active.on, jnp.stack([optimum.bound_multipliers, -optimum.bound_multipliers]), 0
+    )
     parts = *jnp.split(optimum.point.c, [n_ineq]), *on_bounds
     ineq, eq, *bounds = (jnp.where(found.has_converged, problem.signed(part), jnp.nan) for part in parts)
     multipliers = Multipliers(ineq, eq, *map(problem.variables.unflatten, bounds))
     return Info(problem.signed(optimum.f), ~jnp.isnan(optimum.f), differentiable, multipliers)
 
 
-class Plan(NamedTuple):
+class Allocation(NamedTuple):
     algorithm: Algorithm
     gradients: str
     for_search: int  # evaluations
     for_descent: int
 
 
-class Data(NamedTuple):
+class Parameters(NamedTuple):
     """All that the optimum depends on."""
 
     lower: Point
@@ -146,7 +148,7 @@ class Program:
         x = x.astype(self.trace.outputs[0].dtype)  # a vector of nothing but labels comes as integers
         return self.trace.replay(inputs[:closed_over], *inputs[closed_over:], x)
 
-    def problem(self, data: Data) -> Problem:
+    def problem(self, data: Parameters) -> Problem:
         """The same problem over a flat vector."""
         integer = np.isin(np.arange(self.variables.dim), self.variables.integer)
         choices: dict[int, tuple[float, ...] | tuple[str, ...]] = dict(self.variables.choices)
@@ -161,7 +163,7 @@ class Program:
             eq_tol=self.eq_tol,
         )
 
-    def conditions(self, data: Data, is_refined: bool = False) -> Conditions:
+    def conditions(self, data: Parameters, is_refined: bool = False) -> Conditions:
         bounds = within_horizon(data.lower, data.upper)
         values = partial(self, inputs=data.inputs)
         if self.is_reverse_only:
@@ -172,11 +174,11 @@ class Program:
         return joined(self.evaluate(x, inputs))
 
 
-def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
+def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Parameters]:
     """Tracing turns whatever the functions close over into inputs, so no derivative is missed."""
     model = Model.of(problem, dtype)
     lower, upper = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
-    data = Data(lower, upper, [jnp.asarray(leaf) for leaf in jax.tree.leaves(model.data)])
+    data = Parameters(lower, upper, [jnp.asarray(leaf) for leaf in jax.tree.leaves(model.data)])
     eq_tol = None if problem.exact else problem.eq_tol
     variables = replace(problem.variables, template=None)  # which may hold traced arrays
     program = Program(model.description, variables, eq_tol, jax.jacrev, model.trace.without_constants())
@@ -187,23 +189,23 @@ def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Data]:
     return program, data
 
 
-def _way_to_differentiate(program: Program, data: Data) -> dict[str, Any]:
+def _way_to_differentiate(program: Program, data: Parameters) -> dict[str, Any]:
     """Changes to the program, so that it has second derivatives, and is known by the rules that they use."""
     floats = tuple(
         index for index, leaf in enumerate(data.inputs) if jnp.issubdtype(leaf.dtype, jnp.floating)
     )
 
-    def first(data: Data) -> object:
+    def first(data: Parameters) -> object:
         def values(x: Point, moved: dict[int, Array]) -> Array:
             return program(x, [moved.get(index, leaf) for index, leaf in enumerate(data.inputs)])
 
         both = data.lower, {index: data.inputs[index] for index in floats}
         return jax.jvp(values, both, both)
 
-    def second(differentiate: kkt.Differentiate, data: Data) -> object:
+    def second(differentiate: kkt.Differentiate, data: Parameters) -> object:
         return jax.jvp(differentiate(program.conditions(data).values), (data.lower,), (data.upper,))
 
-    def in_reverse(moving: tuple[int, ...], data: Data) -> object:
+    def in_reverse(moving: tuple[int, ...], data: Parameters) -> object:
         return reverse.jacobians(program, moving, data.lower, data.inputs)
 
     exact = [({"differentiate": way}, partial(second, way)) for way in (jax.jacrev, jax.jacfwd)]
@@ -219,14 +221,19 @@ def _way_to_differentiate(program: Program, data: Data) -> dict[str, Any]:
 
 
 @cache
-def _jitted_find(nested: bool) -> Callable[..., Found]:
+def _jitted_find(nested: bool) -> Callable[..., Analysis]:
     """Only an outermost `jit` may choose the compiler's options."""
     return jax.jit(_find, static_argnums=range(2), compiler_options=None if nested else compiler_options())
 
 
 def _find(
-    program: Program, plan: Plan, data: Data, numbers: list[Array], x0: Points | None, key: PRNGKey
-) -> Found:
+    program: Program,
+    plan: Allocation,
+    data: Parameters,
+    numbers: list[Array],
+    x0: Points | None,
+    key: PRNGKey,
+) -> Analysis:
     conditions = program.conditions(data)
     problem = program.problem(data)
     dtype = data.lower.dtype
@@ -262,16 +269,18 @@ def _find(
     has_converged &= is_met & ~jnp.isnan(f)
     responds = has_converged & solution.responds
     solution = solution._replace(responds=responds, is_regular=responds & solution.is_regular)
-    optimum = Optimum(solution.point._replace(x=x), f, conditions.pressure(solution.point, solution.active))
-    return Found(optimum, solution, has_converged, ~jnp.isnan(f) & ~responds & solution.is_ill_conditioned)
+    optimum = Optimum(
+        solution.point._replace(x=x), f, conditions.bound_multipliers(solution.point, solution.active)
+    )
+    return Analysis(optimum, solution, has_converged, ~jnp.isnan(f) & ~responds & solution.is_ill_conditioned)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _follow(program: Program, is_full: bool, data: Data, found: Found) -> tuple[Optimum, Flag]:
+def _follow(program: Program, is_full: bool, data: Parameters, found: Analysis) -> tuple[Optimum, Flag]:
     leaves = [data.lower, data.upper, *data.inputs]
     arguments = range(2 + len(program.trace.constants), len(leaves))
     floats = tuple(index for index in arguments if jnp.issubdtype(leaves[index].dtype, jnp.inexact))
     setting = Setting(
-        lambda leaves: program.conditions(Data(leaves[0], leaves[1], leaves[2:]), True), floats, is_full
+        lambda leaves: program.conditions(Parameters(leaves[0], leaves[1], leaves[2:]), True), floats, is_full
     )
     return follow(setting, leaves, found)

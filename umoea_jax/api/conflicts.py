@@ -22,7 +22,7 @@ from umoea_jax.api.minimize import minimize
 from umoea_jax.evaluation.evaluator import evaluate
 from umoea_jax.evaluation.probe import Probe
 from umoea_jax.results.calls import Calls
-from umoea_jax.results.constraints import Constraints
+from umoea_jax.results.constraints import ConstraintReport
 from umoea_jax.results.result import Result
 from umoea_jax.results.table import Table
 from umoea_jax.search.model import Model
@@ -133,7 +133,7 @@ class _Diagnosis:
         best = whole._best_outcome
         self._whole = whole
         self._probe = probe
-        self._constraints = Constraints(whole._setup, best, Calls())
+        self._constraints = ConstraintReport(whole._setup, best, Calls())
         self._band = np.append(
             np.zeros_like(best.g),
             np.zeros_like(best.h) + (not problem.exact) * np.array(problem.eq_tol if len(best.h) else 0),

@@ -18,18 +18,18 @@ from umoea_jax.results.result import Result
 from umoea_jax.runtime.interrupt import Interrupt
 
 T = TypeVar("T")
-Found = TypeVar("Found", covariant=True)
+T_co = TypeVar("T_co", covariant=True)
 
 _SECONDS_WORTH_KEEPING = 60
 
 
-class Work(Protocol[Found]):
+class Work(Protocol[T_co]):
     @property
     def unsaved_seconds(self) -> float:
         """Of search that no checkpoint holds."""
 
-    def run(self, interrupt: Interrupt) -> Found: ...
-    def so_far(self, status: str) -> Found | None: ...
+    def run(self, interrupt: Interrupt) -> T_co: ...
+    def so_far(self, status: str) -> T_co | None: ...
     def leave(self, path: Path) -> None:
         """Write a checkpoint, which only its owner can read."""
 

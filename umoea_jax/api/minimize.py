@@ -15,11 +15,11 @@ from jaxtyping import PyTree
 
 from problems_jax import Problem, naming
 from umoea_jax.api.ending import to_the_end
-from umoea_jax.api.solve import Conduct, Solve
+from umoea_jax.api.solve import RunOptions, Solve
 from umoea_jax.results.result import Result, Setup
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.job import Job
-from umoea_jax.search.patience import Wish
+from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.jax_internals import is_key
 
@@ -41,7 +41,7 @@ def minimize(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
-    patience: Wish = None,
+    patience: PatienceOption = None,
     callback: Callable[[Result], object] | None = None,
     record: bool = False,
 ) -> Result:
@@ -73,8 +73,8 @@ def minimize(
     the point as `x`. In a notebook or at a prompt, Ctrl-C returns the runs, with the status "interrupted".
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience, record)
-    conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
-    return _solve(_job(request, [problem], seeds, x0), conduct, itemgetter(0))
+    run_options = RunOptions(checkpoint, progress, time_limit, execution, callback)
+    return _solve(_job(request, [problem], seeds, x0), run_options, itemgetter(0))
 
 
 def minimize_batch(
@@ -92,7 +92,7 @@ def minimize_batch(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
-    patience: Wish = None,
+    patience: PatienceOption = None,
     callback: Callable[[list[Result]], object] | None = None,
     record: bool = False,
 ) -> list[Result]:
@@ -104,8 +104,8 @@ def minimize_batch(
     that `callback` sees ends with the last that was begun.
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience, record)
-    conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
-    return _solve(batch_job(request, args, seeds, x0), conduct, list)
+    run_options = RunOptions(checkpoint, progress, time_limit, execution, callback)
+    return _solve(batch_job(request, args, seeds, x0), run_options, list)
 
 
 def batch_job(request: Request, args: PyTree, seeds: Seeds, x0: PyTree) -> Job:
@@ -114,8 +114,8 @@ def batch_job(request: Request, args: PyTree, seeds: Seeds, x0: PyTree) -> Job:
     return _job(request, _instances(request.problem, args), seeds, x0)
 
 
-def _solve(job: Job, conduct: Conduct, present: Callable[[list[Result]], T]) -> T:
-    return to_the_end(Solve(job, conduct, present))
+def _solve(job: Job, run_options: RunOptions, present: Callable[[list[Result]], T]) -> T:
+    return to_the_end(Solve(job, run_options, present))
 
 
 def _seeds_or_default(request: Request, seeds: Seeds, x0: PyTree) -> Seeds:

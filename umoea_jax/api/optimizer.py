@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from problems_jax import Problem
-from problems_jax.problem import Options
+from problems_jax.problem import ProblemOptions
 from problems_jax.variables import Choices, PyTree
 from umoea_jax.api.plan import with_black_box_plan
 from umoea_jax.backend.memory import check_memory
-from umoea_jax.evaluation.dialogue import Dialogue
+from umoea_jax.evaluation.ask_tell import AskTell
 from umoea_jax.results.result import Result
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.job import Job
-from umoea_jax.search.patience import Wish
+from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request, as_seeds
 
 
@@ -44,29 +44,31 @@ class Optimizer:
         target: float | None = None,
         gradients: str = "finite",
         maximize: bool = False,
-        patience: Wish = None,
+        patience: PatienceOption = None,
     ) -> None:
         # The told values pose as a vectorised black box's, and so get the same checks.
-        options = Options(integer=integer, choices=choices, eq_tol=eq_tol, name=name, maximize=maximize)
+        options = ProblemOptions(
+            integer=integer, choices=choices, eq_tol=eq_tol, name=name, maximize=maximize
+        )
         self._problem = Problem.black_box(lambda _, told: told, lower, upper, vectorized=True, **options)
         request = Request.of(self._problem, algorithm, max_evals, gradients, target, "float64", patience)
         job = Job(request, [self._problem], as_seeds([seed]), request.points_of_one_run(x0))
         self._job = with_black_box_plan(job)
         check_memory(self._job.outline(), 1, 1)
-        self._dialogue = Dialogue(self._job, 0)
+        self._ask_tell = AskTell(self._job, 0)
         self._asked = False
 
     @property
     def done(self) -> bool:
         """Whether the budget or the patience is spent, or the target reached."""
-        return self._dialogue.finished
+        return self._ask_tell.finished
 
     def ask(self) -> PyTree:
         """The points to evaluate, along a first axis whose length varies. Asking again gives the same."""
         if self.done:
             raise RuntimeError("the run is over; check `done` before asking")
         self._asked = True
-        return self._problem.variables.present(self._dialogue.points.copy())
+        return self._problem.variables.present(self._ask_tell.points.copy())
 
     def tell(self, f: Any, g: Any = None, h: Any = None) -> None:
         """The values at the points of `ask`: f is (n,); g and h are (n,) or (n, m), or dicts of them."""
@@ -75,17 +77,17 @@ class Optimizer:
         told = tuple(
             values if isinstance(values, Mapping | None) else np.asarray(values) for values in (f, g, h)
         )
-        values = self._problem.with_args(told).evaluate_flat(self._dialogue.points)
-        evals = self._dialogue.evals
+        values = self._problem.with_args(told).evaluate_flat(self._ask_tell.points)
+        evals = self._ask_tell.evals
         try:
-            self._dialogue.answer(*values)
+            self._ask_tell.answer(*values)
         finally:
             # Values that were refused, or cut off by Ctrl-C, can be told again; none is told twice.
-            self._asked = self._dialogue.evals == evals
+            self._asked = self._ask_tell.evals == evals
 
     def result(self) -> Result:
         """The run so far."""
-        result = self._dialogue.result(self._job.seeds, "unfinished")
+        result = self._ask_tell.result(self._job.seeds, "unfinished")
         if result is None:
             raise RuntimeError("there is no result before the first tell")
         return result

@@ -23,17 +23,17 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree
 from umoea_jax.api.ending import to_the_end
 from umoea_jax.api.fronts.notes import Notes
-from umoea_jax.api.fronts.objectives import Goal, Reader, single_objective
+from umoea_jax.api.fronts.objectives import Reader, Scalarisation, single_objective
 from umoea_jax.api.fronts.search import FrontSearch
 from umoea_jax.api.minimize import batch_job
-from umoea_jax.api.solve import Conduct, Solve
+from umoea_jax.api.solve import RunOptions, Solve
 from umoea_jax.results.calls import failures_table
 from umoea_jax.results.front import Front
 from umoea_jax.results.identity import digest
 from umoea_jax.results.result import Result
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.algorithm import Algorithm
-from umoea_jax.search.patience import Wish
+from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
@@ -57,7 +57,7 @@ def pareto_front(
     time_limit: float | None = None,
     dtype: DTypeLike = "float64",
     execution: str | None = None,
-    patience: Wish = None,
+    patience: PatienceOption = None,
     callback: Callable[[Front], object] | None = None,
 ) -> Front:
     """The best trade-offs of a problem whose objective returns an array of two or three values.
@@ -77,13 +77,13 @@ def pareto_front(
         raise ValueError(f"points must be a whole number from 2 to {MAX_POINTS:,}, not {points!r}")
     if request.max_evals < 2:
         raise ValueError("max_evals must be at least 2 for a front")
-    conduct = Conduct(checkpoint, progress, time_limit, execution, callback)
+    run_options = RunOptions(checkpoint, progress, time_limit, execution, callback)
     if problem.noisy:
         raise ValueError(_NOISY)
     budget = _EVALS_PER_VARIABLE * problem.dim if max_evals is None else request.max_evals
     seeds = as_seeds((1 if problem.calling else 2) if seeds is None else seeds)
     single = Request.of(single_objective(problem), algorithm, budget - 1, gradients, None, dtype, patience)
-    batches = _Batches(FrontSearch(problem, int(points), request.dtype), single, seeds, x0, conduct)
+    batches = _Batches(FrontSearch(problem, int(points), request.dtype), single, seeds, x0, run_options)
     return to_the_end(batches)
 
 
@@ -91,14 +91,14 @@ class _Batches:
     """Solves what the search asks for. Each instance's last evaluation reads the objectives at its answer."""
 
     def __init__(
-        self, search: FrontSearch, single: Request, seeds: np.ndarray, x0: PyTree, conduct: Conduct
+        self, search: FrontSearch, single: Request, seeds: np.ndarray, x0: PyTree, run_options: RunOptions
     ) -> None:
         self._search = search
         self._single = single
         self._seeds = seeds
         self._x0 = x0
-        self._conduct = conduct
-        self._folder = None if conduct.checkpoint is None else Path(conduct.checkpoint)
+        self._run_options = run_options
+        self._folder = None if run_options.checkpoint is None else Path(run_options.checkpoint)
         self._reader = Reader(search.problem, single)
         self._notes = Notes(self._folder)
         self._solves: dict[str, Solve[list[Result]]] = {}  # by the name of the checkpoint
@@ -130,10 +130,12 @@ class _Batches:
         for name, solve in self._solves.items():
             solve.leave(path / name)
 
-    def _plan(self, number: int, goals: list[Goal]) -> Solve[list[Result]]:
-        search, conduct = self._search, self._conduct
+    def _plan(self, number: int, goals: list[Scalarisation]) -> Solve[list[Result]]:
+        search, run_options = self._search, self._run_options
         name = f"{search.points} points, batch {number}"
-        goals = [Goal(*goal) for goal in self._notes.recall(f"goals for {name}", lambda: np.array(goals))]
+        goals = [
+            Scalarisation(*goal) for goal in self._notes.recall(f"goals for {name}", lambda: np.array(goals))
+        ]
         x0 = self._x0
         if number >= 2:
             starts = self._notes.recall(f"starts for {name}", partial(search.starts, self._single.batch))
@@ -143,17 +145,17 @@ class _Batches:
         if number < 3:
             seeds = (seeds ^ np.arange(_RUNS_AT_AN_END)[:, None] << 32).ravel()
         file = f"{number}-{hashlib.sha256(np.array(goals).tobytes()).hexdigest()[:8]}.npz"
-        conduct = replace(
-            conduct,
+        run_options = replace(
+            run_options,
             checkpoint=self._folder and self._folder / file,
-            time_limit=conduct.time_limit and conduct.time_limit * len(goals) / search.most_instances,
-            callback=conduct.callback and self._watch,
+            time_limit=run_options.time_limit and run_options.time_limit * len(goals) / search.most_instances,
+            callback=run_options.callback and self._watch,
         )
-        self._solves[file] = Solve(batch_job(self._single, goals, seeds, x0), conduct, list)
+        self._solves[file] = Solve(batch_job(self._single, goals, seeds, x0), run_options, list)
         return self._solves[file]
 
     def _watch(self, _: list[Result]) -> bool:
-        callback = self._conduct.callback
+        callback = self._run_options.callback
         with suppress(StopIteration):
             if not (callback and len(self._search.f) and callback(self._front("unfinished"))):
                 return False

@@ -5,7 +5,7 @@ from jax import Array, lax
 from problems_jax import Problem
 from problems_jax.variables import PyTree
 from umoea_jax.search.algorithm import Algorithm
-from umoea_jax.search.patience import Wish
+from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.solver import Run, Solver
 from umoea_jax.support.masking import in_any_run
 
@@ -19,7 +19,7 @@ def run(
     target: float | None = None,
     gradients: str = "auto",
     x0: PyTree = None,
-    patience: Wish = None,
+    patience: PatienceOption = None,
 ) -> Run:
     """One run, in JAX's current precision: a `Solver`, stepped until every run of a `vmap` is done.
 

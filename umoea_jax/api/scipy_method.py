@@ -20,13 +20,13 @@ from problems_jax.variables import match_bounds
 from umoea_jax.api.ending import to_the_end
 from umoea_jax.api.plan import with_black_box_plan
 from umoea_jax.backend.memory import check_memory
-from umoea_jax.evaluation.dialogue import Dialogue
+from umoea_jax.evaluation.ask_tell import AskTell
 from umoea_jax.evaluation.evaluator import evaluate
 from umoea_jax.results.result import Result
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.algorithm import Algorithm, LocalSearch
 from umoea_jax.search.job import Job
-from umoea_jax.search.patience import Wish
+from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.checks import is_whole
 
@@ -71,7 +71,7 @@ def scipy_method(
     integrality: ArrayLike | None = None,
     algorithm: Algorithm | str | None = None,
     target: float | None = None,
-    patience: Wish = "auto",
+    patience: PatienceOption = "auto",
     maximize: bool = False,
     gradients: str = "finite",
     disp: bool = False,
@@ -155,15 +155,15 @@ class _Iterating:
         self._job = job
         self._generation = generation
         self._callback = callback
-        self._dialogue = Dialogue(with_black_box_plan(job), 0)
+        self._ask_tell = AskTell(with_black_box_plan(job), 0)
         self.iterations = 0
         self.ending: _Ending | None = None
 
     def run(self, interrupt: Interrupt) -> Result:
-        dialogue = self._dialogue
-        while not (dialogue.finished or self.ending):
-            dialogue.answer(*interrupt.during(evaluate, self._job.request.problem, dialogue.points))
-            if dialogue.evals % self._generation == 0 or dialogue.finished:
+        ask_tell = self._ask_tell
+        while not (ask_tell.finished or self.ending):
+            ask_tell.answer(*interrupt.during(evaluate, self._job.request.problem, ask_tell.points))
+            if ask_tell.evals % self._generation == 0 or ask_tell.finished:
                 self.iterations += 1
                 if self._callback is not None:
                     summary = _summary(self._result("unfinished"), self.iterations)
@@ -171,7 +171,7 @@ class _Iterating:
         return self._result("interrupted" if self.ending else "unfinished")
 
     def so_far(self, status: str) -> Result | None:
-        return self._dialogue.result(self._job.seeds, status)
+        return self._ask_tell.result(self._job.seeds, status)
 
     def leave(self, path: Path) -> None:
         return

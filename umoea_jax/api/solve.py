@@ -40,7 +40,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Conduct:
+class RunOptions:
     """Those of `minimize`'s options that change no run, unless they end it."""
 
     checkpoint: str | PathLike[str] | None
@@ -64,9 +64,9 @@ class Solve(Generic[T]):
 
     _runner: Runner
 
-    def __init__(self, job: Job, conduct: Conduct, present: Callable[[list[Result]], T]) -> None:
+    def __init__(self, job: Job, run_options: RunOptions, present: Callable[[list[Result]], T]) -> None:
         self._job = job
-        self._conduct = conduct
+        self._run_options = run_options
         self._present = present
         self._known: dict[int, Progress] = {}
         self._clock = Clock()
@@ -74,26 +74,26 @@ class Solve(Generic[T]):
         self.unsaved_seconds = 0.0
 
     def run(self, interrupt: Interrupt) -> T:
-        job, conduct, clock = self._job, self._conduct, self._clock
-        deadline = conduct.time_limit or math.inf
+        job, run_options, clock = self._job, self._run_options, self._clock
+        deadline = run_options.time_limit or math.inf
         runs = hosts.own_runs(job)
         save: Save | None = None
         with ExitStack() as claim, self._in_its_mode():
             with clock.stopped():
                 self._runner = runner = interrupt.during(self._new_runner, len(runs), interrupt, deadline)
                 job = runner.job
-                if conduct.checkpoint is not None:
-                    file = Checkpoint(conduct.checkpoint, job, runner.fingerprint)
+                if run_options.checkpoint is not None:
+                    file = Checkpoint(run_options.checkpoint, job, runner.fingerprint)
                     claim.enter_context(file.claimed())
                     self._known, save = runner.resume(file)
             with (
                 runner.setting(),
                 nullcontext() if job.request.problem.calling else raising_model_explained(),
-                progress_bar(job.request.problem.name or "solving", conduct.progress) as report,
+                progress_bar(job.request.problem.name or "solving", run_options.progress) as report,
             ):
                 scheduler = Scheduler(runner, self._known, clock, deadline, report, save, interrupt)
                 try:
-                    is_stopped = scheduler.run(runs, self._watch if conduct.callback else None)
+                    is_stopped = scheduler.run(runs, self._watch if run_options.callback else None)
                 finally:
                     self.unsaved_seconds = 0.0 if save else clock.now()
                 interrupt.check()
@@ -132,7 +132,7 @@ class Solve(Generic[T]):
             self._job = with_black_box_plan(self._job)
             return BlackBoxRunner(self._job, interrupt, self._clock, deadline)
         model = Model.of(self._job.instances[0], request.dtype)
-        self._job, mode, devices = with_traced_plan(self._job, model, local_runs, self._conduct.execution)
+        self._job, mode, devices = with_traced_plan(self._job, model, local_runs, self._run_options.execution)
         for device in devices[:1]:
             check_precision(device, request.dtype)
         if devices or request.is_local or request.problem.noisy:
@@ -140,7 +140,7 @@ class Solve(Generic[T]):
         return ThreadedRunner(self._job, model, mode, self._clock, local_runs)
 
     def _watch(self, known: dict[int, Progress]) -> bool:
-        callback = self._conduct.callback
+        callback = self._run_options.callback
         if not (callback and known):
             return False
         results = self._results("unfinished", self._job.instance(max(known)) + 1)

@@ -47,7 +47,7 @@ def working_bytes(machine: Machine) -> int:
     rows = machine.batch * sum(member.batches + 3 for member in machine.algorithm.members) + MOST_MARKS
     if machine.polishes or not machine.algorithm.members:  # a descent, with its matrices and their factors
         rows += 4 * (dim + machine.n_eq)
-    elif machine.consults:
+    elif machine.refines:
         rows += min(dim, 2 * constraints + 100)
     return 4 * machine.dtype.itemsize * rows * (dim + constraints + 4)
 

@@ -80,7 +80,7 @@ class Programs:
         self.shape = self.padding.shape(machine)
         self.stages = Timetable(self.shape).stages
         fitting = int(np.clip(_BLOCK_BYTES // memory.working_bytes(self.shape), 1, _MOST_ROWS))
-        self.rows = fitting if model and is_shared and not machine.consults else 1
+        self.rows = fitting if model and is_shared and not machine.refines else 1
         self.mail = mail_of(self.shape)
         self._clock = clock
         self._model = model
@@ -118,7 +118,7 @@ class Programs:
         return [*names, START, OUTCOME, *(("answers", *kinds) for kinds in asked if self._model)]
 
     @property
-    def for_consulting(self) -> list[Name]:
+    def for_refining(self) -> list[Name]:
         """What a search on the host needs."""
         machine = self.machine
         asked = [("AskValues", 1), ("AskValues", machine.batch)]
@@ -198,11 +198,11 @@ class Programs:
         match name:
             case (int(place), 0):
                 return [
-                    self.packed.desk(place, self.stages[place].stops, rows),
+                    self.packed.workspace(place, self.stages[place].stops, rows),
                     jax.ShapeDtypeStruct((2,), bool),
                 ]
             case (int(place), int(piece)):
-                return [self.packed.desk(place, piece + 1, rows)]
+                return [self.packed.workspace(place, piece + 1, rows)]
             case ("answers", *_):
                 return [data, by_row(self.mail.vectors)]
             case ("start",):

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, TypedDict
 from typer import Argument, Option
 
 from umoea_jax.cli.environment import check_writable
-from umoea_jax.cli.options import Dim, Form, Json, TableName
+from umoea_jax.cli.options import Dim, Form, JsonOption, TableName
 from umoea_jax.cli.output import Format, print_study
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def compare(
     out: Annotated[Path | None, Option(help="A folder for the tables and the figure.")] = None,
     table: TableName = None,
     form: Form = Format.text,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Test the first algorithm's results against the others'.
 

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument
 
 from umoea_jax.cli import parsing, user_files
-from umoea_jax.cli.options import Form, Json
+from umoea_jax.cli.options import Form, JsonOption
 from umoea_jax.cli.output import Format, print_tables
 
 
@@ -15,7 +15,7 @@ def list_(
         str | None, Argument(help="A suite, for its problems; or an algorithm, for its parameters.")
     ] = None,
     form: Form = Format.text,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """List the built-in problems, or an algorithm's parameters."""
     from problems_jax import catalogue

@@ -13,7 +13,16 @@ from typer import Argument, Option
 
 from umoea_jax.cli import parsing
 from umoea_jax.cli.environment import check_writable, solving
-from umoea_jax.cli.options import AlgorithmName, Budget, Dim, Form, Gradients, Json, Progress, Settings
+from umoea_jax.cli.options import (
+    AlgorithmName,
+    BudgetOption,
+    Dim,
+    Form,
+    Gradients,
+    JsonOption,
+    ProgressOption,
+    SettingsOption,
+)
 from umoea_jax.cli.output import INTERRUPTED, Format, print_tables, say
 
 if TYPE_CHECKING:
@@ -40,9 +49,9 @@ def solve(
         object | None,
         Option(parser=parsing.seeds, metavar="N", help="A count, a range (10-19) or a list (3,5,8)."),
     ] = None,
-    max_evals: Budget = None,
+    max_evals: BudgetOption = None,
     algorithm: AlgorithmName = "united",
-    settings: Settings = None,
+    settings: SettingsOption = None,
     x0: Annotated[
         str | None, Option(metavar="POINT", help="A point (1,2.5), a list of them, or a saved result.")
     ] = None,
@@ -58,12 +67,12 @@ def solve(
     checkpoint: Annotated[Path | None, Option(help="Keep the progress here, and resume from it.")] = None,
     dtype: Annotated[Dtype, Option(help="The precision.")] = Dtype.float64,
     execution: Annotated[Execution | None, Option(help="By default, threads on a CPU.")] = None,
-    progress: Progress = None,
+    progress: ProgressOption = None,
     out: Annotated[
         Path | None, Option(help="Save the result (.npz), or export it (.json, .csv, .md, .tex).")
     ] = None,
     form: Form = Format.text,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> int:
     """Solve a problem in many independent runs."""
     from umoea_jax import minimize
@@ -114,7 +123,7 @@ def show(
     runs: Annotated[bool, Option("--runs", help="Print one row for each run.")] = False,
     optima: Annotated[bool, Option("--optima", help="Print one row for each local optimum.")] = False,
     form: Form = Format.text,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Print a saved result."""
     from umoea_jax import Result

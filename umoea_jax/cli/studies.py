@@ -16,14 +16,14 @@ from umoea_jax.cli import parsing, user_files
 from umoea_jax.cli.environment import check_writable, solving
 from umoea_jax.cli.options import (
     AlgorithmName,
-    Budget,
+    BudgetOption,
     Dim,
-    Dims,
+    DimsOption,
     Form,
     Gradients,
-    Json,
-    Progress,
-    Settings,
+    JsonOption,
+    ProgressOption,
+    SettingsOption,
     TableName,
 )
 from umoea_jax.cli.output import INTERRUPTED, Format, print_study, print_tables, say
@@ -31,9 +31,9 @@ from umoea_jax.cli.output import INTERRUPTED, Format, print_study, print_tables,
 if TYPE_CHECKING:
     from umoea_jax import Algorithm, Problem
     from umoea_jax.studies import Study
-    from umoea_jax.studies.experiments.experiment import Options
+    from umoea_jax.studies.experiments.experiment import StudyOptions
 
-Problems = Annotated[
+ProblemsArgument = Annotated[
     list[str] | None,
     Argument(help="Suites, problems such as cec2010/C07, or model.py:problem. By default, cec2010."),
 ]
@@ -53,7 +53,7 @@ def _run(
     study: Callable[..., Study],
     *,
     algorithm: AlgorithmName = "united",
-    settings: Settings = None,
+    settings: SettingsOption = None,
     runs: Annotated[
         int | None,
         Option("--runs", "--seeds", parser=parsing.count, metavar="N", help="Runs of each problem."),
@@ -61,17 +61,17 @@ def _run(
     first_seed: Annotated[
         int | None, Option(min=0, help="The seeds count up from this; by default 0.")
     ] = None,
-    max_evals: Budget = None,
+    max_evals: BudgetOption = None,
     gradients: Annotated[
         Gradients | None, Option(help="By default finite on CEC 2010, 2017 and 2020, else auto.")
     ] = None,
     out: Annotated[
         Path | None, Option(help="The folder for runs and tables; by default, under runs/.")
     ] = None,
-    progress: Progress = None,
+    progress: ProgressOption = None,
     table: TableName = None,
     form: Form = Format.text,
-    as_json: Json = False,
+    as_json: JsonOption = False,
 ) -> int:
     from umoea_jax.studies.experiments.experiment import Interrupted, file_name
 
@@ -129,9 +129,9 @@ def bench(
     problems: Annotated[
         list[str] | None, Option("--problems", metavar="NAME,...", help="Only these, such as C01,C07.")
     ] = None,
-    dims: Dims = None,
+    dims: DimsOption = None,
     overhead: Annotated[Overhead, Option(help="How CEC 2010's T2 is timed.")] = Overhead.scaled,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Run a suite by its protocol, beside the published figures."""
     from umoea_jax.studies import benchmark
@@ -146,9 +146,9 @@ def scaling(
     problem: Annotated[
         str, Argument(help="A scalable problem, or model.py:function of the dimension.")
     ] = "cec2010/C07",
-    dims: Dims = None,
+    dims: DimsOption = None,
     target: Annotated[float, Option(help="The value of f to reach.")] = 1e-4,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Evaluations to reach a target, against the dimension."""
     from umoea_jax.studies import scaling_study
@@ -160,7 +160,9 @@ def scaling(
 
 
 @_command
-def parameters(problems: Problems = None, dims: Dims = None, **options: Unpack[Options]) -> Study:
+def parameters(
+    problems: ProblemsArgument = None, dims: DimsOption = None, **options: Unpack[StudyOptions]
+) -> Study:
     """Rank the paper's cycle lengths and mixing stages."""
     from umoea_jax.studies import parameter_study
 
@@ -171,9 +173,9 @@ def parameters(problems: Problems = None, dims: Dims = None, **options: Unpack[O
 def sweep(
     path: Annotated[str, Argument(help="The parameter, such as cycle.length.")],
     values: Annotated[str, Argument(help="Its values: 10,25,100. Put ; between values that are lists.")],
-    problems: Problems = None,
-    dims: Dims = None,
-    **options: Unpack[Options],
+    problems: ProblemsArgument = None,
+    dims: DimsOption = None,
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Rank the values of any parameter."""
     from umoea_jax import studies
@@ -184,10 +186,10 @@ def sweep(
 
 @_command
 def components(
-    problems: Problems = None,
-    dims: Dims = None,
+    problems: ProblemsArgument = None,
+    dims: DimsOption = None,
     only: Annotated[list[str] | None, Option(metavar="VARIANT,...", help="Only these variants.")] = None,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Take the algorithm's parts away, one at a time."""
     from umoea_jax.studies import component_study
@@ -197,12 +199,12 @@ def components(
 
 @_command
 def algorithms(
-    problems: Problems = None,
-    dims: Dims = None,
+    problems: ProblemsArgument = None,
+    dims: DimsOption = None,
     against: Annotated[
         list[str] | None, Option(metavar="NAME", help="A rival of --algorithm; by default paper. Repeatable.")
     ] = None,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Run several algorithms on the same problems, and rank them."""
     from umoea_jax.studies import algorithm_study
@@ -224,7 +226,7 @@ def tracking(
     ] = None,
     steps: Annotated[int, Option(min=2, help="Without --args: the steps of a random walk.")] = 10,
     drift: Annotated[float, Option(help="Without --args: a step's size, as a share of the box.")] = 0.002,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Follow a moving optimum, beside starting afresh."""
     from umoea_jax.studies import tracking_study

@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from problems_jax import Problem
 from umoea_jax.evaluation.worker import Returned
 
-Values = tuple[np.ndarray, np.ndarray, np.ndarray]  # f, g and h, with a row for each point
+BatchValues = tuple[np.ndarray, np.ndarray, np.ndarray]  # f, g and h, with a row for each point
 
 _LONGEST_MESSAGE = 300
 
@@ -28,7 +28,7 @@ class Finished(NamedTuple):
     """A call with its values, or else with the kind of its failure."""
 
     call: Call
-    values: Values | None
+    values: BatchValues | None
     kind: str = ""
     message: str = ""
     error: BaseException | None = None  # not kept in the journal
@@ -62,7 +62,7 @@ def call_here(problem: Problem, points: Float[np.ndarray, "n D"]) -> Returned:
     return Returned(outputs)
 
 
-def values_of(problem: Problem, outputs: list[object], points: Float[np.ndarray, "n D"]) -> Values:
+def values_of(problem: Problem, outputs: list[object], points: Float[np.ndarray, "n D"]) -> BatchValues:
     """One NaN or infinity may stand for all the values of a call that has failed."""
     flat = flat_argument(problem, points)
     count = len(flat) if flat.ndim > 1 else 1

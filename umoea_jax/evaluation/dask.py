@@ -14,7 +14,7 @@ class DaskWorker:
     def __init__(self, client: Any, guarded: bool) -> None:
         self._client = client
         self._guarded = guarded
-        self.is_dismissed = False
+        self.is_cancelled = False
 
     def call(self, model: bytes, arguments: bytes, timeout: float | None) -> Returned:
         from distributed import KilledWorker
@@ -22,7 +22,7 @@ class DaskWorker:
         client = self._client
         try:
             future = client.submit(call_anywhere, 0, model, arguments, timeout, self._guarded, pure=False)
-            while client.status == "running" and not self.is_dismissed:
+            while client.status == "running" and not self.is_cancelled:
                 with suppress(TimeoutError):
                     return read_reply(future.result(_POLL_SECONDS)[1])
             cause = f"its client is {client.status}"

@@ -16,11 +16,11 @@ import numpy as np
 
 from problems_jax import Problem
 from umoea_jax.backend.clock import Clock
-from umoea_jax.evaluation.calls import Call, Finished, Values, call_here, flat_argument, with_point
-from umoea_jax.evaluation.dialogue import Dialogue
+from umoea_jax.evaluation.ask_tell import AskTell
+from umoea_jax.evaluation.calls import BatchValues, Call, Finished, call_here, flat_argument, with_point
 from umoea_jax.evaluation.journal import Journal
-from umoea_jax.evaluation.pools import Errand, Pool, is_guarded, open_pool
-from umoea_jax.evaluation.worker import LOST, Model, Returned
+from umoea_jax.evaluation.pools import Pool, Submission, is_guarded, open_pool
+from umoea_jax.evaluation.worker import LOST, Payload, Returned
 from umoea_jax.results.progress import Progress
 from umoea_jax.search.job import Job
 
@@ -52,7 +52,7 @@ class Evaluator:
         call = Call(run, np.zeros(1, int), point[None])
         if self.uses_pool:
             replies: SimpleQueue[Returned] = SimpleQueue()
-            self.pool.submit([self.errand(call, replies.put)])
+            self.pool.submit([self.submission(call, replies.put)])
             returned = replies.get()
         else:
             returned = call_here(problem, call.points)
@@ -66,11 +66,11 @@ class Evaluator:
         self._pool = self._pool or open_pool(self.calling)
         return self._pool
 
-    def errand(self, call: Call, report: Callable[[Returned], None]) -> Errand:
+    def submission(self, call: Call, report: Callable[[Returned], None]) -> Submission:
         problem = self.job.problem(call.run)
         flat = flat_argument(problem, call.points)
         arguments = cloudpickle.dumps([problem.argument(flat) for _ in problem.functions])
-        return Errand(self.model(self.job.instance(call.run)), arguments, report)
+        return Submission(self.model(self.job.instance(call.run)), arguments, report)
 
     def finish(self, call: Call, returned: Returned) -> Finished:
         """Read a reply, and write it down unless it ends the solve. Any thread may."""
@@ -122,7 +122,7 @@ class Evaluator:
 
     def _model(self, instance: int) -> bytes:
         problem = self.job.instances[instance]
-        return Model(
+        return Payload(
             problem.functions, problem.extra_arguments, jax.enable_x64.value, dict(np.geterr())
         ).pack()
 
@@ -135,11 +135,11 @@ class Evaluator:
 
 
 class Caller:
-    """A run's dialogue, cut into calls."""
+    """A run's `AskTell`, cut into calls."""
 
     def __init__(self, evaluator: Evaluator, run: int, saved: Progress | None, clock: Clock) -> None:
         self.number = run
-        self.dialogue = Dialogue(evaluator.job, run, saved, clock)
+        self.ask_tell = AskTell(evaluator.job, run, saved, clock)
         self.begun = 0  # calls, since it was opened
         self.under_way = 0
         self._evaluator = evaluator
@@ -150,30 +150,30 @@ class Caller:
         """None at the end, and while the search waits for calls that are under way."""
         if not (self._waiting or self.under_way):
             self._catch_up()
-            if not self.dialogue.finished:
+            if not self.ask_tell.finished:
                 self._waiting = deque(self._calls(workers))
-        if not self._waiting or self.dialogue.finished:
+        if not self._waiting or self.ask_tell.finished:
             return None
         self.begun += 1
         self.under_way += 1
         return self._waiting.popleft()
 
     def enter(self, finished: Finished) -> None:
-        dialogue = self.dialogue
+        ask_tell = self.ask_tell
         self.under_way -= 1
         if self._evaluator.journal:
             self._evaluator.journal.entered(finished.call)
         if finished.values is None:
-            dialogue.fail(finished.call.numbers, finished.kind, finished.message)
+            ask_tell.fail(finished.call.numbers, finished.kind, finished.message)
         else:
-            dialogue.answer(*finished.values, finished.call.numbers)
-        self._evaluator.watch_first_calls(finished, not dialogue.has_values and dialogue.finished)
+            ask_tell.answer(*finished.values, finished.call.numbers)
+        self._evaluator.watch_first_calls(finished, not ask_tell.has_values and ask_tell.finished)
 
     def _calls(self, workers: int) -> list[Call]:
         """A vectorised call fails as a whole, so one that may be skipped gets a single point."""
         calling = self._evaluator.calling
-        numbers = self.dialogue.wanted
-        points = self.dialogue.points_of(numbers)
+        numbers = self.ask_tell.wanted
+        points = self.ask_tell.points_of(numbers)
         size = math.ceil(len(numbers) / workers) if calling.vectorized and calling.on_error == "raise" else 1
         return [
             Call(self.number, numbers[i : i + size], points[i : i + size])
@@ -182,21 +182,21 @@ class Caller:
 
     def _catch_up(self) -> None:
         """Give the search what the journal has of the calls that it wants."""
-        dialogue = self.dialogue
+        ask_tell = self.ask_tell
         self._recalled.sort(key=lambda finished: -finished.call.numbers[0])
-        while self._recalled and not dialogue.finished:
-            wanted = dialogue.wanted
+        while self._recalled and not ask_tell.finished:
+            wanted = ask_tell.wanted
             _, numbers, points = self._recalled[-1].call
             if numbers[0] > wanted[-1]:
                 return
             finished = self._recalled.pop()
-            fits = np.isin(numbers, wanted).all() and np.array_equal(points, dialogue.points_of(numbers))
+            fits = np.isin(numbers, wanted).all() and np.array_equal(points, ask_tell.points_of(numbers))
             if fits and not self._evaluator.is_fatal(finished):
                 self.under_way += 1
                 self.enter(finished)
 
 
-def evaluate(problem: Problem, points: np.ndarray) -> Values:
+def evaluate(problem: Problem, points: np.ndarray) -> BatchValues:
     """The values at all rows of an (n, D) array if the problem is vectorised, else at the first."""
     finished = Finished.of(problem, Call(0, np.zeros(1, int), points), call_here(problem, points))
     if finished.values is None:

@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from umoea_jax.host.protocol import Answers, Points
-from umoea_jax.host.surrogate.archive import Cube
+from umoea_jax.host.protocol import Answers, HostPoints
+from umoea_jax.host.surrogate.archive import UnitCube
 
 _MAX_BYTES = 2**27
 _ENTRY_BYTES = 150  # Python's own, for each point
@@ -18,7 +18,7 @@ _TRIES = 30
 class Memo:
     """When it is full it forgets the older half."""
 
-    def __init__(self, cube: Cube) -> None:
+    def __init__(self, cube: UnitCube) -> None:
         self._cube = cube
         self._values: dict[bytes, bytes] = {}
 
@@ -41,8 +41,8 @@ class Memo:
         return np.frombuffer(joined, values.dtype).reshape(len(keys), -1)
 
     def new_points(
-        self, near: Points, taken: list[bytes], rng: np.random.Generator, far: bool = False
-    ) -> Points:
+        self, near: HostPoints, taken: list[bytes], rng: np.random.Generator, far: bool = False
+    ) -> HostPoints:
         """One for each point, close to it if there is room. There are fewer only if no more can be found."""
         cube = self._cube
         centres = cube.encode(near)
@@ -73,11 +73,11 @@ class Memo:
     def state(self) -> list[np.ndarray]:
         return [np.frombuffer(b"".join(part), np.uint8) for part in (self._values, self._values.values())]
 
-    def restore(self, points: Points, values: Answers) -> None:
+    def restore(self, points: HostPoints, values: Answers) -> None:
         self._values = dict(zip(_as_bytes(points), _as_bytes(values), strict=True))
 
 
-def keys_of(points: Points) -> list[bytes]:
+def keys_of(points: HostPoints) -> list[bytes]:
     return _as_bytes(points + 0)  # which makes a negative zero positive
 
 

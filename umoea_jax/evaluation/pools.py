@@ -17,14 +17,14 @@ from joblib.parallel import LokyBackend, ParallelBackendBase, get_active_backend
 
 from problems_jax.problem import BlackBox
 from umoea_jax.evaluation.dask import DaskWorker
-from umoea_jax.evaluation.processes import Guardian
+from umoea_jax.evaluation.processes import Supervisor
 from umoea_jax.evaluation.worker import LOST, Returned, Worker, call_anywhere, read_reply
 
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
-class Errand(NamedTuple):
+class Submission(NamedTuple):
     model: bytes
     arguments: bytes
     report: Callable[[Returned], None]
@@ -34,7 +34,7 @@ class Pool(Protocol):
     workers: int
     capacity: int  # how many errands it wants at a time
 
-    def submit(self, errands: list[Errand]) -> None: ...
+    def submit(self, submissions: list[Submission]) -> None: ...
     def close(self) -> None:
         """Calls that are under way are not reported."""
 
@@ -53,8 +53,10 @@ def open_pool(calling: BlackBox) -> Pool:
         environment = {name: os.environ.get(name, share) for name in _THREAD_COUNTS if count > 1}
         # JAX would take three quarters of a GPU's memory in each.
         environment[_PREALLOCATE] = os.environ.get(_PREALLOCATE, "false")
-        guardian = Guardian()
-        return WorkerPool([Worker(guardian, environment) for _ in range(count)], calling.timeout, guardian)
+        supervisor = Supervisor()
+        return WorkerPool(
+            [Worker(supervisor, environment) for _ in range(count)], calling.timeout, supervisor
+        )
     # joblib's way to Dask has no limit on the calls at once, and never hears of one that killed a worker.
     if client := getattr(backend, "client", None) if type(backend).__module__ == "joblib._dask" else None:
         count = max(1, sum(client.nthreads().values())) if calling.workers == -1 else calling.workers
@@ -66,38 +68,41 @@ class WorkerPool:
     """A death or a timeout costs one worker, and names its call; an executor would lose all its calls."""
 
     def __init__(
-        self, workers: Sequence[Worker | DaskWorker], timeout: float | None, guardian: Guardian | None = None
+        self,
+        workers: Sequence[Worker | DaskWorker],
+        timeout: float | None,
+        supervisor: Supervisor | None = None,
     ) -> None:
         self.workers = self.capacity = len(workers)
         self._timeout = timeout
-        self._errands: SimpleQueue[Errand | None] = SimpleQueue()
-        self._guardian = guardian
+        self._submissions: SimpleQueue[Submission | None] = SimpleQueue()
+        self._supervisor = supervisor
         self._workers = workers
         self._threads = [threading.Thread(target=self._serve, args=[w], daemon=True) for w in workers]
         for thread in self._threads:
             thread.start()
 
-    def submit(self, errands: list[Errand]) -> None:
-        for errand in errands:
-            self._errands.put(errand)
+    def submit(self, submissions: list[Submission]) -> None:
+        for submission in submissions:
+            self._submissions.put(submission)
 
     def close(self) -> None:
         for worker in self._workers:
-            worker.is_dismissed = True
-            self._errands.put(None)
+            worker.is_cancelled = True
+            self._submissions.put(None)
         for thread in self._threads:
             thread.join()
-        if self._guardian:
-            self._guardian.close()
+        if self._supervisor:
+            self._supervisor.close()
 
     def _serve(self, worker: Worker | DaskWorker) -> None:
-        while (errand := self._errands.get()) and not worker.is_dismissed:
+        while (submission := self._submissions.get()) and not worker.is_cancelled:
             try:
-                returned = worker.call(errand.model, errand.arguments, self._timeout)
+                returned = worker.call(submission.model, submission.arguments, self._timeout)
             except Exception as error:  # as when no process can be started
                 returned = Returned(None, LOST, error)
-            if not (worker.is_dismissed and returned.outputs is None):
-                errand.report(returned)
+            if not (worker.is_cancelled and returned.outputs is None):
+                submission.report(returned)
         worker.close()
 
 
@@ -109,12 +114,12 @@ class ClusterPool:
         self.capacity = 8 * self.workers
         self._backend = backend
         self._calling = calling
-        self._waves: SimpleQueue[list[Errand] | None] = SimpleQueue()
+        self._waves: SimpleQueue[list[Submission] | None] = SimpleQueue()
         self._is_closed = False
         threading.Thread(target=self._serve, daemon=True).start()
 
-    def submit(self, errands: list[Errand]) -> None:
-        self._waves.put(errands)
+    def submit(self, submissions: list[Submission]) -> None:
+        self._waves.put(submissions)
 
     def close(self) -> None:
         self._is_closed = True
@@ -128,10 +133,10 @@ class ClusterPool:
             try:
                 self._run(waiting)
             except Exception as error:  # the cluster's own
-                for errand in waiting.values():
-                    errand.report(Returned(None, LOST, error))
+                for submission in waiting.values():
+                    submission.report(Returned(None, LOST, error))
 
-    def _run(self, waiting: dict[int, Errand]) -> None:
+    def _run(self, waiting: dict[int, Submission]) -> None:
         calling = self._calling
         streams = self._backend.supports_return_generator
         parallel = joblib.Parallel(
@@ -144,8 +149,8 @@ class ClusterPool:
         remote = joblib.delayed(call_anywhere)
         replies = parallel(
             [
-                remote(task, *errand[:2], calling.timeout, is_guarded(calling))
-                for task, errand in waiting.items()
+                remote(task, *submission[:2], calling.timeout, is_guarded(calling))
+                for task, submission in waiting.items()
             ]
         )
         for task, reply in replies:

@@ -1,6 +1,6 @@
 """Ending a worker together with what it has started, even if the solve itself is killed.
 
-Run as a script, this is the guardian. It reads "+pid" and "-pid" until its input closes, and then ends the
+Run as a script, this is the supervisor. It reads "+pid" and "-pid" until its input closes, and then ends the
 workers that are left. A thread in the worker would not do, since a call into C can hold the interpreter.
 """
 
@@ -28,7 +28,7 @@ def end_with_descendants(pid: int) -> None:
             process.kill()
 
 
-class Guardian:
+class Supervisor:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._process = subprocess.Popen(

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from umoea_jax.host.protocol import Answers, Points
+from umoea_jax.host.protocol import Answers, HostPoints
 from umoea_jax.local.interior import Oracle
 from umoea_jax.results.record import Record, stacked
 from umoea_jax.search.model import Draws
@@ -39,7 +39,7 @@ class Recorder:
         self.ticket = next(_tickets)
         _by_ticket[self.ticket] = self
 
-    def add(self, numbers: np.ndarray, points: Points, values: Answers) -> None:
+    def add(self, numbers: np.ndarray, points: HostPoints, values: Answers) -> None:
         self._parts.append(np.concatenate([numbers[:, None], points, values], axis=1, dtype=np.float64))
         self._size += self._parts[-1].size
         while self._size - self._parts[0].size > self._most:

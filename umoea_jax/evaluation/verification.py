@@ -20,8 +20,8 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.jax_internals import copied
 from umoea_jax.support.types import Numbers
 
-Row = Float[np.ndarray, " 1+m"]  # f, g and h at one point
-Evaluate = Callable[[int, np.ndarray], Row | None]  # for a run and a flat point; None if the call fails
+HostRow = Float[np.ndarray, " 1+m"]  # f, g and h at one point
+Evaluate = Callable[[int, np.ndarray], HostRow | None]  # for a run and a flat point; None if the call fails
 
 _ROUNDING = 1e3  # times ε: what another processor, or another order of adding, may change
 _OF_A_BAND = 1e-3  # a change of h that decides nothing
@@ -40,8 +40,8 @@ class StoredCall(NamedTuple):
 
     run: int
     x: Float[np.ndarray, " D"]
-    values: Row
-    sizes: Row
+    values: HostRow
+    sizes: HostRow
     is_whole: bool = True
     deviation: float = math.nan
     averaged: int = 1
@@ -52,7 +52,7 @@ class StoredCall(NamedTuple):
         sizes = np.hstack([passed[:1].sum(), outcome.g_sizes, 1e6 * outcome.eq_tol])
         return cls(run, outcome.x, np.hstack([outcome.f, outcome.g, outcome.h]), sizes)
 
-    def differs(self, values: Row, allowed: Row | float = 0.0, rounding: float | None = None) -> bool:
+    def differs(self, values: HostRow, allowed: HostRow | float = 0.0, rounding: float | None = None) -> bool:
         """Whether `values` are others, by more than rounding and what is `allowed`."""
         values = values if self.is_whole else values[:1]
         if values.shape != self.values.shape:
@@ -102,11 +102,11 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
     answer = StoredCall.best_of(0, outcome)
     rounding = float(np.finfo(outcome.x.dtype).eps) ** 0.5
 
-    def own(as_array: Callable[[Numbers], Numbers] = jnp.asarray) -> Row:
+    def own(as_array: Callable[[Numbers], Numbers] = jnp.asarray) -> HostRow:
         x, args = jax.tree.map(as_array, (outcome.x, data.args))
         return np.hstack(model.problem.with_data(args).evaluate_flat(x))
 
-    def differ(values: Row, others: Row) -> bool:
+    def differ(values: HostRow, others: HostRow) -> bool:
         return answer._replace(values=others, sizes=answer.sizes * rounding).differs(
             values, rounding=rounding
         )
@@ -170,7 +170,7 @@ def _calls_of(run: int, progress: Progress) -> list[StoredCall]:
     ]
 
 
-def _allowed_noise(call: StoredCall, draws: list[Row]) -> Row:
+def _allowed_noise(call: StoredCall, draws: list[HostRow]) -> HostRow:
     """How far the mean of fresh calls may lie from the stored values."""
     allowed = np.zeros(len(call.values))
     if len(draws) > 1 and len(draws[0]) >= len(allowed):

@@ -21,7 +21,7 @@ import cloudpickle
 import numpy as np
 from joblib.externals.loky.backend import get_context
 
-from umoea_jax.evaluation.processes import Guardian, end_with_descendants
+from umoea_jax.evaluation.processes import Supervisor, end_with_descendants
 
 LOST = "lost"  # the kind of a call that could not be made, through no fault of the function's
 _POLL_SECONDS = 0.05
@@ -38,7 +38,7 @@ class Returned(NamedTuple):
     error: BaseException | None = None
 
 
-class Model(NamedTuple):
+class Payload(NamedTuple):
     """The user's functions, with those settings of the caller's that change what they compute."""
 
     functions: Sequence[Callable[..., object]]
@@ -55,8 +55,8 @@ class Model(NamedTuple):
         return bool(packed[0])
 
     @staticmethod
-    def unpack(packed: bytes) -> Model:
-        with _precision(Model.is_x64(packed)):
+    def unpack(packed: bytes) -> Payload:
+        with _precision(Payload.is_x64(packed)):
             return pickle.loads(packed[1:])
 
     def call(self, arguments: bytes) -> bytes:
@@ -73,21 +73,21 @@ class Model(NamedTuple):
 class Worker:
     """Its process starts when first needed, and again after a call has ended it.
 
-    It is loky's, but in no executor: that would replace it, unknown to the guardian, once its memory grew.
+    It is loky's, but in no executor: that would replace it, unknown to the supervisor, once its memory grew.
     """
 
-    def __init__(self, guardian: Guardian, environment: dict[str, str]) -> None:
-        self._guardian = guardian
+    def __init__(self, supervisor: Supervisor, environment: dict[str, str]) -> None:
+        self._supervisor = supervisor
         self._environment = environment
         self._process: multiprocessing.process.BaseProcess | None = None
         self._model: bytes | None = None
-        self.is_dismissed = False  # set from another thread, to break off a call
+        self.is_cancelled = False  # set from another thread, to break off a call
 
     def call(self, model: bytes, arguments: bytes, timeout: float | None) -> Returned:
         """The `timeout` starts once the process has the model."""
         try:
             if self._process is None or not self._process.is_alive():
-                self._start(Model.is_x64(model))
+                self._start(Payload.is_x64(model))
             if self._model is not model:
                 loaded = self._exchange(b"M" + model, math.inf)
                 if loaded.error:
@@ -117,7 +117,7 @@ class Worker:
             process = context.Process(target=_serve, args=(other_end,), env=environment)
             process.start()
         other_end.close()
-        self._guardian.watch(process.pid)
+        self._supervisor.watch(process.pid)
         self._process = process
 
     def _exchange(self, message: bytes, timeout: float) -> Returned:
@@ -125,7 +125,7 @@ class Worker:
         self._pipe.send_bytes(message)
         end = time.monotonic() + timeout
         while not self._pipe.poll(min(_POLL_SECONDS, max(0, end - time.monotonic()))):
-            if self.is_dismissed or time.monotonic() >= end:
+            if self.is_cancelled or time.monotonic() >= end:
                 raise TimeoutError
             if not (self._process.is_alive() or self._pipe.poll()):  # its children may hold the pipe open
                 raise EOFError
@@ -149,7 +149,7 @@ class Worker:
         if self._process is not None and self._process.pid is not None:
             end_with_descendants(self._process.pid)
             self._process.join()
-            self._guardian.release(self._process.pid)
+            self._supervisor.release(self._process.pid)
             self._pipe.close()
         self._process = None
         self._model = None
@@ -160,14 +160,14 @@ def call_anywhere(
 ) -> tuple[int, bytes]:
     """On a cluster's worker. A `guarded` call gets a process of its own, which it can lose."""
     if not guarded:
-        return task, Model.unpack(model).call(arguments)
-    guardian = Guardian()
-    worker = Worker(guardian, {})
+        return task, Payload.unpack(model).call(arguments)
+    supervisor = Supervisor()
+    worker = Worker(supervisor, {})
     try:
         returned = worker.call(model, arguments, timeout)
     finally:
         worker.close()
-        guardian.close()
+        supervisor.close()
     return task, cloudpickle.dumps(returned._replace(error=returned.error and _portable(returned.error)))
 
 
@@ -189,7 +189,7 @@ def _serve(pipe: Connection) -> None:
         while message := pipe.recv_bytes():
             if message.startswith(b"M"):
                 try:
-                    model = Model.unpack(message[1:])
+                    model = Payload.unpack(message[1:])
                     reply = pickle.dumps(Returned([]))
                 except BaseException as error:
                     reply = _raised(error)

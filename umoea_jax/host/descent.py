@@ -12,9 +12,9 @@ from jaxtyping import PyTree
 
 from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.programs import on_numpy
-from umoea_jax.host.protocol import Answers, Asking, Points
+from umoea_jax.host.protocol import Answers, Asking, HostPoints
 from umoea_jax.host.surrogate.archive import Archive
-from umoea_jax.local.interior import State, Status, line, oracle, solver, update
+from umoea_jax.local.interior import Iterate, Status, line, oracle, solver, update
 from umoea_jax.search.descent import Descent
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.state import Inputs
@@ -30,12 +30,12 @@ class HostDescent:
         self._clock = clock
         self._programs: dict[object, Callable[..., Any]] = {}
         self._known: dict[bytes, np.ndarray] = {}
-        self.state: State | None = None
+        self.state: Iterate | None = None
         self.bands: dict[bytes, np.ndarray] = {}
         self.has_no_start = False
 
     @property
-    def starts(self) -> Points:
+    def starts(self) -> HostPoints:
         return self._call(Descent.starts, self._inputs)
 
     def search(self, archive: Archive) -> Asking[None]:
@@ -58,7 +58,7 @@ class HostDescent:
             self.state = yield from self._step(self.state)
             self.bands[self.state.x.tobytes()] = np.asarray(self.state.band)
 
-    def _step(self, state: State) -> Asking[State]:
+    def _step(self, state: Iterate) -> Asking[Iterate]:
         near = self._call(_neighbours, self._inputs, state)
         planned, searched, point = self._call(
             _plan, self._inputs, state, near, (yield from self._values(near))
@@ -73,7 +73,7 @@ class HostDescent:
             point = points[(trial + 1) % line.TRIALS]
         return settled
 
-    def _values(self, points: Points) -> Asking[Answers]:
+    def _values(self, points: HostPoints) -> Asking[Answers]:
         """No point is asked for twice."""
         new = {point.tobytes(): point for point in points if point.tobytes() not in self._known}
         if new:
@@ -93,22 +93,22 @@ class HostDescent:
         return self._programs[stage](*arguments)
 
 
-def _neighbours(descent: Descent, inputs: Inputs, state: State) -> Array:
+def _neighbours(descent: Descent, inputs: Inputs, state: Iterate) -> Array:
     task = descent.task(inputs.box)
     return oracle.neighbours(task, state.x, oracle.balanced_step(task, state))
 
 
 def _plan(
-    descent: Descent, inputs: Inputs, state: State, near: Array, values: Values
-) -> tuple[State, line.Line, Array]:
+    descent: Descent, inputs: Inputs, state: Iterate, near: Array, values: Values
+) -> tuple[Iterate, line.Line, Array]:
     task = descent.task(inputs.box)
     state, searched = solver.plan(task, state, oracle.differences(state.x, state.values, near, values), None)
     return state, searched, line.first_trial(task, state, searched)[: task.dim]
 
 
 def _settle(
-    descent: Descent, inputs: Inputs, state: State, searched: line.Line, values: Values
-) -> tuple[State, Array, Flag]:
+    descent: Descent, inputs: Inputs, state: Iterate, searched: line.Line, values: Values
+) -> tuple[Iterate, Array, Flag]:
     """As if there were no more trials than these."""
     task = descent.task(inputs.box)
     tried = line.trials(task, state, searched, values[0])

@@ -20,14 +20,14 @@ from umoea_jax.search.questions import Question
 from umoea_jax.search.request import Request
 
 T = TypeVar("T")
-Points: TypeAlias = Float[np.ndarray, "n D"]  # the problem's own
+HostPoints: TypeAlias = Float[np.ndarray, "n D"]  # the problem's own
 Answers: TypeAlias = Float[np.ndarray, "n 1+m"]  # f, g and h; NaN where a call failed
 Asking: TypeAlias = Generator[Question, np.ndarray, T]
-Arrays: TypeAlias = list[np.ndarray]
+Snapshot: TypeAlias = list[np.ndarray]
 
 
 class Evaluated(NamedTuple):
-    points: Points
+    points: HostPoints
     values: Answers
 
     @classmethod
@@ -42,7 +42,7 @@ class Evaluated(NamedTuple):
 class Position(NamedTuple):
     """It is replaced in one step, so Ctrl-C never finds half of it."""
 
-    start: Arrays  # of the stretch under way
+    start: Snapshot  # of the stretch under way
     asked: Evaluated  # since then
     called: Evaluated  # other points where those asked for were known already, and there may be more
 
@@ -50,13 +50,13 @@ class Position(NamedTuple):
 class Search(ABC):
     """A black box's search. It goes in stretches, each a generator that returns where the next one starts."""
 
-    def __init__(self, none: Evaluated, start: Arrays) -> None:
+    def __init__(self, none: Evaluated, start: Snapshot) -> None:
         self._none = none
         self._position = Position(start, none, none)
-        self._under_way: tuple[Asking[Arrays | None], Points | None] | None = None
+        self._under_way: tuple[Asking[Snapshot | None], HostPoints | None] | None = None
 
     @abstractmethod
-    def _stretch(self, known: Evaluated) -> Asking[Arrays | None]:
+    def _stretch(self, known: Evaluated) -> Asking[Snapshot | None]:
         """It returns None if it is the last. It has had the `known` calls, without asking for them."""
 
     @abstractmethod
@@ -73,7 +73,7 @@ class Search(ABC):
         return len(self._position.called.points)
 
     @property
-    def question(self) -> Points | None:
+    def question(self) -> HostPoints | None:
         """None at the end."""
         while self._under_way is None:
             self._replay()
@@ -87,11 +87,11 @@ class Search(ABC):
             self._under_way = self._sent(under_way[0], asked.values)
 
     @property
-    def state(self) -> Arrays:
+    def state(self) -> Snapshot:
         start, asked, called = self._position
         return [*map(np.array, start), *asked, *called]
 
-    def restore(self, state: Arrays) -> None:
+    def restore(self, state: Snapshot) -> None:
         self._under_way = None
         self._position = Position(state[:-4], Evaluated(*state[-4:-2]), Evaluated(*state[-2:]))
 
@@ -108,8 +108,8 @@ class Search(ABC):
         self._under_way = under_way
 
     def _sent(
-        self, stretch: Asking[Arrays | None], values: Answers | None
-    ) -> tuple[Asking[Arrays | None], Points | None] | None:
+        self, stretch: Asking[Snapshot | None], values: Answers | None
+    ) -> tuple[Asking[Snapshot | None], HostPoints | None] | None:
         """The stretch with its next question, or None if the next stretch has begun."""
         try:
             return stretch, np.asarray(stretch.send(values)[0])  # type: ignore[arg-type]

@@ -16,16 +16,16 @@ from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.programs import RECORD, START, Programs, on_numpy
 from umoea_jax.host.blas import one_blas_thread
 from umoea_jax.host.descent import HostDescent
-from umoea_jax.host.protocol import Answers, Arrays, Asking, Evaluated, Points, Search
+from umoea_jax.host.ledger import HostLedger
+from umoea_jax.host.protocol import Answers, Asking, Evaluated, HostPoints, Search, Snapshot
 from umoea_jax.host.stepped import Stepper, first_state
-from umoea_jax.host.surrogate.archive import Archive, Cube, Rules
-from umoea_jax.host.tally import Tally
+from umoea_jax.host.surrogate.archive import Archive, ConstraintRows, UnitCube
 from umoea_jax.local.interior import Status
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.results.calls import Calls
 from umoea_jax.search import plan
 from umoea_jax.search.descent import Descent, has_come_down
-from umoea_jax.search.noise.settling import SHARE, Answer, Settling
+from umoea_jax.search.noise.settling import SHARE, Estimate, Settling
 from umoea_jax.search.outcome import ON_MODELS, History, Outcome
 from umoea_jax.search.packed import head
 from umoea_jax.search.questions import AskValues
@@ -33,7 +33,7 @@ from umoea_jax.search.request import NOISY_DESCENT, Request
 from umoea_jax.search.state import OVER, Inputs
 
 
-def given_points(inputs: Inputs) -> Points:
+def given_points(inputs: Inputs) -> HostPoints:
     guesses = np.asarray(inputs.guesses)
     return guesses[~np.isnan(guesses).any(1)]
 
@@ -61,7 +61,7 @@ def search_named(
         return FewCallsSearch(request, inputs, sizes, earlier or Evaluated.none(request, sizes))
     # The call that looks for noise would cost a whole generation. So the last is begun, and cut short.
     evals = request.max_evals + (request.gradients == "off")
-    return SteppedSearch(request, inputs, sizes, clock, only_asks, evals, consults=name == plan.ON_HOST)
+    return SteppedSearch(request, inputs, sizes, clock, only_asks, evals, refines=name == plan.ON_HOST)
 
 
 class SteppedSearch(Search):
@@ -75,14 +75,14 @@ class SteppedSearch(Search):
         clock: Clock,
         only_asks: bool,
         evals: int,
-        consults: bool = False,
+        refines: bool = False,
     ) -> None:
         self._request = request
         machine = (request.outline if only_asks else request.machine)(
-            *sizes, guesses=inputs.guesses, consults=consults
+            *sizes, guesses=inputs.guesses, refines=refines
         )
         programs = Programs(machine, clock)
-        needed = [*programs.for_stepping, *(programs.for_consulting if consults else [RECORD])]
+        needed = [*programs.for_stepping, *(programs.for_refining if refines else [RECORD])]
         programs.prepare([START, (0, 0)] if only_asks else needed)
         budget = machine.budget(evals, leeway=math.inf)._replace(marks=inputs.budget.marks)
         with self._precision():
@@ -100,7 +100,7 @@ class SteppedSearch(Search):
             state = self._settled(state, self._position.called.then(called), self.evals + len(called.points))
             return self._stepper.outcome(state), Calls()
 
-    def _stretch(self, known: Evaluated) -> Asking[Arrays | None]:
+    def _stretch(self, known: Evaluated) -> Asking[Snapshot | None]:
         state: Any = self._position.start
         if len(known.points):
             state = self._settled(state, known, self.evals)
@@ -111,7 +111,7 @@ class SteppedSearch(Search):
         _, asked, called = self._position
         return state if called is asked else self._settled(state, _others(called, asked), self.evals)
 
-    def _sent(self, stretch: Asking[Arrays | None], values: Answers | None) -> Any:
+    def _sent(self, stretch: Asking[Snapshot | None], values: Answers | None) -> Any:
         with self._precision():
             return super()._sent(stretch, values)
 
@@ -144,12 +144,12 @@ class _ArchivedSearch(Search):
     ) -> None:
         super().__init__(Evaluated.none(request, sizes), [])
         limits = Limits.exact(*sizes, request.eq_tol(sizes[1]), request.dtype)
-        self._rules = Rules(limits.is_equality, np.asarray(limits.allowance), request.problem.exact)
+        self._rules = ConstraintRows(limits.is_equality, np.asarray(limits.allowance), request.problem.exact)
         self._request = request
         self._box = inputs.box
         self._n_ineq = sizes[0]
         self._search = search
-        self.archive = Archive(Cube(inputs.box, request.problem.variables), self._rules)
+        self.archive = Archive(UnitCube(inputs.box, request.problem.variables), self._rules)
 
     def think_ahead(self) -> None:
         if super().question is None or self.archive.meanwhile is None:
@@ -166,22 +166,22 @@ class _ArchivedSearch(Search):
             self.archive.add(known.points, known.values.astype(np.float64))
         yield from self._search(self.archive)
 
-    def _sent(self, stretch: Asking[Arrays | None], values: Answers | None) -> Any:
+    def _sent(self, stretch: Asking[Snapshot | None], values: Answers | None) -> Any:
         """Overflow and 0/0 are expected in a search, but its settings must not leak to the black box."""
         with np.errstate(all="ignore"), one_blas_thread():
             return super()._sent(stretch, values)
 
     @property
-    def question(self) -> Points | None:
+    def question(self) -> HostPoints | None:
         question = super().question
         # A call may prove to be within its bands only when later ones have been made.
         if self.evals and (self._request.patience or self._request.target > -np.inf):
-            tally = self._tally(self._position.called)
-            return None if tally.is_stale or tally.reached_target else question
+            ledger = self._ledger(self._position.called)
+            return None if ledger.is_stale or ledger.reached_target else question
         return question
 
     @abstractmethod
-    def _tally(self, called: Evaluated) -> Tally: ...
+    def _ledger(self, called: Evaluated) -> HostLedger: ...
 
 
 class DescentSearch(_ArchivedSearch):
@@ -190,7 +190,7 @@ class DescentSearch(_ArchivedSearch):
         super().__init__(request, inputs, sizes, self._descent.search)
 
     @property
-    def starts(self) -> Points:
+    def starts(self) -> HostPoints:
         return self._descent.starts
 
     def answer(self, asked: Evaluated, called: Evaluated) -> None:
@@ -203,36 +203,38 @@ class DescentSearch(_ArchivedSearch):
     def report(self, called: Evaluated) -> tuple[Outcome, Calls]:
         called = self._position.called.then(called)
         self.think_ahead()
-        outcome = self._tally(called).outcome()
+        outcome = self._ledger(called).outcome()
         state = self._descent.state
         if state is None:
             return outcome._replace(stalled=np.bool_(self._descent.has_no_start)), Calls()
         if has_come_down(state, outcome.f, outcome.violation):
             last = int(np.argmax((called.points == state.x).all(1)))
-            outcome = self._tally(called).outcome({last: True}, last)
+            outcome = self._ledger(called).outcome({last: True}, last)
             return outcome._replace(converged=np.True_), Calls()
         is_unbounded = state.status == Status.UNBOUNDED
         return outcome._replace(unbounded=is_unbounded, stalled=state.status != Status.RUNNING), Calls()
 
-    def _tally(self, called: Evaluated) -> Tally:
+    def _ledger(self, called: Evaluated) -> HostLedger:
         unmeasured = dict.fromkeys(
             map(np.ndarray.tobytes, called.points), np.zeros(called.values.shape[1] - 1)
         )
-        return Tally(self._request, self._box, self._n_ineq, *called, None, unmeasured | self._descent.bands)
+        return HostLedger(
+            self._request, self._box, self._n_ineq, *called, None, unmeasured | self._descent.bands
+        )
 
 
 class FewCallsSearch(_ArchivedSearch):
     def __init__(self, request: Request, inputs: Inputs, sizes: tuple[int, int], earlier: Evaluated) -> None:
-        from umoea_jax.host.surrogate.frugal import Frugal  # it needs SciPy's solvers, slow to import
+        from umoea_jax.host.surrogate.multistart import Multistart  # it needs SciPy's solvers, slow to import
 
         def search(archive: Archive) -> Asking[None]:
             rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
             if len(earlier.points):
                 archive.add(earlier.points, earlier.values.astype(np.float64))
-            frugal = Frugal(
+            multistart = Multistart(
                 archive, request.max_evals + len(earlier.points), float(np.finfo(request.dtype).eps), rng
             )
-            return frugal.search(given_points(inputs))
+            return multistart.search(given_points(inputs))
 
         super().__init__(request, inputs, sizes, search)
 
@@ -242,16 +244,16 @@ class FewCallsSearch(_ArchivedSearch):
         archive = self.archive
         places = {point.tobytes(): call for call, point in enumerate(called.points)}
         rested = {archive.points[end].tobytes(): is_stationary for end, is_stationary in archive.ends.items()}
-        outcome = self._tally(called).outcome({places[key]: rested[key] for key in rested if key in places})
+        outcome = self._ledger(called).outcome({places[key]: rested[key] for key in rested if key in places})
         history = outcome.history._replace(episode=np.full_like(outcome.history.episode, ON_MODELS))
         return outcome._replace(history=history), Calls()
 
-    def _tally(self, called: Evaluated) -> Tally:
+    def _ledger(self, called: Evaluated) -> HostLedger:
         archive = self.archive
         if not archive.rules.exact:
-            return Tally(self._request, self._box, self._n_ineq, *called)
+            return HostLedger(self._request, self._box, self._n_ineq, *called)
         bands = {point.tobytes(): band for point, band in zip(archive.points, archive.bands, strict=True)}
-        return Tally(self._request, self._box, self._n_ineq, *called, archive.price, bands)
+        return HostLedger(self._request, self._box, self._n_ineq, *called, archive.penalty, bands)
 
 
 class NoisySearch(Search):
@@ -266,7 +268,7 @@ class NoisySearch(Search):
         self._sizes = sizes
         self._clock = clock
         self._settling = self._planned(int(SHARE * request.max_evals))
-        self._answer: Answer | None = None
+        self._answer: Estimate | None = None
         share = max(request.batch, request.max_evals - self._settling.evals)
         # A draw that meets the target may be luck.
         inputs = inputs._replace(target=np.full_like(inputs.target, -np.inf))
@@ -277,15 +279,15 @@ class NoisySearch(Search):
         return self._first.evals + super().evals
 
     @property
-    def question(self) -> Points | None:
+    def question(self) -> HostPoints | None:
         question = self._first.question
         return super().question if question is None else question
 
     @property
-    def state(self) -> Arrays:
+    def state(self) -> Snapshot:
         return [*self._first.state, *super().state]
 
-    def restore(self, state: Arrays) -> None:
+    def restore(self, state: Snapshot) -> None:
         super().restore(state[-4:])
         self._first.restore(state[:-4])
 
@@ -300,7 +302,7 @@ class NoisySearch(Search):
             return self._first.report(called)[0], Calls(averaged=0)
         found = self._first.report(self._none)[0]._replace(finished=np.bool_(self.question is None))
         nothing = np.zeros(1 + sum(self._sizes), found.x.dtype)
-        answer = Answer(found.x, np.int32(0), nothing, nothing, nothing[1:], nothing[0])
+        answer = Estimate(found.x, np.int32(0), nothing, nothing, nothing[1:], nothing[0])
         answer = self._answer if found.finished and self._answer else answer
         evals = np.int32(self.evals + len(called.points))
         marks = self._inputs.budget.marks[: self._request.marks]

@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import PyTree
 
 from umoea_jax.backend.programs import BACK_FROM_HOST, OUTCOME, RECORD, START, Programs, on_host
-from umoea_jax.host.consultation import consult
-from umoea_jax.host.protocol import Answers, Asking, Points
+from umoea_jax.host.protocol import Answers, Asking, HostPoints
+from umoea_jax.host.refining import refine_on_host
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.search.packed import Asked, Desk, head
+from umoea_jax.search.packed import Addresses, Workspace, head
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import ON_HOST, OVER, Inputs, State
 from umoea_jax.support.packing import Block, Packed
@@ -44,7 +44,7 @@ class SteppedBlock:
         block = [np.asarray(matrix) for matrix in self._states]
         return [[matrix[row].copy() for matrix in block] for row in range(self._count)]
 
-    def slots(self, place: int, stop: Callable[[], bool]) -> Iterator[Asked]:
+    def slots(self, place: int, stop: Callable[[], bool]) -> Iterator[Addresses]:
         """While any run is at this stage, or until `stop()`. It pauses for the mail to be answered."""
         stops = self._programs.stages[place].stops
         turn_over, *middle = (self._programs[place, piece] for piece in range(max(1, stops)))
@@ -54,15 +54,15 @@ class SteppedBlock:
         begins, goes_on, ends = _turns()
         does = begins if stops else ends
         while True:
-            desk, asked, stages = turn_over(Desk(self._states, self.mail, kept), does)
-            self._states, self.mail, kept[:] = desk
+            workspace, asked, stages = turn_over(Workspace(self._states, self.mail, kept), does)
+            self._states, self.mail, kept[:] = workspace
             self.stages = array("b", bytes(memoryview(stages)))  # quicker than by NumPy
             if does is ends or place not in self.stages:
                 return
             yield asked
             for count, piece in enumerate(middle, 2):
-                desk, asked = piece(Desk(self._states, self.mail, kept[:count]))
-                self._states, self.mail, kept[:count] = desk
+                workspace, asked = piece(Workspace(self._states, self.mail, kept[:count]))
+                self._states, self.mail, kept[:count] = workspace
                 yield asked
             does = ends if stop() else goes_on
 
@@ -101,7 +101,7 @@ class Stepper:
         programs, place = self._programs, int(head(state)[0])
         if place == ON_HOST:
             outcome = self.outcome(state)
-            has_no_floor = yield from consult(
+            has_no_floor = yield from refine_on_host(
                 self._request, programs.machine, outcome, self._enter, self._unpacked
             )
             return programs[BACK_FROM_HOST](self.latest, np.bool_(has_no_floor))
@@ -124,7 +124,7 @@ class Stepper:
         return self._programs.padding.outcome(outcome).trimmed(self._request.marks)
 
     def recorded(
-        self, state: Packed, points: Points, values: Answers, cost: int, measured: Measured | None = None
+        self, state: Packed, points: HostPoints, values: Answers, cost: int, measured: Measured | None = None
     ) -> Packed:
         """With evaluated points entered, a batch at a time, and `cost` charged for them all."""
         shape, padding = self._programs.shape, self._programs.padding
@@ -136,7 +136,7 @@ class Stepper:
             state = self._programs[RECORD](state, *batch, np.int32(cost * (not start)), measured)
         return state
 
-    def _enter(self, points: Points, values: Answers, cost: int, measured: Measured | None) -> None:
+    def _enter(self, points: HostPoints, values: Answers, cost: int, measured: Measured | None) -> None:
         self.latest = self.recorded(self.latest, points, values, cost, measured)
 
     def _unpacked(self) -> State:

@@ -1,4 +1,8 @@
-"""The multi-operator differential evolution of UMOEAs (Elsayed, Sarker and Essam), eqs 2, 11 and 12."""
+"""The multi-operator differential evolution of UMOEAs (Elsayed, Sarker and Essam), eqs 2, 11 and 12.
+
+The paper is silent on bounds: a gene that leaves the box goes halfway from its parent to the bound.
+docs/algorithm.md lists where the paper can be read in two ways.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +23,7 @@ from umoea_jax.support.settings import number, share_of
 from umoea_jax.support.types import Mask, Points
 
 
-class Memory(NamedTuple):
+class DEMemory(NamedTuple):
     successes: Successes
     used_first: Mask
 
@@ -54,12 +58,12 @@ class DE(Member):
         require(self, "between 0 and 1", is_share, "guide_share")
         Successes.check_settings(self)
 
-    def start(self, population: Population, context: Context) -> Memory:
-        return Memory(Successes.none(), jnp.zeros(context.batch, bool))
+    def start(self, population: Population, context: Context) -> DEMemory:
+        return DEMemory(Successes.none(), jnp.zeros(context.batch, bool))
 
     def propose(
-        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
-    ) -> tuple[Points, Memory]:
+        self, key: PRNGKeyArray, population: Population, memory: DEMemory, context: Context
+    ) -> tuple[Points, DEMemory]:
         x = population.x
         n = context.batch
         choice_key, scale_key, rate_key, mutation_key, crossover_key = jax.random.split(key, 5)
@@ -79,16 +83,16 @@ class DE(Member):
         )
         trials = operators.binomial_crossover(crossover_key, x, mutants, rate, context.dim)
         inside = operators.bounce_back(trials, x, context.lower, context.upper)
-        return inside, Memory(memory.successes, use_first)
+        return inside, DEMemory(memory.successes, use_first)
 
     def update(
-        self, population: Population, memory: Memory, trials: Population, context: Context
-    ) -> tuple[Population, Memory]:
+        self, population: Population, memory: DEMemory, trials: Population, context: Context
+    ) -> tuple[Population, DEMemory]:
         old = context.fitness(population)
         new = context.fitness(trials)
         successes = memory.successes.add(new.beats(old), memory.used_first)
         keep_parent = computed_once(old.beats(new))
         return select(keep_parent, population, trials), memory._replace(successes=successes)
 
-    def probabilities(self, memory: Memory) -> Array:
+    def probabilities(self, memory: DEMemory) -> Array:
         return memory.successes.probabilities(self.min_probability, self.fixed_probability)

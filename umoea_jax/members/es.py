@@ -24,6 +24,7 @@ from umoea_jax.support.types import PerPoint, Point, Points, Scalar
 # The strategy searches an unbounded space, which is folded onto the box like a concertina. The folds are
 # rounded over this share of the box, so that an optimum on a bound looks like any smooth minimum.
 _ROUNDING = 0.02
+_LARGEST_STEP = 0.5  # of the box; a wider Gaussian folds back onto itself
 
 
 class Rates(NamedTuple):
@@ -35,7 +36,7 @@ class Rates(NamedTuple):
     matrix: Float[Array, " 1+n"]  # of the path, and of each sample
 
 
-class Memory(NamedTuple):
+class ESMemory(NamedTuple):
     mean: Point
     step_size: Scalar
     matrix: Float[Array, "D D"] | Point  # full, or its diagonal
@@ -63,28 +64,28 @@ class MatrixAdaptationES(Member):
         require(self, "between 0 and 1", is_share, "parent_share")
         require(self, "at least 0", lambda value: value >= 0, "full_matrix_up_to")
 
-    def start(self, population: Population, context: Context) -> Memory:
+    def start(self, population: Population, context: Context) -> ESMemory:
         rates = self._rates(context)
         u = _unfold(population.x, context)
         mean = dot(rates.weights, draws.rows(u, context.fitness(population).order()))
         spread = jnp.maximum(mean_and_spread(u)[1], 4 * jnp.finfo(u.dtype).eps)
         shape = _without_padding(spread / spread.max(), context)
         matrix = jnp.diag(shape) if len(mean) <= self.full_matrix_up_to else shape
-        return Memory(
+        return ESMemory(
             mean, spread.max(), matrix, jnp.zeros_like(mean), jnp.zeros(u.shape, jnp.float32), rates
         )
 
     def propose(
-        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
-    ) -> tuple[Points, Memory]:
+        self, key: PRNGKeyArray, population: Population, memory: ESMemory, context: Context
+    ) -> tuple[Points, ESMemory]:
         noise = draws.normal(key, memory.noise.shape, jnp.float32)
         noise = _without_padding(draws.unpadded(noise, context.dim), context)
         u = memory.mean + memory.step_size * _stretch(memory.matrix, noise.astype(memory.mean.dtype))
         return _fold(u, context), memory._replace(noise=noise)
 
     def update(
-        self, population: Population, memory: Memory, trials: Population, context: Context
-    ) -> tuple[Population, Memory]:
+        self, population: Population, memory: ESMemory, trials: Population, context: Context
+    ) -> tuple[Population, ESMemory]:
         matrix, rates = memory.matrix, memory.rates
         z = draws.rows(memory.noise, context.fitness(trials).order())
         drift = dot(rates.weights, z.astype(matrix.dtype))
@@ -103,23 +104,24 @@ class MatrixAdaptationES(Member):
         # M keeps its largest entry at 1, so that the step size alone says how far a sample may land.
         largest = jnp.abs(matrix).max()
         growth = jnp.exp(jnp.minimum(rates.path / 2 * (jnp.sum(path**2, -1) / _dim(context) - 1), 1))
-        step_size = jnp.minimum(memory.step_size * largest * growth, 0.5)
-        return trials, Memory(mean, step_size, matrix / largest, path, memory.noise, rates)
+        step_size = jnp.minimum(memory.step_size * largest * growth, _LARGEST_STEP)
+        return trials, ESMemory(mean, step_size, matrix / largest, path, memory.noise, rates)
 
-    def follow(self, memory: Memory, x: Point, context: Context) -> Memory:
+    def follow(self, memory: ESMemory, x: Point, context: Context) -> ESMemory:
         # The mean moves to x's image on its own fold, where the matrix still points the right way.
         phase = _phase(memory.mean)
         return memory._replace(mean=memory.mean - phase + jnp.copysign(_unfold(x, context), phase))
 
-    def probabilities(self, memory: Memory) -> Array:
+    def probabilities(self, memory: ESMemory) -> Array:
         return jnp.ones(1)
 
     def _rates(self, context: Context) -> Rates:
+        """CMA-ES's c_σ, c₁ and c_μ (Hansen's tutorial, 2016). A full matrix learns at twice those rates."""
         dim, dtype = _dim(context), context.lower.dtype
         parents = share_of(context.batch, self.parent_share).astype(dtype)
         merits = jnp.log(parents + 0.5) - np.log(np.arange(1, context.batch + 1), dtype=dtype)
         sides = jnp.maximum(jnp.stack([merits, -merits]), 0)
-        weights, demerits = sides / jnp.maximum(jnp.sum(sides, -1), jnp.finfo(dtype).tiny)[:, None]
+        weights, negative_weights = sides / jnp.maximum(jnp.sum(sides, -1), jnp.finfo(dtype).tiny)[:, None]
         mass = 1 / jnp.sum(weights**2, -1)
         path = (mass + 2) / (dim + mass + 5)
         speed = 2 if len(context.lower) <= self.full_matrix_up_to else (dim + 2) / 3
@@ -127,7 +129,7 @@ class MatrixAdaptationES(Member):
         many = jnp.minimum(1 - one, speed * 2 * (mass - 2 + 1 / mass) / ((dim + 2) ** 2 + mass))
         # More than this could shrink M to nothing along one bad sample.
         shrink = jnp.minimum(many, 2 * (1 - one - many) / dim)
-        matrix = jnp.append(one, many * weights - shrink * demerits) / 2
+        matrix = jnp.append(one, many * weights - shrink * negative_weights) / 2
         return Rates(weights, path, jnp.sqrt(mass * path * (2 - path)), matrix)
 
 

@@ -1,4 +1,8 @@
-"""The multi-operator genetic algorithm of UMOEAs (Elsayed, Sarker and Essam), eqs 3–10."""
+"""The multi-operator genetic algorithm of UMOEAs (Elsayed, Sarker and Essam), eqs 3–10.
+
+The paper is silent on multi-parent crossover's β and on the order of its parents, so both are settings.
+docs/algorithm.md lists the other such places.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +23,7 @@ from umoea_jax.support.settings import number
 from umoea_jax.support.types import Indices, Mask, Points, Scalar
 
 
-class Memory(NamedTuple):
+class GAMemory(NamedTuple):
     successes: Successes
     used_first: Mask
     archive: Indices  # the rows of the population's best points
@@ -62,13 +66,13 @@ class GA(Member):
         require(self, "at least 0", lambda value: value >= 0, "eta", "mutation_decay")
         Successes.check_settings(self)
 
-    def start(self, population: Population, context: Context) -> Memory:
+    def start(self, population: Population, context: Context) -> GAMemory:
         archived = max(1, round(self.archive_share * context.batch))
-        return Memory(Successes.none(), jnp.zeros(context.batch, bool), jnp.zeros(archived, jnp.int32))
+        return GAMemory(Successes.none(), jnp.zeros(context.batch, bool), jnp.zeros(archived, jnp.int32))
 
     def propose(
-        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
-    ) -> tuple[Points, Memory]:
+        self, key: PRNGKeyArray, population: Population, memory: GAMemory, context: Context
+    ) -> tuple[Points, GAMemory]:
         n, dim = population.x.shape
         keys = iter(jax.random.split(key, 7))
         order = context.fitness(population).order()
@@ -96,11 +100,11 @@ class GA(Member):
         )
         parents = select(use_first, children(triples), children(pairs))
         x = operators.bounce_back(select(use_first, first, second), parents, *box)
-        return x, Memory(memory.successes, use_first, archive)
+        return x, GAMemory(memory.successes, use_first, archive)
 
     def update(
-        self, population: Population, memory: Memory, trials: Population, context: Context
-    ) -> tuple[Population, Memory]:
+        self, population: Population, memory: GAMemory, trials: Population, context: Context
+    ) -> tuple[Population, GAMemory]:
         n = context.batch
         pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), trials, population.take(memory.archive))
         survivors = context.fitness(pool).order()[:n]
@@ -108,7 +112,7 @@ class GA(Member):
         successes = memory.successes.add(survivors < n, used_first)
         return pool.take(survivors), memory._replace(successes=successes)
 
-    def probabilities(self, memory: Memory) -> Array:
+    def probabilities(self, memory: GAMemory) -> Array:
         return memory.successes.probabilities(self.min_probability, self.fixed_probability)
 
 

@@ -1,6 +1,7 @@
 """Success-history differential evolution with two mutations and a shrinking population.
 
-It follows L-SHADE (Tanabe and Fukunaga, 2014), with eq 11 of UMOEAs as a second, less greedy mutation.
+It follows L-SHADE (Tanabe and Fukunaga, 2014), and departs from it in three ways. Eq 11 of UMOEAs is a
+second, less greedy mutation. The archive has one place for each row. And a generation is always one batch.
 """
 
 from dataclasses import dataclass
@@ -22,8 +23,13 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.settings import number
 from umoea_jax.support.types import Indices, Mask, PerPoint, Points
 
+_FIRST_MEAN = 0.5  # of F and Cr, as in L-SHADE
+_SPREAD = 0.1  # of F and Cr around their means, likewise
+_BASE_SHARE = 0.5  # eq 11's base is in this top share, as in UMOEAs
+_SMOOTHING = 0.1  # of an operator's success rate, which so remembers about ten generations
 
-class Trials(NamedTuple):
+
+class TrialParameters(NamedTuple):
     """How each point of the last proposal was made."""
 
     parent: Indices
@@ -32,11 +38,11 @@ class Trials(NamedTuple):
     used_first: Mask
 
 
-class Memory(NamedTuple):
+class ShadeMemory(NamedTuple):
     archive: Points  # for each row of the population, the point that it last replaced
     history: Float[Array, "slots 2"]  # recent successful F and Cr, newest first
     success_rates: Float[Array, " 2"]  # of each operator, smoothed
-    trials: Trials
+    trials: TrialParameters
 
 
 @dataclass(frozen=True)
@@ -74,15 +80,15 @@ class SuccessHistoryDE(Member):
     def batches(self) -> int:
         return self.initial_batches
 
-    def start(self, population: Population, context: Context) -> Memory:
+    def start(self, population: Population, context: Context) -> ShadeMemory:
         zeros = jnp.zeros(context.batch, jnp.float32)
-        trials = Trials(zeros.astype(jnp.int32), zeros, zeros, zeros.astype(bool))
-        history = jnp.full((self.history_size, 2), 0.5, jnp.float32)
-        return Memory(population.x, history, jnp.full(2, 0.1, jnp.float32), trials)
+        trials = TrialParameters(zeros.astype(jnp.int32), zeros, zeros, zeros.astype(bool))
+        history = jnp.full((self.history_size, 2), _FIRST_MEAN, jnp.float32)
+        return ShadeMemory(population.x, history, jnp.full(2, 0.1, jnp.float32), trials)
 
     def propose(
-        self, key: PRNGKeyArray, population: Population, memory: Memory, context: Context
-    ) -> tuple[Points, Memory]:
+        self, key: PRNGKeyArray, population: Population, memory: ShadeMemory, context: Context
+    ) -> tuple[Points, ShadeMemory]:
         x = population.x
         n = context.batch
         keys = iter(jax.random.split(key, 9))
@@ -92,7 +98,7 @@ class SuccessHistoryDE(Member):
         # Parents are spread evenly over the ranks.
         own = (jnp.arange(n, dtype=jnp.int32) * size + draws.integers(next(keys), (), 0, size)) // n
         use_first = draws.chance(next(keys), self.probabilities(memory)[0], (n,))
-        top = jnp.maximum(size * jnp.where(use_first, self.elite_share, 0.5), jnp.minimum(2, final))
+        top = jnp.maximum(size * jnp.where(use_first, self.elite_share, _BASE_SHARE), jnp.minimum(2, final))
         ranks = (
             own,
             draws.integers(next(keys), (n,), 0, top),
@@ -103,9 +109,9 @@ class SuccessHistoryDE(Member):
 
         centre = draws.rows(memory.history, draws.integers(next(keys), (n,), 0, self.history_size))
         scale = _positive_cauchy(next(keys), centre[:, 0])
-        rate = jnp.clip(centre[:, 1] + 0.1 * draws.normal(next(keys), (n,), jnp.float32), 0, 1)
+        rate = jnp.clip(centre[:, 1] + _SPREAD * draws.normal(next(keys), (n,), jnp.float32), 0, 1)
         trials, guide, plus, minus, archived = computed_once(
-            (Trials(parent, scale, rate, use_first), guide, plus, minus, archived)
+            (TrialParameters(parent, scale, rate, use_first), guide, plus, minus, archived)
         )
 
         parents = draws.rows(x, trials.parent)
@@ -119,8 +125,8 @@ class SuccessHistoryDE(Member):
         return inside, memory._replace(trials=trials)
 
     def update(
-        self, population: Population, memory: Memory, trials: Population, context: Context
-    ) -> tuple[Population, Memory]:
+        self, population: Population, memory: ShadeMemory, trials: Population, context: Context
+    ) -> tuple[Population, ShadeMemory]:
         made = memory.trials
         parents = population.take(made.parent)
         old = context.fitness(parents)
@@ -140,24 +146,28 @@ class SuccessHistoryDE(Member):
         newest = jnp.stack([sums[0] / sums[1], sums[2] / sums[3]])
         history = jnp.where(sums[1] > 0, jnp.concatenate([newest[None], memory.history[:-1]]), memory.history)
         rates = jnp.where(
-            sums[6:] > 0, 0.9 * memory.success_rates + 0.1 * sums[4:6] / sums[6:], memory.success_rates
+            sums[6:] > 0,
+            (1 - _SMOOTHING) * memory.success_rates + _SMOOTHING * sums[4:6] / sums[6:],
+            memory.success_rates,
         )
         # A choice of rows fuses with the masks of idle runs, where writing into them would copy them twice.
-        heir = jnp.full(len(population.x), -1, jnp.int32)
-        heir = computed_once(heir.at[replaced].set(jnp.arange(context.batch, dtype=jnp.int32), mode="drop"))
-        archive = select(heir >= 0, population.x, memory.archive)
-        population = select(heir >= 0, trials.take(jnp.maximum(heir, 0)), population)
-        return population, Memory(archive, history, rates, made)
+        replacement = jnp.full(len(population.x), -1, jnp.int32)
+        replacement = computed_once(
+            replacement.at[replaced].set(jnp.arange(context.batch, dtype=jnp.int32), mode="drop")
+        )
+        archive = select(replacement >= 0, population.x, memory.archive)
+        population = select(replacement >= 0, trials.take(jnp.maximum(replacement, 0)), population)
+        return population, ShadeMemory(archive, history, rates, made)
 
-    def probabilities(self, memory: Memory) -> Array:
+    def probabilities(self, memory: ShadeMemory) -> Array:
         return Successes(memory.success_rates).probabilities(self.min_probability, self.fixed_probability)
 
 
 def _positive_cauchy(key: PRNGKeyArray, centre: PerPoint) -> PerPoint:
-    """Cauchy(centre, 0.1) given that it is positive, capped at 1."""
-    least = jnp.arctan(-centre / 0.1)
+    """Cauchy(centre, _SPREAD) given that it is positive, capped at 1."""
+    least = jnp.arctan(-centre / _SPREAD)
     angle = least + (jnp.pi / 2 - least) * draws.uniform(key, centre.shape, centre.dtype)
-    return jnp.minimum(jnp.abs(centre + 0.1 * jnp.tan(angle)), 1)
+    return jnp.minimum(jnp.abs(centre + _SPREAD * jnp.tan(angle)), 1)
 
 
 def _best_of_family(trials: Fitness, parent: Indices) -> Mask:

@@ -20,7 +20,7 @@ from umoea_jax.support.kernels import for_one_kernel
 from umoea_jax.support.types import Point, Points
 
 
-class Shape(NamedTuple):
+class MemberSizes(NamedTuple):
     dim: int
     n_ineq: int
     n_eq: int
@@ -80,7 +80,7 @@ class TracedMember(Member):
         return trace.replay(trace.constants, varying, arguments)
 
 
-def traced(member: Member, shape: Shape) -> Member:
+def traced(member: Member, shape: MemberSizes) -> Member:
     """One of our own is all in its settings, and stays as it is."""
     if type(member).__module__.startswith("umoea_jax."):
         return member
@@ -90,7 +90,7 @@ def traced(member: Member, shape: Shape) -> Member:
     return TracedMember(descriptions, member, traces)
 
 
-def _traces(member: Member, shape: Shape) -> dict[str, Trace]:
+def _traces(member: Member, shape: MemberSizes) -> dict[str, Trace]:
     m = shape.n_ineq + shape.n_eq
 
     def floats(*sizes: int) -> PyTree:

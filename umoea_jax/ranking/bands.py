@@ -1,7 +1,7 @@
 """How near zero an equality must come when no `eq_tol` is given: a millionth of the size of its own terms.
 
 That size is Σ |∂h/∂x| · |x| at the point itself, so no unit and no far corner of the box plays a part. It is
-measured by slopes where a search has them, and else by the values at points nearby. An integer's term is
+measured by derivatives where a search has them, and else by the values at points nearby. An integer's term is
 exact, and is allowed only its rounding. A point that has not been measured must have h = 0.
 
 All here works on NumPy's arrays and on JAX's.
@@ -9,14 +9,13 @@ All here works on NumPy's arrays and on JAX's.
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from problems_jax.variables import Variables
 from umoea_jax.support.bounds import library
-
-Field: TypeAlias = Any
+from umoea_jax.support.types import AnyArray
 
 STEP = 1e-3  # of a variable's size: the distance of neighbours that are evaluated for this alone
 _SHARE = {"float64": 1e-6, "float32": 1e-5}
@@ -27,14 +26,14 @@ _RESIDUE = 256  # times ε
 class Band(NamedTuple):
     """For each constraint; both are 0 for an inequality."""
 
-    width: Field  # |h| up to this is feasible
-    rounding: Field  # |h| up to this is as good as zero
+    width: AnyArray  # |h| up to this is feasible
+    rounding: AnyArray  # |h| up to this is as good as zero
 
     def of_equalities(self, is_equality: np.ndarray) -> Band:
         return Band(*(library(part).where(is_equality, part, 0) for part in self))
 
 
-def by_slopes(c: Field, terms: Field, usual: Field, least: Field, dtype: np.dtype) -> Band:
+def by_derivatives(c: AnyArray, terms: AnyArray, usual: AnyArray, least: AnyArray, dtype: np.dtype) -> Band:
     """`terms` are Σ |slope| · size. The slope of √x at 0 says nothing, so the `usual` |c| caps them."""
     xp = library((c, terms, usual, least))
     rounding = xp.maximum(xp.maximum(4 * _eps(dtype) * terms, _residue(c, dtype)), least)
@@ -42,7 +41,7 @@ def by_slopes(c: Field, terms: Field, usual: Field, least: Field, dtype: np.dtyp
 
 
 def by_neighbours(
-    x: Field, c: Field, sizes: Field, others: Field, others_c: Field, variables: Variables
+    x: AnyArray, c: AnyArray, sizes: AnyArray, others: AnyArray, others_c: AnyArray, variables: Variables
 ) -> Band:
     """Of a point x with its constraints c, from (n, D) other points and theirs. Far ones are passed over.
 
@@ -62,15 +61,15 @@ def by_neighbours(
     terms = xp.where((is_near & (whole_steps == 0))[..., None], slopes, 0).max(-2)
     leaps = xp.where((is_near & (whole_steps > 0))[..., None], changes, 0).max(-2)
     residues = xp.where(is_near[..., None], _residue(others_c, dtype), 0).max(-2)
-    return by_slopes(c, terms, terms, xp.maximum(of_whole_steps(leaps, dtype), residues), dtype)
+    return by_derivatives(c, terms, terms, xp.maximum(of_whole_steps(leaps, dtype), residues), dtype)
 
 
-def of_whole_steps(changes: Field, dtype: np.dtype) -> Field:
+def of_whole_steps(changes: AnyArray, dtype: np.dtype) -> AnyArray:
     """The rounding of integers' terms, from what a step to the next whole number changes."""
     return _SHARE_OF_A_WHOLE_STEP[dtype.name] / 8 * changes
 
 
-def _residue(c: Field, dtype: np.dtype) -> Field:
+def _residue(c: AnyArray, dtype: np.dtype) -> AnyArray:
     """What cancelling leaves, as in 0.1 + 0.2 − 0.3: a few bits of about ε. No slope need show the terms."""
     xp = library(c)
     size = xp.abs(c)

@@ -4,19 +4,18 @@ A value has digits of its own unless it is zero, and only the way to it shows th
 that rounding left of 0, or the true size of a probability.
 """
 
-from typing import Any, TypeAlias
-
 import numpy as np
 
 from umoea_jax.ranking.population import Fitness
 from umoea_jax.support.bounds import library
-
-Field: TypeAlias = Any
+from umoea_jax.support.types import AnyArray
 
 _NEAR = 1e-3  # of the variables' sizes
 
 
-def zero_level(earlier_x: Field, earlier_f: Field, x: Field, sizes: Field) -> tuple[Field, Field]:
+def zero_level(
+    earlier_x: AnyArray, earlier_f: AnyArray, x: AnyArray, sizes: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """The |f| that is zero to 6 digits at x, and whether the earlier point is far enough to tell.
 
     It is a millionth of what f would be near x, if it fell from the earlier point to zero as a parabola does.
@@ -26,7 +25,7 @@ def zero_level(earlier_x: Field, earlier_f: Field, x: Field, sizes: Field) -> tu
     return 1e-6 * xp.abs(earlier_f) * (_NEAR / xp.clip(distance, _NEAR, 1)) ** 2, distance > _NEAR
 
 
-def is_progress(old: Fitness, new: Fitness, zero: Field, tol: Field) -> Field:
+def is_progress(old: Fitness, new: Fitness, zero: AnyArray, tol: AnyArray) -> AnyArray:
     """By 8 digits of f (5 in float32) and by SciPy's `tol`, or by more than a crawl toward feasibility."""
     xp = library((old, new))
     digits = max(1e-8, 100 * float(np.finfo(old.f.dtype).eps))

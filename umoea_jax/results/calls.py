@@ -15,7 +15,7 @@ from problems_jax.variables import Variables
 from umoea_jax.results.record import Record, stacked
 from umoea_jax.results.storage import Arrays
 from umoea_jax.results.table import Table
-from umoea_jax.search.noise.settling import Answer
+from umoea_jax.search.noise.settling import Estimate
 
 MOST_FAILURES = 10_000  # that a run lists; it counts them all
 
@@ -47,7 +47,7 @@ class Calls(NamedTuple):
     record: Record | None = None
 
     @classmethod
-    def of(cls, answer: Answer | None) -> Calls:
+    def of(cls, answer: Estimate | None) -> Calls:
         if answer is None:
             return cls()
         f, *c = answer.errors.tolist() if answer.draws else [math.nan]

@@ -13,7 +13,7 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.bounds import extent
 
 
-class Constraints:
+class ConstraintReport:
     """Each array has the inequalities, and then the equalities."""
 
     def __init__(self, setup: Setup, run: Outcome, calls: Calls) -> None:

@@ -30,7 +30,7 @@ def distinct_optima(setup: Setup, runs: Outcome, feasible: Bool[np.ndarray, " ru
     """From the ends of all episodes, and the runs' best points.
 
     A search also comes to rest at kinks and in flat valleys. So a point is listed only if it has the best
-    value, or its slopes show an optimum, or several runs agree on it. Kinks on the way to the best point
+    value, or its derivatives show an optimum, or several runs agree on it. Kinks on the way to the best point
     stop several runs too, so that value must be clearly another.
     A best point counts as met only if none of its run's episodes ended there, as when it had only one.
     """

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from umoea_jax.results.calls import Calls
-from umoea_jax.results.constraints import Constraints
+from umoea_jax.results.constraints import ConstraintReport
 from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.outcome import ON_MODELS, Outcome
@@ -90,7 +90,7 @@ def summary(
         lines["early"] = (
             f'best value reached after {run.last_progress:,} evaluations; patience="auto" ends a run sooner'
         )
-    constraints = Constraints(setup, run, calls)
+    constraints = ConstraintReport(setup, run, calls)
     active = [constraints.names[k] for k in np.flatnonzero(constraints.is_active)]
     lines["violated"] = _listed(_violated(constraints))
     lines["active"] = _listed(active + _active_bounds(setup, run.x)) or "no constraint or bound"
@@ -141,7 +141,7 @@ def _value(value: object, digits: int = 8) -> str:
     return value if isinstance(value, str) else f"{value:.{digits}g}"
 
 
-def _violated(constraints: Constraints) -> list[str]:
+def _violated(constraints: ConstraintReport) -> list[str]:
     def said(k: int) -> str:
         kind = "equality" if constraints.is_equality[k] else "inequality"
         error = f" ± {constraints.errors[k]:.2g}" if constraints.errors[k] > 0 else ""

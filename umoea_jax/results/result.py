@@ -19,7 +19,7 @@ from problems_jax.naming import NamedArray
 from problems_jax.variables import PyTree
 from umoea_jax.results import drawing, report, storage
 from umoea_jax.results.calls import Calls, calls_arrays, calls_from, calls_lines, failures_table
-from umoea_jax.results.constraints import Constraints
+from umoea_jax.results.constraints import ConstraintReport
 from umoea_jax.results.files import write_atomically
 from umoea_jax.results.optima import Optima, distinct_optima
 from umoea_jax.results.record import evaluations_table
@@ -74,7 +74,7 @@ class Best:
         """The share of f's gradient that the constraints do not balance: near 0 at a smooth optimum.
 
         It is worked out on first use, by autodiff. None for a black box, a noisy problem, an infeasible
-        point, or functions with no slopes.
+        point, or functions with no derivatives.
         """
         return None if self._optimality is None else float(self._optimality.kkt_residual)
 
@@ -192,7 +192,7 @@ class Result:
         """
         setup = self._setup
         records = [np.empty((0, 1)) if run.record is None else run.record for run in self._calls]
-        names = Constraints(setup, self._best_outcome, Calls()).names
+        names = ConstraintReport(setup, self._best_outcome, Calls()).names
         table = evaluations_table(
             records, self.seeds, self._outcome.eq_tol, setup.variables, names, self.maximize
         )
@@ -234,13 +234,13 @@ class Result:
         """
         multipliers = self.best.multipliers
         known = multipliers and np.append(multipliers.ineq, multipliers.eq)
-        return Constraints(self._setup, self._best_outcome, self._calls[self._best_index]).table(known)
+        return ConstraintReport(self._setup, self._best_outcome, self._calls[self._best_index]).table(known)
 
     def optima(self) -> Table:
         """The distinct local optima that the runs met, best first: `f`, how often it was `met`, and where.
 
         They are the feasible points at which an episode came to rest, if they have the best value, or their
-        slopes show an optimum, or several runs agree on them. Each run keeps 16. There may be others.
+        derivatives show an optimum, or several runs agree on them. Each run keeps 16. There may be others.
         """
         x, f, met = self._optima
         return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)

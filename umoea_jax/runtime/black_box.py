@@ -19,12 +19,12 @@ from umoea_jax.backend.clock import Clock
 from umoea_jax.evaluation.calls import Call, Finished, call_here
 from umoea_jax.evaluation.evaluator import Caller, Evaluator
 from umoea_jax.evaluation.journal import Journal
-from umoea_jax.evaluation.pools import Errand
-from umoea_jax.evaluation.verification import Row, gives_stored_values, stored_calls
+from umoea_jax.evaluation.pools import Submission
+from umoea_jax.evaluation.verification import HostRow, gives_stored_values, stored_calls
 from umoea_jax.evaluation.worker import Returned
 from umoea_jax.results.progress import Progress, Save
 from umoea_jax.results.record import check_size
-from umoea_jax.runtime import sequel
+from umoea_jax.runtime import continuation
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.runtime.inherited import with_calls
 from umoea_jax.runtime.interrupt import Interrupt
@@ -85,13 +85,15 @@ class BlackBoxRunner:
         for run in {finished.call.run for finished in journal.foreign}:
             if run not in known or not known[run].outcome.finished:
                 calls = [finished for finished in journal.foreign if finished.call.run == run]
-                known[run] = sequel.begin(self.job, run, with_calls(self.job, run, known.get(run), calls))
+                known[run] = continuation.begin(
+                    self.job, run, with_calls(self.job, run, known.get(run), calls)
+                )
         (save if journal.foreign else trim)(known)
         if any(np.isfinite(progress.outcome.f) for progress in known.values()):
             self.evaluator.failed = None
         return known, save
 
-    def _trial(self, run: int, point: np.ndarray) -> Row | None:
+    def _trial(self, run: int, point: np.ndarray) -> HostRow | None:
         values = self.interrupt.during(self.evaluator.call, run, point).values
         return values and np.hstack([part[0] for part in values])
 
@@ -107,15 +109,15 @@ class BlackBoxRunner:
     def prepare(self) -> None:
         """Nothing can be compiled before the first answer shows how many constraints there are."""
 
-    def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
+    def open(self, runs: list[int], saved: list[Progress | None]) -> _BlackBoxGroup:
         opened = [
             Caller(self.evaluator, run, progress, self.clock)
             for run, progress in zip(runs, saved, strict=True)
         ]
-        return (_Elsewhere if self.evaluator.uses_pool else _Here)(self, opened)
+        return (_InPool if self.evaluator.uses_pool else _InProcess)(self, opened)
 
 
-class _Group:
+class _BlackBoxGroup:
     def __init__(self, runner: BlackBoxRunner, runs: list[Caller]) -> None:
         self.runs = [run.number for run in runs]
         self._runner = runner
@@ -124,25 +126,25 @@ class _Group:
 
     @property
     def evals(self) -> np.ndarray:
-        return np.array([run.dialogue.evals for run in self._runs])
+        return np.array([run.ask_tell.evals for run in self._runs])
 
     @property
     def finished(self) -> bool:
-        return all(run.dialogue.finished for run in self._runs)
+        return all(run.ask_tell.finished for run in self._runs)
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
         """Evaluate until `stop` says so; a slow function makes the clock a better guide than `evals`."""
         raise NotImplementedError
 
     def progress(self, with_state: bool) -> dict[int, Progress]:
-        found = {run.number: run.dialogue.progress(with_state) for run in self._runs}
+        found = {run.number: run.ask_tell.progress(with_state) for run in self._runs}
         return {run: progress for run, progress in found.items() if progress}
 
     def _grace(self) -> float:
         return _GRACE_SECONDS if self.evals.all() else _FIRST_GRACE_SECONDS
 
 
-class _Here(_Group):
+class _InProcess(_BlackBoxGroup):
     """One run, whose calls are made in this process."""
 
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
@@ -170,7 +172,7 @@ class _Here(_Group):
             signal.setitimer(signal.ITIMER_REAL, 0)
 
 
-class _Elsewhere(_Group):
+class _InPool(_BlackBoxGroup):
     """Runs that share a pool, so that one's calls fill the gaps in another's."""
 
     def __init__(self, runner: BlackBoxRunner, runs: list[Caller]) -> None:
@@ -209,16 +211,18 @@ class _Elsewhere(_Group):
         """The runs take turns."""
         pool = self._evaluator.pool
         room = pool.capacity - self._under_way
-        errands: list[Errand] = []
+        submissions: list[Submission] = []
         ready = list(runs)
-        while ready and len(errands) < room:
+        while ready and len(submissions) < room:
             run = min(ready, key=lambda run: run.begun)
             if call := run.next_call(pool.workers):
-                errands.append(self._evaluator.errand(call, partial(self._report, call, time.monotonic())))
+                submissions.append(
+                    self._evaluator.submission(call, partial(self._report, call, time.monotonic()))
+                )
             else:
                 ready.remove(run)
-        if errands:
-            pool.submit(errands)
+        if submissions:
+            pool.submit(submissions)
 
     def _report(self, call: Call, began: float, returned: Returned) -> None:
         self._ended.put((self._evaluator.finish(call, returned), time.monotonic() - began))
@@ -226,7 +230,7 @@ class _Elsewhere(_Group):
     def _think_ahead(self) -> None:
         for run in self._runs:
             if run.under_way and self._ended.empty():
-                run.dialogue.think_ahead()
+                run.ask_tell.think_ahead()
 
     def _collect(self, wait: float) -> bool:
         """Enter a call, if one ends within so many seconds."""

@@ -30,7 +30,7 @@ from umoea_jax.results.progress import Progress
 from umoea_jax.runtime.traced import HostRun, TracedRunner
 from umoea_jax.search.job import Job
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.noise.settling import Answer
+from umoea_jax.search.noise.settling import Estimate
 from umoea_jax.search.noise.stochastic import Stochastic
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.packed import Headed, head, layout_of
@@ -44,7 +44,7 @@ _NUMBERS_IN_A_BLOCK = 2**13  # of its matrices and data, on a CPU
 _MOST_IN_A_BLOCK = 64
 _FIRST_STEPS = 4  # of a descent's call, until the scheduler knows their speed
 
-_Report = tuple[Outcome, Answer | None]  # with that of a noisy run
+_Report = tuple[Outcome, Estimate | None]  # with that of a noisy run
 
 
 class BlockRunner(TracedRunner):
@@ -77,8 +77,8 @@ class BlockRunner(TracedRunner):
     def prepare(self) -> None:
         """Compile."""
         self._programs = compiler.build([self.recipe(device) for device in self.devices[: self.threads]])
-        if self.machine.consults:
-            self.programs.prepare(self.programs.for_consulting)
+        if self.machine.refines:
+            self.programs.prepare(self.programs.for_refining)
 
     def open(self, runs: list[int], saved: list[Progress | None]) -> _Block:
         """On the device that has least to do."""
@@ -219,7 +219,9 @@ class _Block:
                 more = min(4 * more, max(evals, 16 * runner.least_chunk))
                 for row in np.flatnonzero(self._heads[:, 0] == ON_HOST).tolist():
                     if row not in searches:
-                        searches[row] = cores.submit(self._consult, row, self._now[0], stop, not searches)
+                        searches[row] = cores.submit(
+                            self._refine_on_host, row, self._now[0], stop, not searches
+                        )
                 is_idle = np.all(self._heads[:, 0] < 0)
                 for search in wait(searches.values(), None if is_idle else 0, FIRST_COMPLETED).done:
                     search.result()
@@ -252,14 +254,14 @@ class _Block:
     def _heads(self) -> Int[np.ndarray, "runs 2"]:
         return head(self._now[0])[: len(self.runs)]
 
-    def _consult(self, row: int, states: Packed, stop: Callable[[], bool], is_first: bool) -> None:
+    def _refine_on_host(self, row: int, states: Packed, stop: Callable[[], bool], is_first: bool) -> None:
         """The first makes headway however short the chunk."""
         if stop() and not is_first:
             return
         with self._runner.precision():
             if row not in self._on_host:
                 self._on_host[row] = HostRun(self._runner, self.runs[row], jax.device_get(_row(states, row)))
-            self._on_host[row].consult(stop)
+            self._on_host[row].refine_on_host(stop)
 
 
 @jax.jit

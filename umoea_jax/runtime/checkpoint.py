@@ -21,7 +21,7 @@ from umoea_jax.results.identity import Identity, digest, refusal
 from umoea_jax.results.progress import Progress
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
-from umoea_jax.runtime import sequel
+from umoea_jax.runtime import continuation
 from umoea_jax.search.job import Earlier, Job
 from umoea_jax.support.jax_internals import settings
 
@@ -113,9 +113,9 @@ class Checkpoint:
             return known
         check_replaceable(self.own_path)
         for run, progress in known.items():
-            known[run] = progress._replace(outcome=sequel.conformed(job.request, progress.outcome))
+            known[run] = progress._replace(outcome=continuation.conformed(job.request, progress.outcome))
             if not (progress.outcome.finished or progress.state):
-                known[run] = sequel.begin(job, run, known[run])
+                known[run] = continuation.begin(job, run, known[run])
         return known
 
     def write(self, known: dict[int, Progress], private: bool = False) -> None:
@@ -164,7 +164,9 @@ class Checkpoint:
         if header["engine"] != self._header["engine"] or not has_same_members:
             known = {run: progress._replace(state=None) for run, progress in known.items()}
         if self.identity.has_larger_budget(header):
-            known = {run: sequel.extended(self._job.request, progress) for run, progress in known.items()}
+            known = {
+                run: continuation.extended(self._job.request, progress) for run, progress in known.items()
+            }
         parts: dict[int, storage.Arrays] = {}
         for key in (key for key in arrays if key.startswith("earlier.")):
             _, number, name = key.split(".", 2)

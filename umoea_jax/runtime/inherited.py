@@ -3,10 +3,10 @@
 import numpy as np
 
 from umoea_jax.evaluation.calls import Finished
-from umoea_jax.host.tally import Tally
+from umoea_jax.host.ledger import HostLedger
 from umoea_jax.results.calls import Calls, Failure
 from umoea_jax.results.progress import Progress
-from umoea_jax.runtime import sequel
+from umoea_jax.runtime import continuation
 from umoea_jax.search.job import Job
 
 
@@ -31,14 +31,14 @@ def with_calls(job: Job, run: int, stored: Progress | None, calls: list[Finished
             values[rows] = np.column_stack(known)
         for row in rows.start + np.flatnonzero(np.isnan(values[rows, 0])):
             failures.append(Failure(int(row) + 1, kind or "NaN", message, tuple(points[row].tolist())))
-    outcome = Tally(request, job.inputs(run).box, n_ineq, points, values).outcome()
+    outcome = HostLedger(request, job.inputs(run).box, n_ineq, points, values).outcome()
     is_recorded = not stored or stored.calls.record is not None
     record = np.column_stack([1 + np.arange(len(points)), points, values]) if is_recorded else None
     made = Calls(tuple(failures), len(failures), record=record)
     later = Progress(outcome._replace(finished=np.False_), None, made)
     if not stored:
         return later
-    whole = sequel.joined(request, stored, later)
+    whole = continuation.joined(request, stored, later)
     # Its points are few, and the checkpoint's were chosen from many.
     population = np.concatenate([outcome.population[:1], stored.outcome.population[:-1]])
     return whole._replace(outcome=whole.outcome._replace(population=population))

@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TypeVar, TypeVarTuple
 
 T = TypeVar("T")
-Arguments = TypeVarTuple("Arguments")
+Ts = TypeVarTuple("Ts")
 
 _SIGACTION_BYTES = 512  # more than the C struct takes on any system
 
@@ -46,7 +46,7 @@ class Interrupt:
         if self._pending:
             raise KeyboardInterrupt
 
-    def during(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    def during(self, work: Callable[[*Ts], T], *arguments: *Ts) -> T:
         """Do work that may take long, and that is safe to break off."""
         self._welcome = True
         try:

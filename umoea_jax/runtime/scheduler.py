@@ -13,7 +13,7 @@ import numpy as np
 
 from umoea_jax.backend.clock import Clock
 from umoea_jax.results.progress import Progress, Save
-from umoea_jax.runtime import sequel
+from umoea_jax.runtime import continuation
 from umoea_jax.runtime.checkpoint import Checkpoint
 from umoea_jax.runtime.interrupt import Interrupt
 from umoea_jax.search.job import Job
@@ -117,7 +117,8 @@ class Scheduler:
                     share = max(0, self._deadline - self._clock.now()) / math.ceil(len(waiting) / lanes)
                     members = waiting.popleft()
                     group = runner.open(
-                        members, [sequel.own_part(runner.job, run, self.known.get(run)) for run in members]
+                        members,
+                        [continuation.own_part(runner.job, run, self.known.get(run)) for run in members],
                     )
                     self._open[group] = self._clock.now() + share
                 for group in self._advance(pool, busy):
@@ -142,7 +143,7 @@ class Scheduler:
         for group in groups:
             is_over = group.finished
             for run, own in group.progress(with_state).items():
-                self.known[run] = sequel.whole(self._runner.job, run, self.known.get(run), own)
+                self.known[run] = continuation.whole(self._runner.job, run, self.known.get(run), own)
             for run in group.runs if is_over else ():
                 outcome, _, calls = self.known[run]
                 if not outcome.finished:  # it was to go on, and had no new point to call

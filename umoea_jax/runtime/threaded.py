@@ -20,7 +20,7 @@ from umoea_jax.search.job import Job
 from umoea_jax.search.machine import ON_ITS_OWN
 from umoea_jax.search.mail import wanted_at
 from umoea_jax.search.model import Data, Model
-from umoea_jax.search.packed import Asked
+from umoea_jax.search.packed import Addresses
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.state import ON_HOST, OVER
 from umoea_jax.support.packing import Block
@@ -55,20 +55,20 @@ class ThreadedRunner(TracedRunner):
         """Compile."""
         programs = self.programs
         own = [LOOP, START, OUTCOME] if self.is_long else programs.for_stepping
-        programs.prepare(own + programs.for_consulting * self.machine.consults)
+        programs.prepare(own + programs.for_refining * self.machine.refines)
 
-    def answered(self, data: Data, asked: Asked, mail: Block) -> Block:
+    def answered(self, data: Data, asked: Addresses, mail: Block) -> Block:
         """Beside autodiff, differences are too rare to be compiled in advance."""
         programs = self.programs
         if self._rare in asked and not np.asarray(mail[0])[:, wanted_at(programs.mail, self._rare)].any():
             return mail
         return programs["answers", *asked](data, mail)
 
-    def open(self, runs: list[int], saved: list[Progress | None]) -> _Group:
-        return _Group(self, runs, saved)
+    def open(self, runs: list[int], saved: list[Progress | None]) -> _SteppedGroup:
+        return _SteppedGroup(self, runs, saved)
 
 
-class _Group:
+class _SteppedGroup:
     def __init__(self, runner: ThreadedRunner, runs: list[int], saved: list[Progress | None]) -> None:
         self.runs = runs
         self._runner = runner
@@ -94,7 +94,7 @@ class _Group:
     def advance(self, evals: int, stop: Callable[[], bool]) -> None:
         with self._runner.precision():
             if self._runs[0].stage == ON_HOST:  # it is then alone
-                self._runs[0].consult(stop)
+                self._runs[0].refine_on_host(stop)
             elif self._runner.is_long:  # likewise
                 self._loop(evals)
             else:
@@ -142,7 +142,7 @@ class _Group:
         for run, state in zip(self._runs, block.states, strict=True):
             run.arrive(state)
 
-    def _record(self, asked: Asked, posted: np.ndarray, answered: np.ndarray) -> None:
+    def _record(self, asked: Addresses, posted: np.ndarray, answered: np.ndarray) -> None:
         """From the mail before and after the problem has answered it."""
         mail, padding = self._runner.programs.mail, self._runner.programs.padding
         for address in asked:

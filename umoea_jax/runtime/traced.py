@@ -76,7 +76,7 @@ class TracedRunner:
         check_size(job.recorded_calls, request.problem.dim + model.n_ineq + model.n_eq)
         if model.uses_float32 and request.dtype == np.float64:
             warn_of_float32("this problem's functions or args use float32")
-        self.search = search_for(request, model, mode, job.inputs(0).guesses, outline.consults)
+        self.search = search_for(request, model, mode, job.inputs(0).guesses, outline.refines)
         self.machine = self.search.machine if isinstance(self.search, Timetable) else outline
         self.programs = Programs(self.machine, clock, model, mode, is_shared)
         self.least_chunk = request.batch
@@ -190,7 +190,7 @@ class HostRun:
     def evals(self) -> int:
         return int(head(self._stepper.latest)[1])
 
-    def consult(self, stop: Callable[[], bool]) -> None:
+    def refine_on_host(self, stop: Callable[[], bool]) -> None:
         """Answer a search on the host until it ends, or `stop()`."""
         data = self._runner.data_on_host((self._instance,))
         search, question = self._under_way or (self._stepper.stage(self.state), None)

@@ -1,4 +1,4 @@
-"""The cycle of UMOEAs, over any number of members.
+"""The cycle of UMOEAs (Elsayed, Sarker and Essam), over any number of members where the paper has two.
 
     seeding → contest (all members, in turn) → lead (the winner alone) → seeding (the losers) → contest …
 
@@ -81,16 +81,16 @@ class CycleState(NamedTuple):
     keeps_best: Flag  # whether they kept their best point
     leader: Count
     sums: PerMember  # of the improvement measure
-    champions: Population  # each member's best point at the last contest generation or turn
+    member_bests: Population  # each member's best point at the last contest generation or turn
 
     @property
     def best(self) -> Population:
         """The leader's best point."""
-        return self.champions.take(self.leader)
+        return self.member_bests.take(self.leader)
 
 
 @dataclass(frozen=True)
-class Arena:
+class Ensemble:
     """The members and the cycle's settings, with the pure steps that act on a `CycleState`."""
 
     members: tuple[Member, ...]
@@ -123,7 +123,7 @@ class Arena:
             keeps_best=no,
             leader=zero,
             sums=sums,
-            champions=copies(count),
+            member_bests=copies(count),
         )
 
     def begin(self, state: CycleState, taking_part: Members, source: Source) -> CycleState:
@@ -158,7 +158,7 @@ class Arena:
         offset = jnp.asarray(offsets)[state.step]
         worst = context.fitness(points).order()[-1]
         place = jnp.where(state.keeps_best & (offset == 0), worst, context.batch)
-        points = points.put(place, state.champions.take(owner))
+        points = points.put(place, state.member_bests.take(owner))
 
         def store(index: int, old: Array, new: Array) -> Array:
             return jnp.where(
@@ -183,7 +183,7 @@ class Arena:
             phase=jnp.where(contest, CONTEST, LEAD),
             step=jnp.zeros_like(state.step),
             sums=jnp.where(contest, 0, state.sums),
-            champions=self.champions(state, context),
+            member_bests=self.member_bests(state, context),
         )
 
     def whose_turn(self, state: CycleState) -> Count:
@@ -232,13 +232,13 @@ class Arena:
             after = _stacked(map(Fitness.take, fitness, bests))
             mean_violation, feasible_share = jnp.stack([_summary(own.violation) for own in fitness], 1)
             # Both best points are judged under today's slack, so that its shrinking is nobody's doing.
-            gain = improvement(context.fitness(state.champions), after, mean_violation, feasible_share)
+            gain = improvement(context.fitness(state.member_bests), after, mean_violation, feasible_share)
             return jnp.minimum(state.sums + gain, jnp.finfo(gain.dtype).max), bests
 
         is_due = (state.phase == CONTEST) & (state.step % len(self.members) == 0)
         sums, bests = lax.cond(is_due, scored, lambda: (state.sums, [jnp.int32(0)] * len(self.members)))
-        champions = _stacked(map(Population.take, state.populations, bests))
-        return state._replace(sums=sums, champions=select(is_due, champions, state.champions))
+        member_bests = _stacked(map(Population.take, state.populations, bests))
+        return state._replace(sums=sums, member_bests=select(is_due, member_bests, state.member_bests))
 
     def phase_is_over(self, state: CycleState, progress: Scalar) -> Flag:
         count = len(self.members)
@@ -249,9 +249,9 @@ class Arena:
 
     def turn(self, state: CycleState, context: Context) -> CycleState:
         """End a contest or a lead. A contest always follows a seeding, which may be of nobody."""
-        champions = self.champions(state, context)
+        member_bests = self.member_bests(state, context)
         if self.cycle.judge == "point":
-            winner = context.fitness(champions).best()
+            winner = context.fitness(member_bests).best()
         else:
             winner = jnp.argmax(state.sums).astype(jnp.int32)
         leader = jnp.where(state.phase == CONTEST, winner, state.leader)
@@ -268,7 +268,7 @@ class Arena:
             source=Source(jnp.array(False), mean, spread),
             keeps_best=jnp.array(True),
             leader=leader,
-            champions=champions,
+            member_bests=member_bests,
         )
 
     def adopt(self, state: CycleState, point: Population, context: Context) -> CycleState:
@@ -283,8 +283,10 @@ class Arena:
             row = jnp.where(takes, context.fitness(population).best(), len(population.f))
             populations.append(population.put(row, point))
             memories.append(select(takes, member.follow(memory, point.x, context), memory))
-        champions = state.champions.put(jnp.where(better, state.leader, len(self.members)), point)
-        return state._replace(populations=tuple(populations), memories=tuple(memories), champions=champions)
+        member_bests = state.member_bests.put(jnp.where(better, state.leader, len(self.members)), point)
+        return state._replace(
+            populations=tuple(populations), memories=tuple(memories), member_bests=member_bests
+        )
 
     def leading_points(self, state: CycleState, context: Context) -> Points:
         """A batch of the leader's best points, best first."""
@@ -297,7 +299,7 @@ class Arena:
         ]
         return jnp.concatenate(chances, dtype=jnp.float32)
 
-    def champions(self, state: CycleState, context: Context) -> Population:
+    def member_bests(self, state: CycleState, context: Context) -> Population:
         return _stacked(own.take(context.fitness(own).best()) for own in state.populations)
 
     def _in_turn(self, state: CycleState, member: int | None, act: Callable[..., PyTree]) -> PyTree:

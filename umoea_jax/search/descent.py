@@ -31,11 +31,11 @@ from umoea_jax.support.types import Count, Flag, Numbers, Point, Points
 
 _WORSE = 1e-4  # of f's scale: an end that is so far above a point on the way has left that point's basin
 
-_Bare = tuple[interior.State, Count, tuple[Point, Row]]
+_Bare = tuple[interior.Iterate, Count, tuple[Point, Row]]
 
 
 class DescentState(NamedTuple):
-    solver: interior.State
+    solver: interior.Iterate
     ledger: Ledger
     logbook: Logbook
     inputs: Inputs
@@ -98,7 +98,7 @@ class Descent:
         is_near = is_given | (np.arange(STARTS)[:, None] == 0)
         return jnp.concatenate([x0[None], jnp.where(is_near, task.starts(x0), task.inside(drawn[::-1]))])
 
-    def begin(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.State, Population, Count]:
+    def begin(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.Iterate, Population, Count]:
         """The solver's first state, the run's first point, and what they cost."""
         points = self.starts(inputs)
         evaluate = jax.vmap(oracle.values)
@@ -113,7 +113,7 @@ class Descent:
         cost = jnp.minimum(jnp.where(tries_more, len(points), 2), inputs.budget.evals).astype(jnp.int32)
         return solver, _evaluated(points[0], values[0]), cost
 
-    def init(self, inputs: Inputs, x: Point, values: Row) -> interior.State:
+    def init(self, inputs: Inputs, x: Point, values: Row) -> interior.Iterate:
         return interior.init(self.task(inputs.box), x, values, self.has_hessian, _is_given(inputs))
 
     def start(self, oracle: Oracle, inputs: Inputs) -> DescentState:
@@ -149,7 +149,7 @@ class Descent:
     def next_stage(self, state: DescentState) -> Count:
         return jnp.where(self.is_over(state), OVER, 0).astype(jnp.int32)
 
-    def bare(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.State, Point, Row]:
+    def bare(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.Iterate, Point, Row]:
         """The solver's last state, and its last feasible point (or NaN) with its values. No history."""
         task = self.task(inputs.box)
         solver, _, cost = self.begin(oracle, inputs)
@@ -199,7 +199,7 @@ class Descent:
             history=read_history(state.logbook, jnp.asarray(inputs.budget.marks), _entry(ledger)),
         )
 
-    def _has_ended(self, inputs: Inputs, solver: interior.State, evals: Count) -> Flag:
+    def _has_ended(self, inputs: Inputs, solver: interior.Iterate, evals: Count) -> Flag:
         """A step is begun only if the budget can pay for the most that it may cost."""
         most = interior.most_cost(len(solver.x), self.mode != "finite", self.has_hessian)
         return (solver.status != Status.RUNNING) | (evals + most > inputs.budget.evals)
@@ -213,7 +213,7 @@ class Descent:
         return Limits.exact(self.n_ineq, self.n_eq, self.eq_tol or 0.0, self.dtype)
 
 
-def has_come_down(solver: interior.State, best_f: Numbers, violation: Numbers) -> Flag:
+def has_come_down(solver: interior.Iterate, best_f: Numbers, violation: Numbers) -> Flag:
     """Whether it has converged, and to no worse than the best point on its way. For NumPy's arrays too."""
     explained = 10 * (abs(solver.y) * solver.band).sum() + _WORSE * solver.scales.f
     return (solver.status == Status.CONVERGED) & ~((violation == 0) & (best_f < solver.values[0] - explained))

@@ -23,7 +23,7 @@ class Ends(NamedTuple):
     x: Any  # (KEPT, D), the problem's own points
     f: Any  # +∞ in an empty row
     met: Any  # how often; 0 in an empty row
-    is_stationary: Any  # whether slopes have shown it; a search may also come to rest at a kink
+    is_stationary: Any  # whether derivatives have shown it; a search may also come to rest at a kink
 
     @classmethod
     def none(cls, dim: int, dtype: DTypeLike, runs: tuple[int, ...] = ()) -> Ends:

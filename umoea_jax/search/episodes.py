@@ -1,4 +1,8 @@
-"""A run as a series of episodes: fresh starts that differ in member, relaxation and place."""
+"""A run as a series of episodes: fresh starts that differ in member, relaxation and place.
+
+UMOEAs never restarts. This is a restart strategy in the line of BIPOP-CMA-ES (Hansen, 2009), which also mixes
+short runs with long ones. Here the population keeps its size, and the member and the relaxation vary.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,7 @@ from umoea_jax.support.settings import number
 from umoea_jax.support.types import Count, Flag, PerConstraint, Point, Scalar
 
 _HOPPING = 0.5  # the share of the drawn episodes that start around the best point
+_CRAWL = 1e-3  # a smaller fall in violation is no progress: an infeasible episode could go on so for ever
 
 
 @dataclass(frozen=True)
@@ -149,7 +154,7 @@ class Schedule:
         state = state._replace(
             refined_evals=jnp.where(self._is_refining(state), ledger.evals, state.refined_evals)
         )
-        pick, toss, decades = draws.uniform(key, (3,), jnp.float32)
+        pick, chance, decades = draws.uniform(key, (3,), jnp.float32)
         if self.restarts and last:
             chances = (1 + credit[:last]) / jnp.sqrt(lengths[:last].astype(jnp.float32))
             odds = jnp.sum(np.tri(last, dtype=np.float32) * chances, -1)  # cumulative
@@ -162,7 +167,7 @@ class Schedule:
         radius = jnp.asarray(
             [0 if e.radius is None else e.radius for e in self.episodes], state.radius.dtype
         )[index]
-        hops = (state.begun > last) & (index < last) & (toss < _HOPPING)
+        hops = (state.begun > last) & (index < last) & (chance < _HOPPING)
         chosen = state._replace(
             current=index,
             begun=state.begun + 1,
@@ -207,7 +212,7 @@ class Schedule:
         return Limits(limits.is_equality, limits.allowance + slack, state.weight)
 
     def watch(
-        self, state: EpisodeState, ledger: Ledger, best: Fitness, leans_on_slack: Flag, spread: Scalar
+        self, state: EpisodeState, ledger: Ledger, best: Fitness, uses_slack: Flag, spread: Scalar
     ) -> tuple[EpisodeState, Flag]:
         """Note the episode's best point, and say whether it has stalled.
 
@@ -220,7 +225,7 @@ class Schedule:
         has_improved = jnp.where(
             ledger.violation > 0, best.beats(state.record), _progress(state.record, best)
         )
-        moved = has_improved | leans_on_slack
+        moved = has_improved | uses_slack
         record, since = select(moved, (best, evals), (state.record, state.record_evals))
         patience = self.restarts.patience * state.length
         stalled = evals - since > jnp.maximum(patience, self.restarts.min_patience * self.batch)
@@ -282,4 +287,4 @@ class Schedule:
 def _progress(old: Fitness, new: Fitness) -> Flag:
     """Whether `new` is better than `old` by more than rounding or a crawl toward feasibility."""
     rounding = 1e3 * jnp.finfo(old.f.dtype).eps * jnp.abs(old.f)
-    return new.beats(Fitness(old.f - rounding, old.violation * (1 - 1e-3)))
+    return new.beats(Fitness(old.f - rounding, old.violation * (1 - _CRAWL)))

@@ -40,7 +40,7 @@ class Job:
     instances: list[Problem]  # the request's problem, with each `args`
     seeds: np.ndarray
     guesses: np.ndarray | None  # (points, D), or with an axis in front if each seed or each run has its own
-    earlier: dict[int, Earlier] = field(default_factory=dict)  # by run; see `runtime.sequel`
+    earlier: dict[int, Earlier] = field(default_factory=dict)  # by run; see `runtime.continuation`
     plan: Plan | None = None  # until it is decided
 
     def __post_init__(self) -> None:
@@ -63,8 +63,8 @@ class Job:
 
     def outline(self, n_ineq: int = 0, n_eq: int = 0) -> Machine:
         """See `Request.outline`."""
-        consults = self.plan is not None and self.plan.search == ON_HOST
-        return self.request.outline(n_ineq, n_eq, consults=consults)
+        refines = self.plan is not None and self.plan.search == ON_HOST
+        return self.request.outline(n_ineq, n_eq, refines=refines)
 
     def spent(self, run: int) -> int:
         """The evaluations that were made before the run's present search began."""

@@ -38,7 +38,7 @@ class Milestone(NamedTuple):
 
 
 class Ledger(NamedTuple):
-    """With a `price`, feasible points rank by f + price·|h|, so that none gains by using an equality's band.
+    """With a `penalty`, feasible points rank by f + penalty·|h|, so none gains by an equality's band.
 
     It is an exact penalty: twice the multipliers that a local search found at the best point, and zero until
     one has. So a point that is better by more than the band explains still wins.
@@ -49,7 +49,7 @@ class Ledger(NamedTuple):
     violation: Scalar  # its own
     diverged: Flag  # whether a local search has found that f has no floor
     milestone: Milestone
-    price: PerConstraint | None  # None where `eq_tol` is given, so that the band is the user's to use
+    penalty: PerConstraint | None  # None where `eq_tol` is given, so that the band is the user's to use
     band: PerConstraint | None  # that the best point was judged by; likewise
 
     @classmethod
@@ -77,20 +77,20 @@ class Ledger(NamedTuple):
     ) -> Ledger:
         """Enter evaluated points. A row with a NaN for f is never the best, so it can serve as padding."""
         entry = self
-        if self.price is not None:
+        if self.penalty is not None:
             limits = limits._replace(allowance=measured.band) if measured else limits
-            entry = self._replace(price=self._price(limits, measured), band=jnp.asarray(limits.allowance))
+            entry = self._replace(penalty=self._penalty(limits, measured), band=jnp.asarray(limits.allowance))
         violation = limits.violation(evaluated.c)
         merit = (
             evaluated.f
-            if entry.price is None
-            else evaluated.f + jnp.sum(entry.price * _gaps(evaluated, limits), -1)
+            if entry.penalty is None
+            else evaluated.f + jnp.sum(entry.penalty * _gaps(evaluated, limits), -1)
         )
         index = Fitness.of(merit, violation).best()
         entry = entry._replace(best=evaluated.take(index), violation=rows(violation, index))
         is_kept = (self.evals == 0) | entry._beats(self, limits)
-        if measured and self.price is not None:
-            # The best point may come again, for the sake of its price.
+        if measured and self.penalty is not None:
+            # The best point may come again, for the sake of its penalty.
             is_same = (entry.best.x == self.best.x).all() & (entry.best.f == self.best.f)
             is_kept |= is_same & (entry.violation <= self.violation)
         kept = select(is_kept, entry, self)
@@ -103,20 +103,20 @@ class Ledger(NamedTuple):
         """A stall short of the constraints is no convergence."""
         return self.reached(jnp.inf) & (self.evals - self.milestone.evals >= patience)
 
-    def _price(self, limits: Limits, measured: Measured | None) -> PerConstraint | None:
-        if self.price is None or measured is None:
-            return self.price
+    def _penalty(self, limits: Limits, measured: Measured | None) -> PerConstraint | None:
+        if self.penalty is None or measured is None:
+            return self.penalty
         # An equality that costs nothing still breaks a tie.
         worth = 1e-10 * jnp.abs(self.best.f) + self.milestone.zero
         least = jnp.where(measured.band > 0, worth / measured.band, 0)
         offered = jnp.where(limits.is_equality, 2 * jnp.abs(measured.multipliers) + least, 0)
-        return jnp.where(jnp.isfinite(offered).all(), offered, self.price)
+        return jnp.where(jnp.isfinite(offered).all(), offered, self.penalty)
 
     def _beats(self, other: Ledger, limits: Limits) -> Flag:
         beats = self.fitness.beats(other.fitness)
-        if self.price is None:
+        if self.penalty is None:
             return beats
-        saving = jnp.sum(self.price * (_gaps(other.best, limits) - _gaps(self.best, limits)), -1)
+        saving = jnp.sum(self.penalty * (_gaps(other.best, limits) - _gaps(self.best, limits)), -1)
         both_feasible = (self.fitness.violation == 0) & (other.fitness.violation == 0)
         return jnp.where(both_feasible, self.best.f - other.best.f < saving, beats)
 

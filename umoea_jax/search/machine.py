@@ -19,11 +19,11 @@ from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.budget import MOST_GENERATIONS, Budget
-from umoea_jax.search.cycle import Arena, Cycle
+from umoea_jax.search.cycle import Cycle, Ensemble
 from umoea_jax.search.episodes import Schedule
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.patience import ENDLESS
-from umoea_jax.search.state import Activity, Asked, Inputs, PolishPhase, State, Stated
+from umoea_jax.search.state import Activity, Inputs, PolishPhase, Proposal, State, Stated
 from umoea_jax.support.bounds import library
 from umoea_jax.support.kernels import computed_once, shared
 from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
@@ -58,7 +58,7 @@ class Machine:
     has_hessian: bool
     dtype: np.dtype
     descends: bool  # whether the algorithm's polish has iterations
-    consults: bool  # whether a search on the host takes the place of each episode's polish
+    refines: bool  # whether a search on the host takes the place of each episode's polish
     warps: bool  # whether the box has a `Warp`
     exact: bool  # whether there are equalities without an `eq_tol`: they aim at zero, and have `bands`
     stated: Stated | None = None  # if the sizes above are padded
@@ -108,8 +108,8 @@ class Machine:
         return Limits.exact(self.n_ineq, self.n_eq, self.eq_tol, self.dtype)
 
     @property
-    def arena(self) -> Arena:
-        return Arena(self.algorithm.members, self.algorithm.cycle, self.variables.unordered)
+    def ensemble(self) -> Ensemble:
+        return Ensemble(self.algorithm.members, self.algorithm.cycle, self.variables.unordered)
 
     @property
     def continuous(self) -> np.ndarray:
@@ -118,7 +118,7 @@ class Machine:
     @property
     def uses_gradients(self) -> bool:
         """In its own stages."""
-        return self.gradients != "off" and len(self.continuous) > 0 and not self.consults
+        return self.gradients != "off" and len(self.continuous) > 0 and not self.refines
 
     @property
     def most_iterations(self) -> Any:
@@ -179,7 +179,7 @@ class Machine:
 
         rounds = math.ceil((max_evals + lag(least)) / least) + last_rounds
         pace = bred + iterations * (self.jacobian_cost + 1) // 2
-        if leeway == math.inf or self.consults:
+        if leeway == math.inf or self.refines:
             pace, rounds = 0, int(ENDLESS)
         return Budget.of(
             max_evals, self.batch, lengths, reserve, generations, iterations, pace, lag(bred), rounds
@@ -210,7 +210,7 @@ class Machine:
     def has_converged(self, state: State) -> Flag:
         """Patience runs out no sooner than the first descent: a few generations may stall anywhere."""
         is_stale = state.ledger.is_stale(state.patience)
-        if not ((self.polishes or self.consults) and self.algorithm.restarts):
+        if not ((self.polishes or self.refines) and self.algorithm.restarts):
             return is_stale
         is_behind = self.is_polishing(state) & (state.activity == Activity.EVOLVING)
         return is_stale & (state.episode.begun > 1 + is_behind)
@@ -252,9 +252,9 @@ class Machine:
     def decode(self, state: State, x: Points) -> Points:
         return state.inputs.box.decode(self.variables, x)
 
-    def asked(self, state: State, x: Points) -> Asked:
+    def asked(self, state: State, x: Points) -> Proposal:
         x = shared(state.inputs.box.clip(x))
-        return Asked(x, self.decode(state, x))
+        return Proposal(x, self.decode(state, x))
 
     def pay(
         self,

@@ -138,7 +138,7 @@ class Model:
         return self.trace.description
 
     def identity(self, mode: str) -> Hashable:
-        """Equal for problems whose values and slopes compile to the same, whatever their data."""
+        """Equal for problems whose values and derivatives compile to the same, whatever their data."""
         derivatives = filter(
             None, (self.derived.get(("jacobian", mode)), self.derived.get(("hessian", mode)))
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,8 @@ from jaxtyping import Float, Int
 from umoea_jax.operators.draws import rows
 from umoea_jax.search.budget import MOST_MARKS
 from umoea_jax.search.ends import Ends
-from umoea_jax.support.types import Count
+from umoea_jax.support.types import AnyArray, Count
 
-# JAX arrays inside a run and NumPy arrays in a result, where an axis of runs comes first.
-Field: TypeAlias = Any
 # One array, since each costs a kernel to write: a row for each mark, which starts with -1 until written.
 Logbook: TypeAlias = Float[Array, "marks entry"]
 
@@ -39,17 +37,17 @@ class History(NamedTuple):
         episode: the index of the running episode in the algorithm's list; −1 in a search for few calls.
     """
 
-    evals: Field
-    x: Field
-    f: Field
-    violation: Field
-    leader: Field
-    improvement: Field
-    probabilities: Field
-    episode: Field
+    evals: AnyArray
+    x: AnyArray
+    f: AnyArray
+    violation: AnyArray
+    leader: AnyArray
+    improvement: AnyArray
+    probabilities: AnyArray
+    episode: AnyArray
 
     @property
-    def scores(self) -> Field:
+    def scores(self) -> AnyArray:
         """f, or +∞ until there is a feasible point."""
         return np.where((self.violation == 0) & np.isfinite(self.f), self.f, np.inf)
 
@@ -57,21 +55,21 @@ class History(NamedTuple):
 class Outcome(NamedTuple):
     """A run at its end, or on the way. Points are the problem's, as flat vectors, and f is minimised."""
 
-    x: Field
-    f: Field
-    g: Field
-    h: Field
-    violation: Field
-    evals: Field
-    finished: Field
-    reached_target: Field
-    unbounded: Field  # whether f falls without end
-    converged: Field  # whether its patience ran out, or its descent has come to an optimum
-    stalled: Field  # whether its descent could go no further, short of one
-    last_progress: Field  # in evaluations
-    g_sizes: Field  # the typical |g| in the box
-    eq_tol: Field  # the band that each equality was judged by at x
-    population: Field  # a batch of the leader's best points
+    x: AnyArray
+    f: AnyArray
+    g: AnyArray
+    h: AnyArray
+    violation: AnyArray
+    evals: AnyArray
+    finished: AnyArray
+    reached_target: AnyArray
+    unbounded: AnyArray  # whether f falls without end
+    converged: AnyArray  # whether its patience ran out, or its descent has come to an optimum
+    stalled: AnyArray  # whether its descent could go no further, short of one
+    last_progress: AnyArray  # in evaluations
+    g_sizes: AnyArray  # the typical |g| in the box
+    eq_tol: AnyArray  # the band that each equality was judged by at x
+    population: AnyArray  # a batch of the leader's best points
     ends: Ends
     history: History
 

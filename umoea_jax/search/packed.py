@@ -23,7 +23,7 @@ from umoea_jax.search.mail import Address, Mail, address_of, mail_of, posted
 from umoea_jax.search.outcome import Outcome, note
 from umoea_jax.search.patience import Patience
 from umoea_jax.search.questions import Question
-from umoea_jax.search.solver import Search
+from umoea_jax.search.solver import CompiledSearch
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import Inputs, State, Stated
 from umoea_jax.search.timetable import BREED, Timetable
@@ -32,7 +32,7 @@ from umoea_jax.support.packing import Block, Changes, Layout, Packed, changed, f
 from umoea_jax.support.types import Count, Flag
 
 T = TypeVar("T")
-Asked: TypeAlias = dict[Address, None]  # it has no arrays, so a compiled program can return it
+Addresses: TypeAlias = dict[Address, None]  # it has no arrays, so a compiled program can return it
 
 
 class Headed(NamedTuple):
@@ -44,9 +44,9 @@ class Headed(NamedTuple):
     state: PyTree
 
     @classmethod
-    def of(cls, search: Search, state: Any, *earliest: int) -> Headed:
+    def of(cls, search: CompiledSearch, state: Any, *earliest: int) -> Headed:
         member = (
-            search.machine.arena.whose_turn(state.cycle) if isinstance(search, Timetable) else jnp.int32(0)
+            search.machine.ensemble.whose_turn(state.cycle) if isinstance(search, Timetable) else jnp.int32(0)
         )
         return cls(search.next_stage(state, *earliest), search.evals(state), member, state)
 
@@ -60,7 +60,7 @@ def head(packed: Packed) -> Int[np.ndarray, "*runs 2"]:
     return np.asarray(packed[0])[..., :2].astype(np.int64)
 
 
-class Desk(NamedTuple):
+class Workspace(NamedTuple):
     """All that the pieces of a stage work on, with a row for each run."""
 
     states: Block
@@ -101,71 +101,79 @@ class PackedTimetable:
 
     # On a block
 
-    def desk(self, place: int, calls: int, rows: int) -> Desk:
+    def workspace(self, place: int, calls: int, rows: int) -> Workspace:
         """The shapes, once so many pieces of the stage have been made."""
 
         def block(layout: Layout[Any]) -> Block:
             return [jax.ShapeDtypeStruct((rows, *vector.shape), vector.dtype) for vector in layout.vectors]
 
-        desk = Desk(block(self.layout), block(self.mail), [])
+        workspace = Workspace(block(self.layout), block(self.mail), [])
         for piece in range(calls):
             member = 0 if place == BREED else None
-            self._kernel(place, piece, member).eval_shape(np.int32(0), desk)
-            desk = desk._replace(kept=[*desk.kept, block(Layout.of(_parted(self._items[place, piece])[0]))])
-        return desk
+            self._kernel(place, piece, member).eval_shape(np.int32(0), workspace)
+            workspace = workspace._replace(
+                kept=[*workspace.kept, block(Layout.of(_parted(self._items[place, piece])[0]))]
+            )
+        return workspace
 
-    def piece(self, place: int, piece: int, desk: Desk, does: Flag | bool = True) -> tuple[Desk, Asked]:
+    def piece(
+        self, place: int, piece: int, workspace: Workspace, does: Flag | bool = True
+    ) -> tuple[Workspace, Addresses]:
         """For the rows that are at its stage."""
         by_member = place == BREED and piece < len(self.timetable.stages[place].pieces) - 1
         for member in range(len(self.timetable.machine.algorithm.members)) if by_member else [None]:
-            heads = desk.states[0]
+            heads = workspace.states[0]
             is_due = does & (heads[:, 0] == place) & (member is None or heads[:, 2] == member)
-            desk = for_rows(is_due, partial(self._work, place, piece, member), desk)
-        return desk, dict.fromkeys(map(address_of, _parted(self._items.get((place, piece), ()))[1]))
+            workspace = for_rows(is_due, partial(self._work, place, piece, member), workspace)
+        return workspace, dict.fromkeys(map(address_of, _parted(self._items.get((place, piece), ()))[1]))
 
-    def turn_over(self, place: int, desk: Desk, does: Bool[Array, " 2"]) -> tuple[Desk, Asked, Array]:
+    def turn_over(
+        self, place: int, workspace: Workspace, does: Bool[Array, " 2"]
+    ) -> tuple[Workspace, Addresses, Array]:
         """End a slot and begin the next, each if it `does`. It also gives each row's next stage."""
         stage = self.timetable.stages[place]
-        asked: Asked = {}
+        asked: Addresses = {}
         for piece in range(stage.stops, len(stage.pieces)):
-            desk, _ = self.piece(place, piece, desk, does[0])
+            workspace, _ = self.piece(place, piece, workspace, does[0])
         if stage.stops:
-            desk, asked = self.piece(place, 0, desk, does[1])
-        return desk, asked, desk.states[0][:, 0].astype(jnp.int8)
+            workspace, asked = self.piece(place, 0, workspace, does[1])
+        return workspace, asked, workspace.states[0][:, 0].astype(jnp.int8)
 
     def advance(self, answer: Callable[[Address, Block], Block], states: Block, until: Count) -> Block:
         """With no return to Python, until the one run has spent more than `until`, or is halted."""
 
-        def goes_on(place: int | None, desk: Desk) -> Flag:
-            stage, evals = desk.states[0][0, :2]
+        def goes_on(place: int | None, workspace: Workspace) -> Flag:
+            stage, evals = workspace.states[0][0, :2]
             return (stage >= 0 if place is None else stage == place) & (evals <= until)
 
-        def slot(place: int, desk: Desk) -> Desk:
+        def slot(place: int, workspace: Workspace) -> Workspace:
             for piece in range(len(self.timetable.stages[place].pieces)):
-                desk, asked = self.piece(place, piece, desk)
+                workspace, asked = self.piece(place, piece, workspace)
                 for address in asked:
-                    desk = desk._replace(mail=answer(address, desk.mail))
-            return desk
+                    workspace = workspace._replace(mail=answer(address, workspace.mail))
+            return workspace
 
         def blank(shapes: T) -> T:
             return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
 
-        def one_round(desk: Desk) -> Desk:
+        def one_round(workspace: Workspace) -> Workspace:
             for place, stage in enumerate(self.timetable.stages):
-                desk = desk._replace(kept=blank(self.desk(place, stage.stops, 1).kept))
-                desk = as_one_kernel(partial(lax.while_loop, partial(goes_on, place), partial(slot, place)))(
-                    desk
-                )
-            return desk._replace(kept=[])
+                workspace = workspace._replace(kept=blank(self.workspace(place, stage.stops, 1).kept))
+                workspace = as_one_kernel(
+                    partial(lax.while_loop, partial(goes_on, place), partial(slot, place))
+                )(workspace)
+            return workspace._replace(kept=[])
 
-        desk = Desk(states, blank(self.desk(0, 0, 1).mail), [])
-        return lax.while_loop(partial(goes_on, None), one_round, desk).states
+        workspace = Workspace(states, blank(self.workspace(0, 0, 1).mail), [])
+        return lax.while_loop(partial(goes_on, None), one_round, workspace).states
 
-    def _work(self, place: int, piece: int, member: int | None, row: Count, desk: Desk) -> Desk:
+    def _work(
+        self, place: int, piece: int, member: int | None, row: Count, workspace: Workspace
+    ) -> Workspace:
         changes, letters, kept, note = self._kernel(place, piece, member)(
-            row, desk._replace(kept=desk.kept[:piece])
+            row, workspace._replace(kept=workspace.kept[:piece])
         )
-        states, all_kept = changed(desk.states, changes, row), list(desk.kept)
+        states, all_kept = changed(workspace.states, changes, row), list(workspace.kept)
         if note:
             entry, mark = note
             vector, start = self.layout.place_of(lambda headed: headed.state.logbook)
@@ -175,18 +183,18 @@ class PackedTimetable:
             )
         if kept:
             all_kept[piece] = changed(all_kept[piece], kept, row)
-        return Desk(states, changed(desk.mail, letters, row), all_kept)
+        return Workspace(states, changed(workspace.mail, letters, row), all_kept)
 
     @cached_property
     def _kernel(self) -> Callable[[int, int, int | None], Any]:
-        """Each is traced once. It only reads the desk, which XLA could otherwise not change in place."""
+        """Each is traced once. It only reads the workspace, so that XLA can change it in place."""
         return cache(lambda *which: jax.jit(as_one_kernel(partial(self._perform, *which))))
 
     def _perform(
-        self, place: int, piece: int, member: int | None, row: Count, desk: Desk
+        self, place: int, piece: int, member: int | None, row: Count, workspace: Workspace
     ) -> tuple[Changes, Changes, Changes, tuple[Array, Count] | None]:
         """What to write to the state and the mail, what to keep, and what to note in the logbook."""
-        packed, letters, all_kept = desk
+        packed, letters, all_kept = workspace
         old, timetable = self._opened(packed, row)
         answers = self.mail.unpack(letters, row)
         passed = []

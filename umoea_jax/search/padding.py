@@ -121,7 +121,7 @@ def _can_be_padded(machine: Machine) -> bool:
     """A user's member and a search on the host would see the padding, and discrete variables have places."""
     variables, members = machine.variables, machine.algorithm.members
     is_small = variables.dim <= SIZE_CLASSES[-1] and max(machine.n_ineq, machine.n_eq) <= _MOST
-    is_seen = machine.consults or any(isinstance(m, TracedMember) or not is_ours(m) for m in members)
+    is_seen = machine.refines or any(isinstance(m, TracedMember) or not is_ours(m) for m in members)
     changes_form = any(
         variables.dim <= m.full_matrix_up_to < size_class(variables.dim)
         for m in members

@@ -13,7 +13,7 @@ from umoea_jax.search.ledger import Ledger
 from umoea_jax.support.types import Count, Numbers
 
 ENDLESS = np.array(2**31 - 1, np.int32)
-Wish: TypeAlias = int | Literal["auto"] | None  # as a user gives it
+PatienceOption: TypeAlias = int | Literal["auto"] | None  # as a user gives it
 
 # Evaluations for each variable. The most outlasts the default's longest episode, which may long show nothing.
 _MOST, _LEAST = 8000, 100
@@ -29,7 +29,7 @@ class Patience(NamedTuple):
     tol: Float[Numbers, ""]  # see `is_progress`
 
     @classmethod
-    def of(cls, wish: Wish, dim: int, batch: int, tol: Numbers) -> Patience:
+    def of(cls, wish: PatienceOption, dim: int, batch: int, tol: Numbers) -> Patience:
         most = least = ENDLESS if wish is None else wish
         if wish == "auto":
             least = max(_LEAST * dim, _LEAST_GENERATIONS * batch)

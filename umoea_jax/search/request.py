@@ -17,11 +17,11 @@ from jaxtyping import Float, PyTree, UInt
 
 from problems_jax import Problem
 from problems_jax.variables import is_traced
-from umoea_jax.members.tracing import Shape, traced
+from umoea_jax.members.tracing import MemberSizes, traced
 from umoea_jax.search.algorithm import Algorithm, LocalSearch, as_algorithm, size_class
 from umoea_jax.search.budget import history_marks
 from umoea_jax.search.machine import Machine
-from umoea_jax.search.patience import Patience, Wish
+from umoea_jax.search.patience import Patience, PatienceOption
 from umoea_jax.search.space import Box, needs_warp
 from umoea_jax.search.state import Inputs
 from umoea_jax.support.bounds import library
@@ -46,7 +46,7 @@ class Request:
     gradients: str
     target: float  # for the f that is minimised
     dtype: np.dtype
-    patience: Wish = None
+    patience: PatienceOption = None
     batch_size: int | None = None  # in the place of the one that the algorithm would choose
     tol: float = 0.0  # SciPy's: see `is_progress`
     record: bool = False  # whether every call is kept
@@ -61,7 +61,7 @@ class Request:
         gradients: str,
         target: float | None,
         dtype: DTypeLike,
-        patience: Wish = None,
+        patience: PatienceOption = None,
         record: bool = False,
     ) -> Request:
         if not isinstance(record, bool | np.bool_):
@@ -130,19 +130,19 @@ class Request:
         mode: str | None = None,
         guesses: Numbers | None = None,
         has_hessian: bool = False,
-        consults: bool = False,
+        refines: bool = False,
     ) -> Machine:
         """`mode` is that of `Model.gradient_mode`, and `guesses` are those of `inputs`."""
         return replace(
-            self.outline(n_ineq, n_eq, mode, guesses, consults),
+            self.outline(n_ineq, n_eq, mode, guesses, refines),
             algorithm=self.algorithm_for(n_ineq, n_eq),
-            has_hessian=has_hessian and not consults,
+            has_hessian=has_hessian and not refines,
         )
 
     def algorithm_for(self, n_ineq: int, n_eq: int) -> Algorithm:
         """With the user's own members traced, once for the whole call."""
         if (n_ineq, n_eq) not in self._algorithms:
-            shape = Shape(self.problem.dim, n_ineq, n_eq, self.batch, self.dtype)
+            shape = MemberSizes(self.problem.dim, n_ineq, n_eq, self.batch, self.dtype)
             members = tuple(traced(member, shape) for member in self.algorithm.members)
             self._algorithms[n_ineq, n_eq] = replace(self.algorithm, members=members)
         return self._algorithms[n_ineq, n_eq]
@@ -153,7 +153,7 @@ class Request:
         n_eq: int = 0,
         mode: str | None = None,
         guesses: Numbers | None = None,
-        consults: bool = False,
+        refines: bool = False,
     ) -> Machine:
         """A machine for sizes, budgets and first points. It must not breed: its members are not traced."""
         gradients = mode or self.gradients
@@ -170,7 +170,7 @@ class Request:
             has_hessian=False,
             dtype=self.dtype,
             descends=polish is not None and (is_traced(polish.iterations) or polish.iterations > 0),
-            consults=consults,
+            refines=refines,
             warps=needs_warp(self.problem),
             exact=self.problem.exact and n_eq > 0,
         )
@@ -289,7 +289,7 @@ def _budget(max_evals: Any, dim: int) -> int:
     return int(max_evals)
 
 
-def _patience(patience: Any) -> Wish:
+def _patience(patience: Any) -> PatienceOption:
     patience = _plain(patience)
     if patience == "auto":
         return "auto"

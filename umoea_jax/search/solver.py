@@ -19,7 +19,7 @@ from umoea_jax.search.descent import Descent
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.noise.stochastic import Stochastic
 from umoea_jax.search.outcome import History
-from umoea_jax.search.patience import Wish
+from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
 from umoea_jax.search.timetable import Timetable
@@ -28,7 +28,7 @@ from umoea_jax.support.masking import in_any_run
 from umoea_jax.support.settings import numbers_in
 from umoea_jax.support.types import Flag, Numbers
 
-Search: TypeAlias = Timetable | Descent | Stochastic  # they step alike
+CompiledSearch: TypeAlias = Timetable | Descent | Stochastic  # they step alike
 
 
 class Run(NamedTuple):
@@ -65,7 +65,7 @@ class Solver:
         max_evals: int | None = None,
         algorithm: Algorithm | str | None = None,
         target: float | None = None,
-        patience: Wish = None,
+        patience: PatienceOption = None,
         gradients: str = "auto",
     ) -> None:
         dtype = jnp.result_type(float)
@@ -133,13 +133,13 @@ class Solver:
 
 
 def search_for(
-    request: Request, model: Model, mode: str, guesses: Numbers | None = None, consults: bool = False
-) -> Search:
+    request: Request, model: Model, mode: str, guesses: Numbers | None = None, refines: bool = False
+) -> CompiledSearch:
     """`mode` is that of `Model.gradient_mode`."""
     if request.is_local:
         return Descent.of_model(request, model, mode)
-    has_hessian = not consults and model.has_hessian(mode)
-    timetable = Timetable(request.machine(model.n_ineq, model.n_eq, mode, guesses, has_hessian, consults))
+    has_hessian = not refines and model.has_hessian(mode)
+    timetable = Timetable(request.machine(model.n_ineq, model.n_eq, mode, guesses, has_hessian, refines))
     return Stochastic.of(request, timetable) if request.problem.noisy else timetable
 
 

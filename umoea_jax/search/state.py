@@ -14,10 +14,10 @@ from umoea_jax.search.budget import Budget
 from umoea_jax.search.cycle import CycleState
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.episodes import EpisodeState
+from umoea_jax.search.infeasible_elite import InfeasibleElite
 from umoea_jax.search.ledger import Ledger
 from umoea_jax.search.outcome import Logbook
 from umoea_jax.search.patience import Patience
-from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.space import Box
 from umoea_jax.support.types import Count, Flag, Numbers, Point, Points, Scalar
 
@@ -68,7 +68,7 @@ class PolishState(NamedTuple):
     is_unconstrained: Flag  # whether this descent ignores the constraints
     has_moved: Flag  # since the last Jacobian
     values: Row  # the true ones at the iterate
-    solver: interior.State
+    solver: interior.Iterate
 
 
 class State(NamedTuple):
@@ -81,7 +81,7 @@ class State(NamedTuple):
     cycle: CycleState
     repair: Scalar  # the share of Newton's step that the next repair takes; 0 if none is wanted
     polish: PolishState  # None in a machine that does not polish
-    prospect: Prospect  # likewise
+    infeasible_elite: InfeasibleElite  # likewise
     logbook: Logbook
     inputs: Inputs
     ends: Ends
@@ -89,6 +89,6 @@ class State(NamedTuple):
     finding: Ledger  # of the host's present search alone; None in a machine that has none
 
 
-class Asked(NamedTuple):
+class Proposal(NamedTuple):
     x: Points  # in the search box
     points: Points  # as the problem takes them

@@ -23,14 +23,14 @@ from umoea_jax.ranking.bands import Band
 from umoea_jax.ranking.population import Population
 from umoea_jax.search.budget import MOST_GENERATIONS, Budget, Slots
 from umoea_jax.search.ends import Ends
+from umoea_jax.search.infeasible_elite import InfeasibleElite
 from umoea_jax.search.ledger import Ledger, Measured
 from umoea_jax.search.machine import MOST_ITERATIONS, Machine, evaluated
 from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, noted, read_history
-from umoea_jax.search.prospect import Prospect
 from umoea_jax.search.questions import Question, if_wanted
 from umoea_jax.search.stages import gauge, generations, polish, repair, turns
 from umoea_jax.search.state import ON_HOST, OVER, Activity, Inputs, PolishState, State
-from umoea_jax.support.bounds import HORIZON, bottomless, has_fallen_far
+from umoea_jax.support.bounds import HORIZON, has_fallen_far, unbounded_below
 from umoea_jax.support.kernels import computed_once
 from umoea_jax.support.masking import repeat, select
 from umoea_jax.support.types import Count, Flag, Points, Values
@@ -126,22 +126,22 @@ class Timetable:
             patience=jnp.asarray(inputs.patience.most),
             ledger=ledger,
             episode=machine.schedule(inputs).init(ledger),
-            cycle=machine.arena.init(
+            cycle=machine.ensemble.init(
                 blank, Context(box.lower, box.upper, machine.limits, nan, machine.batch)
             ),
             repair=jnp.zeros_like(nan),
             polish=cast(PolishState, None),
-            prospect=cast(Prospect, None),
+            infeasible_elite=cast(InfeasibleElite, None),
             logbook=cast(Logbook, None),
             inputs=inputs,
             ends=jax.tree.map(jnp.asarray, Ends.none(machine.variables.dim, machine.dtype)),
             band=cast(Band, Band(ledger.band, ledger.band) if machine.exact else None),
-            finding=cast(Ledger, ledger if machine.consults else None),
+            finding=cast(Ledger, ledger if machine.refines else None),
         )
         state = state._replace(logbook=blank_logbook(self.entry(state)))
         if machine.polishes:
-            prospect = Prospect(ledger.best, jnp.array(False))
-            state = state._replace(polish=polish.idle(machine, state), prospect=prospect)
+            infeasible_elite = InfeasibleElite(ledger.best, jnp.array(False))
+            state = state._replace(polish=polish.idle(machine, state), infeasible_elite=infeasible_elite)
         return turns.restart(machine, state)
 
     def step(self, oracle: Oracle, state: State, slots: Slots) -> State:
@@ -203,7 +203,7 @@ class Timetable:
     def record(self, state: State, points: Points, values: Values, cost: Count, measured: Measured) -> State:
         """Pay for points that no stage has asked for."""
         machine = self.machine
-        if machine.consults:
+        if machine.refines:
             finding = state.finding.record(
                 evaluated(points, values), machine.limits, state.inputs.box, cost, measured
             )
@@ -213,7 +213,7 @@ class Timetable:
     def outcome(self, state: State) -> Outcome:
         machine, ledger = self.machine, state.ledger
         n_ineq = machine.n_ineq
-        leading = machine.arena.leading_points(state.cycle, machine.context(state))
+        leading = machine.ensemble.leading_points(state.cycle, machine.context(state))
         return Outcome(
             x=ledger.best.x,
             f=ledger.best.f,
@@ -255,7 +255,7 @@ class Timetable:
             violation=state.ledger.violation,
             leader=state.cycle.leader,
             improvement=state.cycle.sums,
-            probabilities=self.machine.arena.probabilities(state.cycle),
+            probabilities=self.machine.ensemble.probabilities(state.cycle),
             episode=state.episode.current,
         )
 
@@ -269,5 +269,5 @@ class Timetable:
         at_horizon = jnp.any(is_open & (jnp.abs(ledger.best.x) > HORIZON / 10))
         has_fallen = at_horizon & has_fallen_far(ledger.best.f, state.episode.first_f)
         return jnp.any(is_open) & ledger.reached(
-            jnp.where(has_fallen, np.inf, bottomless(self.machine.dtype))
+            jnp.where(has_fallen, np.inf, unbounded_below(self.machine.dtype))
         )

@@ -25,7 +25,7 @@ def basis(
     normals: Float[Array, "m D"],
     loads: PerConstraint,
     is_equality: Bool[np.ndarray, " m"],
-    pressure: Point,
+    bound_multipliers: Point,
     is_held: Bool[Array, " D"],
     is_pinned: Bool[Array, " D"],
 ) -> tuple[Bool[Array, " m"], PerConstraint, Bool[Array, " D"]]:
@@ -36,7 +36,7 @@ def basis(
 
     Args:
         normals: of length about 1, or 0 for a constraint that does not hold.
-        pressure: each held variable's multiplier, positive at its upper bound.
+        bound_multipliers: each held variable's multiplier, positive at its upper bound.
     """
     count, dim = normals.shape
     dependent = float(np.finfo(normals.dtype).eps) ** 0.5
@@ -57,10 +57,14 @@ def basis(
         own = _Tableau(pivot, loads[k] - shifted, jnp.int32(k), jnp.array(False), ~either_way)
         return select(stays, select(np.arange(dim) == slot, own, entered), shared)
 
-    signs = jnp.where(pressure < 0, -1, 1)
+    signs = jnp.where(bound_multipliers < 0, -1, 1)
     nobody = jnp.full(dim, -1, jnp.int32)
     tableau = _Tableau(
-        normals.T * signs[:, None], jnp.abs(pressure) * is_held, nobody, ~is_held, is_held & ~is_pinned
+        normals.T * signs[:, None],
+        jnp.abs(bound_multipliers) * is_held,
+        nobody,
+        ~is_held,
+        is_held & ~is_pinned,
     )
     if count:
         tableau = lax.fori_loop(0, count, enter, tableau)

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from umoea_jax.local.interior.task import largest, scatter
-from umoea_jax.sensitivity.kkt import Conditions, Pair, Solution
+from umoea_jax.sensitivity.kkt import Conditions, KktSolution, Pair
 from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Point, Scalar
@@ -28,14 +28,14 @@ _REFINEMENTS = {"float64": 2, "float32": 5}
 class Optimum(NamedTuple):
     point: Pair
     f: Scalar
-    pressure: Point  # on each variable's bounds: positive at the lower
+    bound_multipliers: Point  # on each variable's bounds: positive at the lower
 
 
-class Found(NamedTuple):
+class Analysis(NamedTuple):
     """All that is known of an optimum. None of it has a derivative of its own."""
 
     optimum: Optimum
-    solution: Solution
+    solution: KktSolution
     has_converged: Flag
     is_unknown: Flag | None  # whether the derivative is to be NaN
 
@@ -47,7 +47,7 @@ class Setting(NamedTuple):
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def follow(setting: Setting, data: list[Array], found: Found) -> tuple[Optimum, Flag]:
+def follow(setting: Setting, data: list[Array], found: Analysis) -> tuple[Optimum, Flag]:
     """The optimum with the derivative that it has in the data, or else 0; and whether it has one."""
     if not setting.is_full:
         return found.optimum, found.solution.is_regular
@@ -57,7 +57,7 @@ def follow(setting: Setting, data: list[Array], found: Found) -> tuple[Optimum, 
 
 @partial(follow.defjvp, symbolic_zeros=True)  # type: ignore[arg-type]
 def _follow_jvp(
-    setting: Setting, primals: tuple[list[Array], Found], tangents: tuple[list[Array], Found]
+    setting: Setting, primals: tuple[list[Array], Analysis], tangents: tuple[list[Array], Analysis]
 ) -> tuple[tuple[Optimum, Flag], tuple[Optimum, np.ndarray]]:
     data, found = primals
     changes = changes_among(tangents[0])
@@ -75,8 +75,10 @@ def _follow_jvp(
     tangent = _zeros(optimum)._replace(point=_response(conditions, solution, point, *moved))
     if setting.is_full:
         primal, change = (point, moved[0]), (tangent.point, moved[1])
-        _, pressure = jax.jvp(lambda point, data: conditions(data).pressure(point, active), primal, change)
-        tangent = tangent._replace(pressure=pressure)
+        _, bound_multipliers = jax.jvp(
+            lambda point, data: conditions(data).bound_multipliers(point, active), primal, change
+        )
+        tangent = tangent._replace(bound_multipliers=bound_multipliers)
     tangent = select(solution.responds, tangent, _zeros(optimum))
     if setting.is_full:  # by the envelope theorem, f has a derivative even where x has none
         point, *moved = gated(found.has_converged)
@@ -120,7 +122,9 @@ def _zeros(tree: PyTree[Array]) -> PyTree[np.ndarray]:
     return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), tree)
 
 
-def _response(conditions: OfLeaves, solution: Solution, point: Pair, moving: Leaves, changes: Leaves) -> Pair:
+def _response(
+    conditions: OfLeaves, solution: KktSolution, point: Pair, moving: Leaves, changes: Leaves
+) -> Pair:
     """How the solution moves so that its equations keep holding."""
     active = solution.active
 
@@ -145,7 +149,7 @@ def _response(conditions: OfLeaves, solution: Solution, point: Pair, moving: Lea
     return Pair(x, step.c)
 
 
-def _is_differentiable(conditions: OfLeaves, solution: Solution, moving: Leaves) -> Flag:
+def _is_differentiable(conditions: OfLeaves, solution: KktSolution, moving: Leaves) -> Flag:
     """Redundant constraints must also move together. If some change parts them, the optimum has a corner."""
     point, active, inverse, rows = solution[:4]
     here = conditions(moving)

@@ -16,14 +16,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from umoea_jax.local.interior import Oracle, State, Task, optimality
+from umoea_jax.local.interior import Iterate, Oracle, Task, optimality
 from umoea_jax.local.interior.task import INWARD, Row, largest, or_one, scatter
 from umoea_jax.sensitivity.basis import basis
 from umoea_jax.support.bounds import own_size
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Point, Scalar
 
-Rows: TypeAlias = Float[Array, "m D"]
+ConstraintJacobian: TypeAlias = Float[Array, "m D"]
 Sides: TypeAlias = Bool[Array, " m+2*D"]  # the constraints, the lower bounds, then the upper bounds
 Differentiate: TypeAlias = Callable[[Callable[[Point], Array]], Callable[[Point], Array]]
 
@@ -61,11 +61,11 @@ class Inverse(NamedTuple):
         return Pair(x, jnp.zeros_like(residual.c).at[self.rows].set(c))
 
 
-class Solution(NamedTuple):
+class KktSolution(NamedTuple):
     point: Pair
     active: Active
     inverse: Inverse
-    rows: Rows  # the constraints' Jacobian
+    rows: ConstraintJacobian  # the constraints' Jacobian
     redundant: Sides  # those that hold, but follow from the active ones
     size: Point  # over which the functions are smooth
     responds: Flag  # whether it answers linearly to a small change, on one side at least
@@ -101,16 +101,18 @@ class Conditions:
     def lagrangian(self, point: Pair, active: Active) -> Scalar:
         return jnp.sum(self._weights(point, active) * self.values(self.inside(self.place(point.x, active))))
 
-    def pressure(self, point: Pair, active: Active) -> Point:
+    def bound_multipliers(self, point: Pair, active: Active) -> Point:
         """The Lagrangian's gradient, which on a held variable is what its bound must bear."""
         return self._gradient(self.inside(self.place(point.x, active)), self._weights(point, active))
 
     def residual(self, point: Pair, active: Active) -> Pair:
         """The equations that the solution meets: a stationary Lagrangian, and the active constraints."""
         c = self.values(self.inside(self.place(point.x, active)))[1:]
-        return Pair(jnp.where(active.held, 0, self.pressure(point, active)), jnp.where(active.rows, c, 0))
+        return Pair(
+            jnp.where(active.held, 0, self.bound_multipliers(point, active)), jnp.where(active.rows, c, 0)
+        )
 
-    def analyse(self, task: Task, end: State) -> Solution:
+    def analyse(self, task: Task, end: Iterate) -> KktSolution:
         """Of where a descent ended, whose `task` has the discrete variables pinned."""
         at = optimality.linearised(task, end)
         size = or_one(at.reach)
@@ -119,7 +121,7 @@ class Conditions:
         rows = jnp.where(self.discrete, 0, self.differentiate(self.values)(x)[1:])
 
         # Of a distance and its force one is all but zero. If both are, the two sides differ.
-        measure = optimality.yardstick(end, at)
+        measure = optimality.gradient_scale(end, at)
         distances = jnp.append(-at.c / or_one(at.terms), jnp.where(task.has_barrier, at.gaps / size, jnp.inf))
         forces = jnp.append(optimality.pulls(end, at), end.z / measure)
         either_way = np.append(task.is_equality, np.zeros(2 * task.dim, bool))
@@ -132,12 +134,12 @@ class Conditions:
 
         norms = or_one(dot(jnp.where(is_pinned, 0, jnp.abs(rows)), size))
         normals = jnp.where(on_rows[:, None] & ~is_pinned, rows * size / norms[:, None], 0)
-        pressure = jnp.sum(-INWARD * end.z * on_bounds, 0) * size
+        bound_multipliers = jnp.sum(-INWARD * end.z * on_bounds, 0) * size
         kept, loads, held = basis(
             normals,
             end.y * norms * on_rows,
             task.is_equality,
-            pressure,
+            bound_multipliers,
             on_bounds.any(0) | is_pinned,
             is_pinned,
         )
@@ -145,8 +147,8 @@ class Conditions:
         hessian = jax.jacfwd(self._gradient)(x, jnp.append(1, point.c))
 
         is_unused = ~held & (jnp.diagonal(hessian) == 0) & ~(kept[:, None] & (rows != 0)).any(0)
-        presses_down = self._gradient(x, jnp.append(1, point.c)) > 0
-        on = jnp.where(is_pinned, jnp.stack([presses_down, ~presses_down]), on_bounds) & held & ~self.discrete
+        is_at_lower = self._gradient(x, jnp.append(1, point.c)) > 0
+        on = jnp.where(is_pinned, jnp.stack([is_at_lower, ~is_at_lower]), on_bounds) & held & ~self.discrete
         active = Active(held | is_unused, on, kept)
         inverse, condition = _inverse(hessian, rows, active, size, norms, end.scales.f)
         # A variable that is all but zero, as w is where w·log w is steep, has few digits of its own.
@@ -155,7 +157,7 @@ class Conditions:
         )
         redundant = holds & ~jnp.append(kept, on)
         is_regular = passes.all(0).any() & ~(is_weak & ~redundant).any() & ~is_unused.any()
-        return Solution(
+        return KktSolution(
             point,
             active,
             inverse,
@@ -199,7 +201,12 @@ class Conditions:
 
 
 def _inverse(
-    hessian: Float[Array, "D D"], rows: Rows, active: Active, size: Point, norms: PerConstraint, scale: Scalar
+    hessian: Float[Array, "D D"],
+    rows: ConstraintJacobian,
+    active: Active,
+    size: Point,
+    norms: PerConstraint,
+    scale: Scalar,
 ) -> tuple[Inverse, Scalar]:
     """With a measure of the condition of the matrix, once that is scaled."""
     room = min(rows.shape)

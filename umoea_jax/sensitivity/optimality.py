@@ -55,7 +55,7 @@ def _unit_lengths(x: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.nda
 
 
 def optimality(model: Model, data: Data, x: Float[np.ndarray, " D"]) -> Optimality | None:
-    """At the feasible flat point x. None if the functions have no slopes there."""
+    """At the feasible flat point x. None if the functions have no derivatives there."""
     from scipy.optimize import nnls  # slow to import, and seldom needed
 
     problem = model.problem
@@ -79,13 +79,13 @@ def optimality(model: Model, data: Data, x: Float[np.ndarray, " D"]) -> Optimali
             return None
         measure = jax.jit(lambda data, x: (model.values(data, x), model.jacobian(mode, data, x)))
         measured = [measure(data, point.astype(x.dtype)) for point in (inside, away)]
-    (at_inside, slopes), (_, slopes_away) = jax.tree.map(lambda a: np.asarray(a, np.float64), measured)
+    (at_inside, jacobian), (_, jacobian_away) = jax.tree.map(lambda a: np.asarray(a, np.float64), measured)
     c = at_inside[1:]
-    slopes = np.where(variables.discrete, 0, slopes)
-    gradient = slopes[0] * unit
-    rows = slopes[1:] * unit
+    jacobian = np.where(variables.discrete, 0, jacobian)
+    gradient = jacobian[0] * unit
+    rows = jacobian[1:] * unit
     # At a free minimum the gradient vanishes, so its size nearby is the yardstick.
-    nearby = np.abs(np.nan_to_num(slopes_away[0], posinf=0, neginf=0) * unit)
+    nearby = np.abs(np.nan_to_num(jacobian_away[0], posinf=0, neginf=0) * unit)
     scale = max(np.abs(gradient).max(), nearby.max()) or 1.0
     if not np.isfinite(gradient).all():
         return None
@@ -119,6 +119,8 @@ def optimality(model: Model, data: Data, x: Float[np.ndarray, " D"]) -> Optimali
     multipliers = np.zeros(len(distance))
     multipliers[near] = scale * forces / lengths[near]
     # A pinned variable is held by whichever bound it presses on.
-    pressure = slopes[0] + multipliers[general] @ slopes[1 + general]
-    multipliers[len(c) :] += np.where(np.tile(lower == upper, 2), np.r_[pressure, -pressure].clip(0), 0)
+    bound_multipliers = jacobian[0] + multipliers[general] @ jacobian[1 + general]
+    multipliers[len(c) :] += np.where(
+        np.tile(lower == upper, 2), np.r_[bound_multipliers, -bound_multipliers].clip(0), 0
+    )
     return Optimality(multipliers, np.abs(system @ forces - goal).max())

@@ -66,7 +66,7 @@ def _values_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Row, R
     values, changes = _values(model, *primals), changes_among(tangents[1])
     change = jnp.zeros_like(values)
     if not isinstance(tangents[0], SymbolicZero):
-        change += _along(_slopes(model, *primals), tangents[0])
+        change += _along(_jacobian(model, *primals), tangents[0])
     if changes:
         _, by_inputs = _jacobians(model.function, tuple(changes), *primals[:2])
         change += sum(_along(by_inputs[index], own) for index, own in changes.items())
@@ -74,12 +74,12 @@ def _values_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Row, R
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _slopes(model: ReverseOnly, x: Point, inputs: list[Array], bounds: Array) -> Jacobian:
+def _jacobian(model: ReverseOnly, x: Point, inputs: list[Array], bounds: Array) -> Jacobian:
     return _jacobians(model.function, (), x, inputs)[0]
 
 
-@partial(_slopes.defjvp, symbolic_zeros=True)
-def _slopes_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Jacobian, Jacobian]:
+@partial(_jacobian.defjvp, symbolic_zeros=True)
+def _jacobian_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Jacobian, Jacobian]:
     """Mixed derivatives are symmetric, so those along x give the ones along the inputs too."""
     changes = changes_among(tangents[1])
     by_x, by_inputs = _second(model, tuple(changes), *primals)
@@ -87,7 +87,7 @@ def _slopes_jvp(model: ReverseOnly, primals: Any, tangents: Any) -> tuple[Jacobi
     if not isinstance(tangents[0], SymbolicZero):
         change += _along(by_x, tangents[0])
     change += sum(_along(by_inputs[index], own) for index, own in changes.items())
-    return _slopes(model, *primals), change.T
+    return _jacobian(model, *primals), change.T
 
 
 @partial(jax.jit, static_argnums=(0, 1))

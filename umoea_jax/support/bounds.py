@@ -57,7 +57,7 @@ def own_size(x: A, lower: A, upper: A) -> A:
     return abs(x) + 1e-3 * extent(x, lower, upper)
 
 
-def bottomless(dtype: np.dtype) -> float:
+def unbounded_below(dtype: np.dtype) -> float:
     """An f below this is about to overflow."""
     return -1e-4 * float(np.finfo(dtype).max)
 

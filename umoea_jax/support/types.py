@@ -3,13 +3,14 @@
 In a shape, D counts the variables, m the constraints (g, then h), and n the points of a batch.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-Numbers: TypeAlias = Array | np.ndarray  # on a device, or on the host
+from problems_jax.variables import Numbers as Numbers
+
+AnyArray: TypeAlias = Any  # JAX's inside a run and NumPy's on the host, where code serves both
 
 Scalar: TypeAlias = Float[Array, ""]
 Count: TypeAlias = Int[Array, ""]

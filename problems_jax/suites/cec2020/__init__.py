@@ -28,7 +28,7 @@ from problems_jax.suites.cec2020 import (
     wind_farm,
 )
 from problems_jax.suites.cec2020.common import ARCHIVE, TABLE_SHAPES
-from problems_jax.suites.definition import Values, match_name
+from problems_jax.suites.definition import Outputs, match_name
 
 _FAMILIES = (
     chemical,
@@ -50,10 +50,10 @@ def _parse(path: Path, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @cache  # JAX keys compiled code on a function's identity
-def _function(name: str, paths: tuple[Path, ...]) -> Callable[[Array], Values]:
+def _function(name: str, paths: tuple[Path, ...]) -> Callable[[Array], Outputs]:
     tables = [ARCHIVE.read(path, partial(_parse, shape=TABLE_SHAPES[path.name])) for path in paths]
 
-    def function(x: Array) -> Values:
+    def function(x: Array) -> Outputs:
         with jax.default_matmul_precision("highest"):  # a GPU's default is too coarse for the equalities
             return PROBLEMS[name].function(x, *tables)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from problems_jax.suites.cec2020.common import define, design
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 _HEAT_CAPACITY = 1e4  # of every stream, for each degree
 
@@ -16,7 +16,7 @@ def _log_gap(temperature_gap: Array) -> Array:
     return jnp.log(jnp.abs(temperature_gap) + 1e-8)
 
 
-def _two_exchangers(x: Array) -> Values:
+def _two_exchangers(x: Array) -> Outputs:
     """Cost of two heat exchangers that warm one stream. A `mean` is a log-mean temperature difference."""
     area1, area2, duty1, mean1, duty2, mean2, between, hot_out1, hot_out2 = x
     h = [
@@ -32,7 +32,7 @@ def _two_exchangers(x: Array) -> Values:
     return values(35 * (area1**0.6 + area2**0.6), h=h)
 
 
-def _three_exchangers(x: Array) -> Values:
+def _three_exchangers(x: Array) -> Outputs:
     """Cost of three heat exchangers in series that warm a stream from 100 to 500 degrees."""
     duty, mean, between, hot_out = jnp.split(x, [3, 6, 8])
     cold_in = jnp.append(100, between)
@@ -51,7 +51,7 @@ def _three_exchangers(x: Array) -> Values:
     return values(jnp.sum(area**0.6), h=h)
 
 
-def _alkylation(x: Array) -> Values:
+def _alkylation(x: Array) -> Outputs:
     """Profit of an alkylation unit, with its sign as in the organisers' code. The limits are regressions."""
     olefin, acid, alkylate, strength, octane, ratio, performance = x
     profit = 0.063 * alkylate * octane - olefin * (1.715 + 0.035 * ratio) - 4.0565 * alkylate - 10 * acid
@@ -74,7 +74,7 @@ def _alkylation(x: Array) -> Values:
     return values(profit, g)
 
 
-def _reactor_network(x: Array) -> Values:
+def _reactor_network(x: Array) -> Outputs:
     """Yield of B, negated, from two stirred tanks in series in which A → B → C."""
     a1, a2, b1, b2, volume1, volume2 = x
     rate_a = 0.09755988
@@ -128,7 +128,7 @@ class _Flows(NamedTuple):
         return self.feed_to_a / 3 + from_1 + from_2 - like(top1, [30, 50, 30])
 
 
-def _sharp_separation(x: Array) -> Values:
+def _sharp_separation(x: Array) -> Outputs:
     """Cost of the two columns, each of which splits its components cleanly."""
     flow = _Flows(*x[:20])
     compositions = x[20:].reshape(2, 3, 3).swapaxes(1, 2)  # column, stream, component
@@ -146,7 +146,7 @@ def _sharp_separation(x: Array) -> Values:
     return values(0.9979 + 0.00432 * flow.inlet1 + 0.01517 * flow.inlet2, h=h)
 
 
-def _nonsharp_separation(x: Array) -> Values:
+def _nonsharp_separation(x: Array) -> Outputs:
     """Cost of the two columns on propane, isobutane and n-butane, when each recovers 85% or more."""
 
     def at(*positions: int) -> Array:

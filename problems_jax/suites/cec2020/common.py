@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from problems_jax.suites import engineering
-from problems_jax.suites.archive import Archive
-from problems_jax.suites.definition import Definition, Values, like
+from problems_jax.suites.archive import DataArchive
+from problems_jax.suites.definition import Definition, Outputs, like
 
 SOURCE = "Kumar, Wu, Ali, Mallipeddi, Suganthan and Das, CEC 2020 real-world constrained suite"
 
@@ -20,7 +20,7 @@ TABLE_SHAPES: dict[str, tuple[int, ...]] = {
     "FunctionRM_feed.txt": (7, 59),
     "FunctionRM_dairy.txt": (14, 64),
 }
-ARCHIVE = Archive(
+ARCHIVE = DataArchive(
     suite="cec2020",
     url="https://raw.githubusercontent.com/P-N-Suganthan/2020-RW-Constrained-Optimisation/"
     "a148874a233f9fb8fa82fdae3b5739d1bba7020d/SOFTWARE.zip",
@@ -31,7 +31,7 @@ ARCHIVE = Archive(
 
 
 def define(
-    function: Callable[..., Values],
+    function: Callable[..., Outputs],
     lower: Sequence[float],
     upper: Sequence[float],
     best_known: float | None,

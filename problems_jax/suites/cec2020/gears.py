@@ -8,12 +8,12 @@ from jax import Array
 
 from problems_jax.suites import engineering
 from problems_jax.suites.cec2020.common import between, define, design, pick
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 _IMPOSSIBLE = 1e6  # the organisers' value for a constraint on a geometry that does not exist
 
 
-def _speed_reducer(x: Array) -> Values:
+def _speed_reducer(x: Array) -> Outputs:
     """The engineering design, with each constraint in its own units and not as a ratio."""
     weight, _, _ = engineering.PROBLEMS["speed_reducer"].function(x)
     face, module, teeth = x[:3]
@@ -32,7 +32,7 @@ def _speed_reducer(x: Array) -> Values:
     return values(weight, g)
 
 
-def _planetary_train(x: Array) -> Values:
+def _planetary_train(x: Array) -> Outputs:
     """The largest signed error in the three ratios of an automatic transmission, from counts of teeth."""
     sun1, planet2, planet3, sun4, planet5, ring = x[:6]
     planets = pick([3, 4, 5], x[6])
@@ -71,7 +71,7 @@ _WIDTH_SWITCH = np.diag(
 )
 
 
-def _gearbox(x: Array) -> Values:
+def _gearbox(x: Array) -> Outputs:
     """Volume of a gearbox that slows 5000 rpm to 250 in four stages. Arrays run over the stages."""
     pinion, gear = x[:8].reshape(4, 2).T  # counts of teeth
     width = pick(_FACE_WIDTHS, x[8:12])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from problems_jax.suites.cec2020.common import define
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 _STROKE = 99.9999
 _PUSH = 100
@@ -101,7 +101,7 @@ def _grip(x: Array, travel: Array) -> Array:
     return _PUSH * across * squared_gap / (2 * finger * (along * (reach - travel) - across * offset))
 
 
-def _gripper(x: Array) -> Values:
+def _gripper(x: Array) -> Outputs:
     """How much the gripping force varies over the stroke, with limits on how far the fingers open."""
     link_a, link_b, finger, offset, pivot, reach, bend = x
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from problems_jax.suites.cec2020.common import define
-from problems_jax.suites.definition import Definition, Values, like, values
+from problems_jax.suites.definition import Definition, Outputs, like, values
 from problems_jax.suites.elementary import cos
 
 # Three phases cancel the multiples of 3, and symmetry the even harmonics. The organisers' list lacks 89.
@@ -16,7 +16,7 @@ _HARMONICS = np.array([k for k in range(5, 98, 2) if k % 3 and k != 89])
 _WEIGHTS = _HARMONICS**-4.0 / np.sum(_HARMONICS**-4.0)
 
 
-def _distortion(degrees: Array, levels: int, modulation: float, pattern: str) -> Values:
+def _distortion(degrees: Array, levels: int, modulation: float, pattern: str) -> Outputs:
     """Harmonic distortion of the current, from the angles at which the voltage steps in a quarter period."""
     angles = degrees * (math.pi / 180)
     steps = like(angles, [1 if step == "+" else -1 for step in pattern])

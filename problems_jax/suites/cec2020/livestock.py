@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from problems_jax.suites.cec2020.common import between, define
-from problems_jax.suites.definition import Definition, Values, like, values
+from problems_jax.suites.definition import Definition, Outputs, like, values
 
 
 def _beef_ration(
     x: Array, feeds: np.ndarray, *, dry_matter: float, least: Sequence[float], most: Sequence[float]
-) -> Values:
+) -> Outputs:
     """Cost of a ration with a set amount of dry matter, and seven measures within their ranges."""
     cost, dry, moisture, digestible, protein, calcium, phosphorus = like(x, feeds) @ x
     roughage = x[:17].sum()
@@ -31,7 +31,7 @@ def _beef_ration(
     return values(cost, g=[g], h=[dry - dry_matter])
 
 
-def _dairy_ration(x: Array, feeds: np.ndarray, *, needs: Sequence[float]) -> Values:
+def _dairy_ration(x: Array, feeds: np.ndarray, *, needs: Sequence[float]) -> Outputs:
     """Cost of a ration that meets six needs exactly."""
     price, *amino_acids, energy, calcium, phosphorus = feeds
     contents = np.stack([energy, *amino_acids[:2], calcium, phosphorus, np.sum(amino_acids, axis=0)])

@@ -7,10 +7,10 @@ from jax import Array
 
 from problems_jax.suites import engineering
 from problems_jax.suites.cec2020.common import between, define, design, pick
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 
-def _refrigeration(x: Array) -> Values:
+def _refrigeration(x: Array) -> Outputs:
     """Cost of an industrial refrigeration system. The suite gives this signomial with numbers for names."""
     x1, x2, x3, x4, x5, x6, x7, x8, x9, x10, x11, x12, x13, x14 = x
 
@@ -49,17 +49,17 @@ def _refrigeration(x: Array) -> Values:
     return values(cost, g=[jnp.stack(ratios) - 1])
 
 
-def _pressure_vessel(x: Array) -> Values:
+def _pressure_vessel(x: Array) -> Outputs:
     """The engineering design, with its two thicknesses counted in sixteenths of an inch."""
     return engineering.PROBLEMS["pressure_vessel"].function(x * like(x, [1 / 16, 1 / 16, 1, 1]))
 
 
-def _clutch_brake(x: Array) -> Values:
+def _clutch_brake(x: Array) -> Outputs:
     """Mass of a multiple-disc clutch brake that must stop a shaft in 15 seconds."""
     inner, outer, thickness, force, surfaces = x
     spin = 250 * math.pi / 30
     area = math.pi * (outer**2 - inner**2)
-    pressure = force / area
+    bound_multipliers = force / area
     cubes = 2 / 3 * (outer**3 - inner**3)
     sliding_speed = spin * cubes / (outer**2 * inner**2)  # the organisers multiply these two squares
     torque = 0.6 * force * surfaces * cubes / (outer**2 - inner**2)
@@ -67,8 +67,8 @@ def _clutch_brake(x: Array) -> Values:
     g = [
         20 - (outer - inner),
         (surfaces + 1) * (thickness + 0.5) - 30,
-        pressure - 1,
-        pressure * sliding_speed - 10,
+        bound_multipliers - 1,
+        bound_multipliers * sliding_speed - 10,
         sliding_speed - 10,
         stopping_time - 15,
         1.5 * 40 - torque,
@@ -77,7 +77,7 @@ def _clutch_brake(x: Array) -> Values:
     return values(7.8e-6 * area * thickness * (surfaces + 1), g)
 
 
-def _step_cone_pulley(x: Array) -> Values:
+def _step_cone_pulley(x: Array) -> Outputs:
     """Mass of a pulley whose four steps share one belt and each carry 0.75 hp. x is in millimetres."""
     diameter = x[:4] / 1000
     width = x[4] / 1000
@@ -93,7 +93,7 @@ def _step_cone_pulley(x: Array) -> Values:
     return values(mass, g=[2 - tension_ratio, 0.75 * 745.6998 - power], h=[belt[0] - belt[1:]])
 
 
-def _thrust_bearing(x: Array) -> Values:
+def _thrust_bearing(x: Array) -> Outputs:
     """Power lost in a hydrostatic thrust bearing, in inches and pounds. The 1e-5s are the suite's."""
     radius, recess, viscosity, flow = x
     oil_density, specific_heat, gravity = 0.0307, 0.5, 386.4
@@ -104,22 +104,22 @@ def _thrust_bearing(x: Array) -> Values:
     friction_loss = 9336 * flow * oil_density * specific_heat * warming
     film = spin**2 * 2 * math.pi * viscosity / friction_loss * (radius**4 - recess**4) / 4 - 1e-5
     log_ratio = jnp.log(radius / recess)
-    pressure = 6 * viscosity * flow / (math.pi * film**3) * log_ratio
+    bound_multipliers = 6 * viscosity * flow / (math.pi * film**3) * log_ratio
     land = math.pi * (radius**2 - recess**2)
-    load = pressure / 2 * land / (log_ratio - 1e-5)
+    load = bound_multipliers / 2 * land / (log_ratio - 1e-5)
     g = [
         101000 - load,
-        pressure - 1000,
+        bound_multipliers - 1000,
         warming - 50,
         0.001 - film,
         recess - radius,
-        oil_density / (gravity * pressure) * flow / (2 * math.pi * radius * film) - 0.001,
+        oil_density / (gravity * bound_multipliers) * flow / (2 * math.pi * radius * film) - 0.001,
         load / (land + 1e-5) - 5000,
     ]
-    return values((flow * pressure / 0.7 + friction_loss) / 12, g)
+    return values((flow * bound_multipliers / 0.7 + friction_loss) / 12, g)
 
 
-def _ball_bearing(x: Array) -> Values:
+def _ball_bearing(x: Array) -> Outputs:
     """Dynamic load rating of a ball bearing. The organisers' code minimises it."""
     pitch, ball, balls, inner_groove, outer_groove, least_ball, most_ball, wall, play, width_share = x
     outside, bore, width = 160, 90, 30
@@ -152,7 +152,7 @@ def _ball_bearing(x: Array) -> Values:
     return values(rating, g)
 
 
-def _gas_compressor(x: Array) -> Values:
+def _gas_compressor(x: Array) -> Outputs:
     """Yearly cost of a gas pipeline with a compressor station every `spacing` miles."""
     spacing, compression, diameter, drop = x
     cost = (
@@ -172,7 +172,7 @@ _WIRE_GAUGES = (
 )
 
 
-def _gauged_spring(x: Array) -> Values:
+def _gauged_spring(x: Array) -> Outputs:
     """Volume of a compression spring wound from standard wire, in inches and pounds."""
     turns, coil, gauge = x
     wire = pick(_WIRE_GAUGES, gauge)
@@ -196,7 +196,7 @@ def _gauged_spring(x: Array) -> Values:
     return values(math.pi**2 / 4 * coil * wire**2 * (turns + 2), g)
 
 
-def _himmelblau(x: Array) -> Values:
+def _himmelblau(x: Array) -> Outputs:
     """Himmelblau's quadratic, with three regressions held in ranges."""
     x1, x2, x3, x4, x5 = x
     first = 85.334407 + 0.0056858 * x2 * x5 + 0.0006262 * x1 * x4 - 0.0022053 * x3 * x5

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from problems_jax.suites.cec2020.common import define
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 _THIRD_TURN = cmath.exp(2j * math.pi / 3)
 _MICROGRID_GENERATORS = range(33, 38)
@@ -66,7 +66,7 @@ def _mismatches(voltage: Array, current: Array, injected: Array, surplus: Array)
 
 def _phase_balancing(
     x: Array, conductance: np.ndarray, susceptance: np.ndarray, active: np.ndarray, reactive: np.ndarray
-) -> Values:
+) -> Outputs:
     """Unbalanced current at a three-phase transformer, which five single-phase generators can offset."""
     free_voltage, injected, generated = map(_complex, jnp.split(x, [54, 108]))
     phases = like(injected, [1, _THIRD_TURN**2, _THIRD_TURN])
@@ -88,7 +88,7 @@ def _generator_sizing(
     reactive: np.ndarray,
     *,
     capacitors: bool,
-) -> Values:
+) -> Outputs:
     """Loss in a feeder with five generators; with capacitors, the mean of active and reactive loss."""
     free_voltage, injected = map(_complex, x[:148].reshape(2, -1))
     generated = _complex(x[148:]) if capacitors else x[148:]
@@ -109,7 +109,7 @@ def _optimal_power_flow(
     *,
     fuel_weight: float,
     loss_weight: float,
-) -> Values:
+) -> Outputs:
     """Fuel cost and active loss of a grid of 30 buses. The first is the slack bus, and makes up the rest."""
     free_voltage, injected, generated = map(_complex, jnp.split(x, [58, 116]))
     voltage = jnp.append(1, free_voltage)
@@ -128,7 +128,7 @@ def _optimal_power_flow(
 
 def _connected_power_flow(
     x: Array, conductance: np.ndarray, susceptance: np.ndarray, active: np.ndarray, reactive: np.ndarray
-) -> Values:
+) -> Outputs:
     """Squared mismatch of power in a microgrid whose first bus is held by the main grid."""
     voltage = jnp.append(1, _complex(x))
     current = _current(voltage, conductance, susceptance)
@@ -165,7 +165,7 @@ def _island(
     )
 
 
-def _islanded_power_flow(x: Array, *tables: np.ndarray) -> Values:
+def _islanded_power_flow(x: Array, *tables: np.ndarray) -> Outputs:
     """Squared mismatch of power in the island, with given droops."""
     droops = like(x, [5.102e-3, 1.502e-3, 4.506e-3, 2.253e-3, 2.253e-3, 0.05, 0.03, 0.05, 0.01, 0.1])
     voltage, current, injected = _island(x, 1 / droops, *tables)
@@ -173,7 +173,7 @@ def _islanded_power_flow(x: Array, *tables: np.ndarray) -> Values:
     return values(_squared(mismatch).sum(), h=_parts(current - _current_for(injected, voltage)))
 
 
-def _droop_setting(x: Array, *tables: np.ndarray, reactive_share: float) -> Values:
+def _droop_setting(x: Array, *tables: np.ndarray, reactive_share: float) -> Outputs:
     """Loss in the island, with the droop gains as the last ten variables."""
     voltage, current, injected = _island(x, x[76:], *tables)
     loss = injected.sum()

@@ -10,13 +10,13 @@ from jax import Array
 from jax.scipy.linalg import solve, solve_triangular
 
 from problems_jax.suites.cec2020.common import define, design
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 _JOINTS = 9.144 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])  # the last two are on the wall
 _BARS = np.array([[2, 4], [0, 2], [3, 5], [1, 3], [2, 3], [0, 1], [3, 4], [2, 5], [1, 2], [0, 3]])
 
 
-def _ten_bar_truss(area: Array) -> Values:
+def _ten_bar_truss(area: Array) -> Outputs:
     """Mass of an aluminium truss whose three lowest natural frequencies are at least 7, 15 and 20 Hz."""
     young, density, joint_mass = 6.98e10, 2770, 454
     span = _JOINTS[_BARS[:, 1]] - _JOINTS[_BARS[:, 0]]
@@ -60,7 +60,7 @@ def _cell_stiffness() -> np.ndarray:
     return stiffness
 
 
-def _cantilever_plate(density: Array) -> Values:
+def _cantilever_plate(density: Array) -> Outputs:
     """Compliance of a plate of 3 × 10 cells, clamped on one side and loaded at a far corner.
 
     The constraints are the compliance's smoothed slopes, which are never positive.

@@ -7,26 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from problems_jax.suites.cec2020.common import define
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 
 
-def _one_unit(variables: Array) -> Values:
+def _one_unit(variables: Array) -> Outputs:
     x, y = variables
     return values(2 * x + y, g=[1.25 - x**2 - y, x + y - 1.6])
 
 
-def _synthesis_and_design(variables: Array) -> Values:
+def _synthesis_and_design(variables: Array) -> Outputs:
     x1, x2, y = variables
     return values(2 * x1 + x2 - y, g=[x2 - x1 + y], h=[x1 - 2 * jnp.exp(-x2)])
 
 
-def _flow_sheet(variables: Array) -> Values:
+def _flow_sheet(variables: Array) -> Outputs:
     x1, x2, y = variables
     g = [-jnp.exp(x1 - 0.2) - x2, x2 + 1.1 * y + 1, x1 - y - 0.2]
     return values(5 * (x1 - 0.5) ** 2 - 0.7 * y + 0.8, g)
 
 
-def _two_reactors(x: Array) -> Values:
+def _two_reactors(x: Array) -> Outputs:
     """Cost of making 10 units of product in one of two reactors."""
     feed, volume, built = x[:6].reshape(3, 2)
     total_feed = x[6]
@@ -36,7 +36,7 @@ def _two_reactors(x: Array) -> Values:
     return values(cost, g=[volume - 10 * built, feed - 20 * built], h=h)
 
 
-def _four_units(variables: Array) -> Values:
+def _four_units(variables: Array) -> Outputs:
     x, y = jnp.split(variables, [3])
     # The organisers have the power 22 where the original model has 2.
     f = jnp.sum((y[:3] - 1) ** 2) - jnp.log(y[3] + 1) + (x[0] - 1) ** 22 + (x[1] - 2) ** 2 + (x[2] - 3) ** 2
@@ -51,7 +51,7 @@ def _four_units(variables: Array) -> Values:
     return values(f, g)
 
 
-def _process_design(variables: Array) -> Values:
+def _process_design(variables: Array) -> Outputs:
     """A mixed-integer relative of Himmelblau's problem, RC32."""
     x1, x2, x3, y1, y2 = variables
     g = [
@@ -62,7 +62,7 @@ def _process_design(variables: Array) -> Values:
     return values(40792.141 - 5.357854 * x1**2 - 0.835689 * y1 * x3 - 37.29329 * y1, g)
 
 
-def _batch_plant(x: Array) -> Values:
+def _batch_plant(x: Array) -> Outputs:
     """Cost of the vessels in three stages through which two products pass in batches."""
     vessels, volume, cycle_time, batch = jnp.split(x, [3, 6, 8])
     size_factor = like(x, [[2, 3, 4], [4, 6, 3]])  # product, stage

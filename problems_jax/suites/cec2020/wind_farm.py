@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from problems_jax.suites.cec2020.common import define
-from problems_jax.suites.definition import Values, like, values
+from problems_jax.suites.definition import Outputs, like, values
 from problems_jax.suites.elementary import root
 
 _ROTOR = 40  # radius, in metres
@@ -28,7 +28,7 @@ _POWERS = 1500 * np.append(1 / (1 + 5 * np.exp(7.5 - (_SPEEDS[:35] + 0.15))), 1)
 _RISES = np.diff(_POWERS, prepend=0, append=0)
 
 
-def _wind_farm(x: Array) -> Values:
+def _wind_farm(x: Array) -> Outputs:
     """The farm's expected power, negated. x holds each turbine's east and north in turn."""
     east, north = x.reshape(-1, 2).T
     to_east = (east[:, None] - east)[..., None]  # turbine, the turbine that may shade it, sector

@@ -22,7 +22,7 @@ from umoea_jax.search.request import Request
 MOST_OBJECTIVES = 3
 
 
-class Goal(NamedTuple):
+class Scalarisation(NamedTuple):
     """An instance: minimise weights·f, with each f below its bound. A missing third objective is 0."""
 
     weights: Float[np.ndarray, " 3"]
@@ -31,10 +31,10 @@ class Goal(NamedTuple):
 
 
 def single_objective(problem: Problem) -> Problem:
-    """The problem whose `args` are a `Goal`."""
+    """The problem whose `args` are a `Scalarisation`."""
     xp: ModuleType = np if problem.calling else jnp
 
-    def objective(x: PyTree, goal: Goal) -> tuple[Numbers, list[object], object]:
+    def objective(x: PyTree, goal: Scalarisation) -> tuple[Numbers, list[object], object]:
         f, g, h = outputs.split(_call(problem, problem.objective, x))
         f = _objectives(problem, f)
         f = xp.concatenate([f, xp.zeros((*f.shape[:-1], MOST_OBJECTIVES - f.shape[-1]), f.dtype)], axis=-1)

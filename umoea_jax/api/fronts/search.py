@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 
 from problems_jax import Problem
 from umoea_jax.api.fronts import spacing
-from umoea_jax.api.fronts.objectives import MOST_OBJECTIVES, Goal
+from umoea_jax.api.fronts.objectives import MOST_OBJECTIVES, Scalarisation
 from umoea_jax.api.fronts.spacing import Targets
 
 _EXPLORING = {2: (0.2, 0.4, 0.6), 3: (0.3, 0.5, 0.6, 0.6)}  # each batch's instances, as a share of the points
@@ -32,10 +32,10 @@ class FrontSearch:
         count = self.f.shape[1]
         return count**2 + self.points + sum(math.ceil(s * self.points) for s in _EXPLORING[count])
 
-    def batches(self) -> Iterator[list[Goal]]:
+    def batches(self) -> Iterator[list[Scalarisation]]:
         """Each depends on the answers to those before it. The first shows how many objectives there are."""
         free = np.full(MOST_OBJECTIVES, np.inf)
-        alone = [Goal(weights, free, np.ones_like(free)) for weights in np.eye(MOST_OBJECTIVES)]
+        alone = [Scalarisation(weights, free, np.ones_like(free)) for weights in np.eye(MOST_OBJECTIVES)]
         yield alone[:1]
         count = self.f.shape[1]
         yield alone[1:count]
@@ -83,15 +83,15 @@ class FrontSearch:
             rows = spacing.nearest(self._scaled(self.f), wanted, self.points)
         return self.x[rows], self.f[rows]
 
-    def _goals(self, targets: Targets) -> list[Goal]:
+    def _goals(self, targets: Targets) -> list[Scalarisation]:
         places = self._unscaled(targets.places + 1e-9)  # so that rounding does not shut out a known point
         return list(map(self._goal, np.eye(places.shape[1], dtype=bool)[targets.free], places))
 
     def _goal(
         self, is_free: Bool[np.ndarray, " objectives"], place: Float[np.ndarray, " objectives"]
-    ) -> Goal:
+    ) -> Scalarisation:
         padding = (0, MOST_OBJECTIVES - len(place))
-        return Goal(
+        return Scalarisation(
             weights=np.pad((is_free + spacing.TRADE) / self._spans, padding),
             bounds=np.pad(np.where(is_free, np.inf, place), padding, constant_values=np.inf),
             spans=np.pad(self._spans, padding, constant_values=1),

@@ -137,15 +137,15 @@ def _centres(cloud: Places, fixed: Int[np.ndarray, " m"], count: int) -> Int[np.
     fixed = fixed[:count]
     centres = np.concatenate([fixed, farthest(cloud, cloud[fixed], count - len(fixed))])
     for _ in range(15):
-        owners = _regrets(cloud[centres], cloud).argmin(0)
+        owners = _shortfalls(cloud[centres], cloud).argmin(0)
         for i in np.unique(owners[owners >= len(fixed)]):
             own = np.flatnonzero(owners == i)
             own = own[:: 1 + len(own) // 300]  # the cost is their number squared
-            centres[i] = own[_regrets(cloud[own], cloud[own]).sum(1).argmin()]
+            centres[i] = own[_shortfalls(cloud[own], cloud[own]).sum(1).argmin()]
     return centres
 
 
-def _regrets(offered: Places, wanted: Places) -> Float[np.ndarray, "offered wanted"]:
+def _shortfalls(offered: Places, wanted: Places) -> Float[np.ndarray, "offered wanted"]:
     """Chiefly by how much a point is worse than the one wanted, as in IGD+ (Ishibuchi and others, 2015)."""
     worse = sum(np.maximum(a[:, None] - b, 0) ** 2 for a, b in zip(offered.T, wanted.T, strict=True))
     return np.sqrt(worse) + _EVENNESS * _distances(offered, wanted)

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 Vector: TypeAlias = Float[np.ndarray, " _"]
 Matrix: TypeAlias = Float[np.ndarray, "_ _"]
-Mask: TypeAlias = Bool[np.ndarray, " _"]
+HostMask: TypeAlias = Bool[np.ndarray, " _"]
 
 
 def times(matrix: Matrix, vector: Vector) -> Vector:

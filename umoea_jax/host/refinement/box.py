@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from umoea_jax.host.refinement.arrays import Mask, Matrix, Vector
+from umoea_jax.host.refinement.arrays import HostMask, Matrix, Vector
 
 _ROUNDS = 12
-_ROUNDING = 1e-9  # of a row's terms; slopes that come from differences are no better
+_ROUNDING = 1e-9  # of a row's terms; derivatives that come from differences are no better
 
 
 class Range(NamedTuple):
@@ -17,7 +17,7 @@ class Range(NamedTuple):
     upper: Vector
 
     @property
-    def free(self) -> Mask:
+    def free(self) -> HostMask:
         return self.lower < self.upper
 
     def clip(self, x: Vector) -> Vector:
@@ -27,10 +27,10 @@ class Range(NamedTuple):
         """How far each entry lies outside."""
         return np.maximum(np.maximum(x - self.upper, self.lower - x), 0.0)
 
-    def fixing(self, which: Mask, x: Vector) -> Range:
+    def fixing(self, which: HostMask, x: Vector) -> Range:
         return Range(np.where(which, x, self.lower), np.where(which, x, self.upper))
 
-    def take(self, which: Mask) -> Range:
+    def take(self, which: HostMask) -> Range:
         return Range(self.lower[which], self.upper[which])
 
     def from_origin(self, origin: Vector, unit: Vector | float = 1.0) -> Range:
@@ -47,14 +47,14 @@ class LinearRows:
         self._row, self._column = np.nonzero(stacked)
         self._weight = stacked[self._row, self._column]
 
-    def tighten(self, box: Range, whole: Mask) -> Range | None:
+    def tighten(self, box: Range, is_integer: HostMask) -> Range | None:
         """The box without what one row alone rules out, or None if that leaves nothing."""
         rising = self._weight > 0
         for _ in range(_ROUNDS):
             reach, error = self._reach(box)
             slack = np.where(rising, error, -error)
             rounded = np.where(rising, np.floor(reach + slack), np.ceil(reach + slack))
-            reach = np.where(whole[self._column], rounded, reach)
+            reach = np.where(is_integer[self._column], rounded, reach)
             lower = box.lower.copy()
             upper = box.upper.copy()
             np.minimum.at(upper, self._column[rising], reach[rising])
@@ -62,7 +62,7 @@ class LinearRows:
 
             doubt = np.zeros_like(lower)
             np.maximum.at(doubt, self._column, np.where(np.isfinite(reach), error, 0))
-            if (lower - upper > np.where(whole, 0, doubt)).any():
+            if (lower - upper > np.where(is_integer, 0, doubt)).any():
                 return None
             # Bounds that meet do so on the one that was there, so that x ≤ M·0 leaves exactly 0.
             meeting = np.where(lower == box.lower, lower, box.clip(upper))

@@ -6,123 +6,128 @@ from collections.abc import Callable
 
 import numpy as np
 
-from umoea_jax.host.refinement.approximation import Approximation
-from umoea_jax.host.refinement.arrays import Mask, Matrix, Vector
+from umoea_jax.host.refinement.approximation import OuterApproximation
+from umoea_jax.host.refinement.arrays import HostMask, Matrix, Vector
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.branching import Tree, hold, rounded
+from umoea_jax.host.refinement.branching import BranchAndBound, hold, rounded
 from umoea_jax.host.refinement.incumbent import Incumbent
 from umoea_jax.host.refinement.moves import Moves
-from umoea_jax.host.refinement.oracle import Asking, Point
+from umoea_jax.host.refinement.oracle import Refining
+from umoea_jax.host.refinement.protocol import EvaluatedPoint
 from umoea_jax.host.refinement.subproblem import DENSE_UP_TO
 
 _PATIENCE = 0.6  # the share of its work after which a search that gains nothing ends
 
 
 class IntegerMoves(Moves):
-    def __init__(self, incumbent: Incumbent, surveyed: list[Point], work: float, evals: int) -> None:
+    def __init__(self, incumbent: Incumbent, surveyed: list[EvaluatedPoint], work: float, evals: int) -> None:
         super().__init__(incumbent, surveyed, work, evals)
-        self.integers = self.oracle.whole & self.oracle.tight.free
-        self._approximation = Approximation(incumbent, surveyed)
-        self._tree: Tree | None = None
+        self.integers = self.oracle.is_integer & self.oracle.tight.free
+        self._approximation = OuterApproximation(incumbent, surveyed)
+        self._tree: BranchAndBound | None = None
         self._linked: Matrix | None = None
         self._rounds = 0
         self._searched_whole = False
 
-    def repertoire(self) -> list[Callable[[], Asking[None]]]:
+    def neighbourhoods(self) -> list[Callable[[], Refining[None]]]:
         oracle = self.oracle
         moves = [self.approximate, self.approximate_nearby, self.flip]
         if oracle.relaxable:
             moves += [self.branch, self.branch_nearby]
-        affordable = oracle.curved.sum() <= min(DENSE_UP_TO, self.evals / 8 / len(oracle.curved))
-        if (self.integers & oracle.curved).any() and affordable:
+        affordable = oracle.nonlinear.sum() <= min(DENSE_UP_TO, self.evals / 8 / len(oracle.nonlinear))
+        if (self.integers & oracle.nonlinear).any() and affordable:
             moves.append(self.cover)
-        if (~oracle.whole & oracle.curved).any():
+        if (~oracle.is_integer & oracle.nonlinear).any():
             moves.append(self.hop)
         return moves
 
     def done(self) -> bool:
         # Convexity is only a guess, so a proof that rests on it shortens the search and does not end it.
         is_proved = self._approximation.exhausted or (self._searched_whole and self._approximation.convex)
-        share = 1.0 if not is_proved else 0.3 if self.oracle.curved_rows.any() else 0.0
+        share = 1.0 if not is_proved else 0.3 if self.oracle.nonlinear_rows.any() else 0.0
         return self.out_of(share * self.work, _PATIENCE * share * self.work)
 
-    def approximate(self) -> Asking[None]:
+    def approximate(self) -> Refining[None]:
         """Steps by integer programmes over the whole box, from the relaxation's optimum if there is one."""
         oracle = self.oracle
         centre = self.incumbent.best.point
         if oracle.relaxable and (not self._rounds or self.rng.random() < 0.3):
             box = oracle.narrowed(oracle.box) or oracle.box
             x = self.fresh() if self._rounds else centre.x
-            centre = (yield from self.incumbent.relax(x, box, self.price())).point
+            centre = (yield from self.incumbent.relax(x, box, self.elastic_weight())).point
             yield from self._try(rounded(oracle, centre.x, box))
         self._rounds += 1
         yield from self._follow_programmes(centre, oracle.tight, patience=3)
 
-    def approximate_nearby(self) -> Asking[None]:
+    def approximate_nearby(self) -> Refining[None]:
         centre = self.incumbent.good().point
         yield from self._follow_programmes(centre, self._neighbourhood(centre.x), patience=1)
 
-    def flip(self) -> Asking[None]:
+    def flip(self) -> Refining[None]:
         """Change one integer, and keep as many of the others as the linear rows allow."""
         x = self.incumbent.good().point.x
         yield from self._try(self._neighbourhood(x, loose=False).clip(x))
 
-    def branch(self) -> Asking[None]:
+    def branch(self) -> Refining[None]:
         """Go on with a tree over the whole box. Where the model is not convex, a new root may find more."""
         if self._tree is None or self._tree.finished or self._new_root_pays():
-            self._tree = Tree(self.incumbent, self.fresh(), self.oracle.box, self.price())
+            self._tree = BranchAndBound(self.incumbent, self.fresh(), self.oracle.box, self.elastic_weight())
         yield from self._tree.search(self.work / 15)
         self._searched_whole = self._tree.finished and self.incumbent.f < np.inf
 
-    def branch_nearby(self) -> Asking[None]:
+    def branch_nearby(self) -> Refining[None]:
         oracle = self.oracle
         x = self.incumbent.good().point.x
         near = self._neighbourhood(x)
-        lower = np.where(oracle.whole, near.lower, oracle.box.lower)
-        upper = np.where(oracle.whole, near.upper, oracle.box.upper)
-        x = self.shaken(x, near.free) if self.rng.random() < 0.5 else x
-        yield from Tree(self.incumbent, x, Range(lower, upper), self.price()).search(self.work / 50)
+        lower = np.where(oracle.is_integer, near.lower, oracle.box.lower)
+        upper = np.where(oracle.is_integer, near.upper, oracle.box.upper)
+        x = self.perturbed(x, near.free) if self.rng.random() < 0.5 else x
+        yield from BranchAndBound(self.incumbent, x, Range(lower, upper), self.elastic_weight()).search(
+            self.work / 50
+        )
 
-    def cover(self) -> Asking[None]:
+    def cover(self) -> Refining[None]:
         """Hold enough variables to leave the rest linear (Berthold and Gleixner's Undercover, 2014)."""
         oracle = self.oracle
         rng = self.rng
         held = yield from self._covering()
-        if not (self.integers & oracle.curved & ~held).any():
+        if not (self.integers & oracle.nonlinear & ~held).any():
             oracle.work += 5
             return
         x = self.incumbent.good().point.x
         changed = held & (rng.random(len(x)) < rng.uniform(0, 3) / max(held.sum(), 1))
-        stepped = np.where(oracle.whole, x + rng.choice([-1, 1], len(x)), self.fresh())
+        stepped = np.where(oracle.is_integer, x + rng.choice([-1, 1], len(x)), self.fresh())
         x = np.where(changed, oracle.tight.clip(stepped), x)
-        yield from self._approximation.touch((yield from oracle.point(x)))
-        proposal = self._approximation.propose(oracle.tight.fixing(held, x), price=1e3, bold=False)
+        yield from self._approximation.add_tangents((yield from oracle.point(x)))
+        proposal = self._approximation.propose(
+            oracle.tight.fixing(held, x), elastic_weight=1e3, keeps_nonconvex=False
+        )
         if proposal is not None:
             yield from self.incumbent.improve(proposal)
 
     def _new_root_pays(self) -> bool:
         return not self._approximation.convex and self.rng.random() < 0.5
 
-    def _try(self, x: Vector) -> Asking[None]:
+    def _try(self, x: Vector) -> Refining[None]:
         if self.incumbent.is_new(x):
-            yield from self.incumbent.improve(x, learned=self.incumbent.best.learned)
+            yield from self.incumbent.improve(x, warm_start=self.incumbent.best.warm_start)
 
-    def _follow_programmes(self, centre: Point, box: Range, patience: int) -> Asking[None]:
+    def _follow_programmes(self, centre: EvaluatedPoint, box: Range, patience: int) -> Refining[None]:
         incumbent = self.incumbent
-        price = 10 ** self.rng.uniform(0, 3)
-        bold = self.rng.random() < 0.5
+        elastic_weight = 10 ** self.rng.uniform(0, 3)
+        keeps_nonconvex = self.rng.random() < 0.5
         idle = 0
-        yield from self._approximation.touch(centre)
+        yield from self._approximation.add_tangents(centre)
         while idle < patience and not self.done():
-            # Slopes say nothing of labels, which have no order.
-            held = box.fixing(self.oracle.unordered & self.oracle.curved, box.clip(centre.x))
-            x = self._approximation.propose(held, price, bold)
+            # Derivatives say nothing of labels, which have no order.
+            held = box.fixing(self.oracle.unordered & self.oracle.nonlinear, box.clip(centre.x))
+            x = self._approximation.propose(held, elastic_weight, keeps_nonconvex)
             if x is None:
                 return
             improvements = incumbent.improvements
             idle += 1 if incumbent.is_new(x) else 2
-            found = yield from incumbent.improve(x, learned=incumbent.best.learned)
-            yield from self._approximation.touch(found.point)
+            found = yield from incumbent.improve(x, warm_start=incumbent.best.warm_start)
+            yield from self._approximation.add_tangents(found.point)
             if incumbent.improvements > improvements:
                 idle = 0
 
@@ -142,7 +147,7 @@ class IntegerMoves(Moves):
         order = order[np.argsort((x[order] == 0) & (rng.random(len(order)) < 0.7), kind="stable")]
         return hold(self.oracle, box, x, order, leave=int(loose * rng.uniform(0.2, 0.7) * len(order)))
 
-    def _covering(self) -> Asking[Mask]:
+    def _covering(self) -> Refining[HostMask]:
         """Variables that meet every nonlinear term, mostly those that meet many."""
         if self._linked is None:
             self._linked = yield from self.oracle.interactions(self.surveyed[-1])

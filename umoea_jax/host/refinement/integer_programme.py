@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from umoea_jax.host.refinement.arrays import Mask, Vector
+from umoea_jax.host.refinement.arrays import HostMask, Vector
 from umoea_jax.host.refinement.box import Range
 
 
-class Answer(NamedTuple):
+class MilpSolution(NamedTuple):
     x: Vector | None
     empty: bool  # whether it is proved that there is no x
     work: float
@@ -35,18 +35,26 @@ _OPTIONS = {
 
 
 def solve_integer_programme(
-    cost: Vector, matrix: sparse.csr_array, limits: Vector, box: Range, whole: Mask, units: Vector
-) -> Answer:
+    cost: Vector, matrix: sparse.csr_array, limits: Vector, box: Range, is_integer: HostMask, units: Vector
+) -> MilpSolution:
     """Minimise cost·x with matrix @ x ≤ limits. HiGHS drops small coefficients, so it gets x in `units`."""
     units = 2 ** np.round(np.log2(units))
-    scaled = cost * units, sparse.csr_array(matrix * units), limits, box.from_origin(0 * units, units), whole
+    scaled = (
+        cost * units,
+        sparse.csr_array(matrix * units),
+        limits,
+        box.from_origin(0 * units, units),
+        is_integer,
+    )
     # HiGHS fixes the size of its pool for each thread that calls it, and the user's may want another.
     with ThreadPoolExecutor(1) as own_thread:
         answer = own_thread.submit(_solve, *scaled).result()
     return answer if answer.x is None else answer._replace(x=answer.x * units)
 
 
-def _solve(cost: Vector, matrix: sparse.csr_array, limits: Vector, box: Range, whole: Mask) -> Answer:
+def _solve(
+    cost: Vector, matrix: sparse.csr_array, limits: Vector, box: Range, is_integer: HostMask
+) -> MilpSolution:
     """SciPy's `milp` is HiGHS too, but its copy prints to stdout, and it hides the counts of work."""
     import highspy
 
@@ -58,14 +66,14 @@ def _solve(cost: Vector, matrix: sparse.csr_array, limits: Vector, box: Range, w
     highs.addVars(len(cost), box.lower, box.upper)
     columns = np.arange(len(cost), dtype=np.int32)
     highs.changeColsCost(len(cost), columns, cost)
-    highs.changeColsIntegrality(len(cost), columns, whole.astype(np.uint8))
+    highs.changeColsIntegrality(len(cost), columns, is_integer.astype(np.uint8))
     entries = matrix.data / np.repeat(size, np.diff(matrix.indptr))
     floor = np.full(len(limits), -np.inf)
     highs.addRows(len(limits), floor, limits / size, matrix.nnz, matrix.indptr[:-1], matrix.indices, entries)
     highs.run()
     info = highs.getInfo()
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-    return Answer(
+    return MilpSolution(
         np.array(highs.getSolution().col_value) if found else None,
         highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible,
         20 + max(info.simplex_iteration_count, 0) * (0.15 + matrix.nnz / 5e4),

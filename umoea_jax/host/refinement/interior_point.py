@@ -16,7 +16,7 @@ import piqp
 _MOST_ENTRIES = 100_000  # of the matrices: about a second's work
 
 
-class Answer(NamedTuple):
+class QpSolution(NamedTuple):
     x: np.ndarray
     of_equalities: np.ndarray  # these three are multipliers
     of_inequalities: np.ndarray
@@ -24,7 +24,7 @@ class Answer(NamedTuple):
     iterations: int
 
 
-def solve(*programme: Any) -> Answer:
+def solve(*programme: Any) -> QpSolution:
     """The arguments are those of PIQP's `setup`."""
     if sum(getattr(part, "nnz", 0) for part in programme) <= _MOST_ENTRIES:
         return _solve(*programme)
@@ -33,10 +33,10 @@ def solve(*programme: Any) -> Answer:
     done = subprocess.run(
         command, input=pickle.dumps(programme), stdout=subprocess.PIPE, check=True, start_new_session=True
     )
-    return Answer(*pickle.loads(done.stdout))
+    return QpSolution(*pickle.loads(done.stdout))
 
 
-def _solve(*programme: Any) -> Answer:
+def _solve(*programme: Any) -> QpSolution:
     solver = piqp.SparseSolver()
     solver.settings.eps_abs = 1e-9
     solver.settings.eps_duality_gap_abs = 1e-10
@@ -45,7 +45,7 @@ def _solve(*programme: Any) -> Answer:
     solver.solve()
     found = solver.result
     multipliers = np.array(found.y), found.z_u - found.z_l, found.z_bu - found.z_bl
-    return Answer(np.array(found.x), *multipliers, found.info.iter)
+    return QpSolution(np.array(found.x), *multipliers, found.info.iter)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Where to descend from next: afresh, or from near a good point (basin hopping)."""
+"""Where to descend from next: afresh, or from near a good point (basin hopping; Wales and Doye, 1997)."""
 
 from __future__ import annotations
 
@@ -6,19 +6,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from umoea_jax.host.refinement.arrays import Mask, Vector
+from umoea_jax.host.refinement.arrays import HostMask, Vector
 from umoea_jax.host.refinement.incumbent import Incumbent
-from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
+from umoea_jax.host.refinement.oracle import HostOracle, Refining
+from umoea_jax.host.refinement.protocol import EvaluatedPoint
 
 _AGREEING = 5  # fresh descents that end the search by all reaching the best optimum
 _OVERTIME = 4  # a search that keeps gaining may do so many times its work
-_DISSENT = 8  # how many more it takes after one that reached another
+_AFTER_DISAGREEMENT = 8  # how many more it takes after one that reached another
 
 
 class Moves:
     """The moves for a continuous problem, and how moves share the `work` and `evals` that may be spent."""
 
-    def __init__(self, incumbent: Incumbent, surveyed: list[Point], work: float, evals: int) -> None:
+    def __init__(self, incumbent: Incumbent, surveyed: list[EvaluatedPoint], work: float, evals: int) -> None:
         self.incumbent = incumbent
         self.oracle = incumbent.oracle
         self.rng = incumbent.oracle.rng
@@ -28,10 +29,10 @@ class Moves:
         self._agreeing = 0
         self._last_gain = self.oracle.work
 
-    def play(self) -> Asking[None]:
+    def search(self) -> Refining[None]:
         """The move that has spent least goes next. Work counts less if it gained, and more if it circled."""
         incumbent = self.incumbent
-        moves = self.repertoire()
+        moves = self.neighbourhoods()
         spent = np.zeros(len(moves))
         while not self.done():
             turn = int(np.argmin(spent))
@@ -46,11 +47,11 @@ class Moves:
                 weight = 0.3
             spent[turn] += weight * (self.oracle.work - work)
 
-    def repertoire(self) -> list[Callable[[], Asking[None]]]:
+    def neighbourhoods(self) -> list[Callable[[], Refining[None]]]:
         return [self.restart, self.hop]
 
     def done(self) -> bool:
-        solved = not self.oracle.curved_rows.any() and self.incumbent.f < np.inf
+        solved = not self.oracle.nonlinear_rows.any() and self.incumbent.f < np.inf
         return solved or self._agreeing >= _AGREEING or self.out_of(_OVERTIME * self.work, self.work)
 
     def out_of(self, work: float, patience: float) -> bool:
@@ -59,37 +60,37 @@ class Moves:
         is_idle = oracle.work - self._last_gain >= (patience if self.incumbent.f < np.inf else self.work)
         return oracle.work >= work or is_idle or oracle.evals >= self.evals or self.incumbent.diverged
 
-    def restart(self) -> Asking[None]:
+    def restart(self) -> Refining[None]:
         repeats = self.incumbent.repeats
-        found = yield from self.incumbent.improve(self.fresh(), price=self.price())
+        found = yield from self.incumbent.improve(self.fresh(), elastic_weight=self.elastic_weight())
         if self.incumbent.repeats > repeats:
             self._agreeing += 1
         elif found.nearly_feasible:
-            self._agreeing = min(self._agreeing, 0) - _DISSENT
+            self._agreeing = min(self._agreeing, 0) - _AFTER_DISAGREEMENT
 
-    def hop(self) -> Asking[None]:
-        x = self.shaken(self.incumbent.good().point.x, ~self.oracle.whole)
-        yield from self.incumbent.improve(x, price=self.price())
+    def hop(self) -> Refining[None]:
+        x = self.perturbed(self.incumbent.good().point.x, ~self.oracle.is_integer)
+        yield from self.incumbent.improve(x, elastic_weight=self.elastic_weight())
 
-    def price(self) -> float:
+    def elastic_weight(self) -> float:
         """Descents that weigh f differently against the constraints reach different optima."""
         return 10 ** self.rng.uniform(-1, 2)
 
     def fresh(self) -> Vector:
         return sample(self.oracle, self.incumbent.best.point.x if self.rng.random() < 0.5 else None)
 
-    def shaken(self, x: Vector, movable: Mask) -> Vector:
+    def perturbed(self, x: Vector, movable: HostMask) -> Vector:
         """The point with some variables drawn afresh, or with all moved a little."""
         rng = self.rng
         if rng.random() < 0.6:
-            curved = rng.permutation(np.flatnonzero(movable & self.oracle.curved))
-            count = max(2, int(len(curved) * 10 ** rng.uniform(-1.3, -0.2)))
-            return np.where(np.isin(np.arange(len(x)), curved[:count]), self.fresh(), x)
+            nonlinear = rng.permutation(np.flatnonzero(movable & self.oracle.nonlinear))
+            count = max(2, int(len(nonlinear) * 10 ** rng.uniform(-1.3, -0.2)))
+            return np.where(np.isin(np.arange(len(x)), nonlinear[:count]), self.fresh(), x)
         step = 10 ** rng.uniform(-1.5, -0.3) * self.oracle.scale(x) * rng.standard_normal(len(x))
         return self.oracle.tight.clip(np.where(movable, x + step, x))
 
 
-def sample(oracle: Oracle, like: Vector | None) -> Vector:
+def sample(oracle: HostOracle, like: Vector | None) -> Vector:
     """A random point. A wide variable is drawn at the size that it has in `like`, or at a random size."""
     box = oracle.tight
     rng = oracle.rng

@@ -6,29 +6,31 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Vector, times
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.oracle import Asking, Oracle
+from umoea_jax.host.refinement.oracle import HostOracle, Refining
 from umoea_jax.host.refinement.sqp import Solution
 
-_FAINT = 1e-4  # of the largest slope in each row
+_INERT = 1e-4  # of the largest derivative in each row
 _MOST = 12  # variables
 _STOPS = 48  # along each
 
 
-def off_plateau(oracle: Oracle, found: Solution, box: Range) -> Asking[Vector | None]:
+def off_plateau(oracle: HostOracle, found: Solution, box: Range) -> Refining[Vector | None]:
     """The point with each such variable where, alone, it makes the Lagrangian least; None if none gains."""
     point = found.point
     scale = oracle.scale(point.x)
-    slopes = np.abs((yield from oracle.slopes(point, box.free)))
-    effects = slopes * scale * box.free
+    jacobian = np.abs((yield from oracle.jacobian(point, box.free)))
+    effects = jacobian * scale * box.free
     share = np.nan_to_num(effects / effects.max(1, keepdims=True)).max(0)
-    faint = np.flatnonzero(box.free & oracle.curved & (share < _FAINT))
+    inert = np.flatnonzero(box.free & oracle.nonlinear & (share < _INERT))
 
     weights = np.append(1.0, found.multipliers)
-    noise = 4 * oracle.eps * np.sum(np.abs(weights) * (np.abs(point.values) + times(slopes, np.abs(point.x))))
+    noise = (
+        4 * oracle.eps * np.sum(np.abs(weights) * (np.abs(point.values) + times(jacobian, np.abs(point.x))))
+    )
     reach = np.where(oracle.wide, 2 * scale, np.inf)
     ends = (box.clip(point.x - reach), box.clip(point.x + reach))
     x = point.x.copy()
-    for i in faint[:_MOST]:
+    for i in inert[:_MOST]:
         points = np.where(np.arange(len(x)) == i, np.linspace(*ends, _STOPS), point.x)
         rise = times((yield from oracle.values(box.clip(points))) - point.values, weights)
         best = np.argmin(np.where(np.isfinite(rise), rise, np.inf))

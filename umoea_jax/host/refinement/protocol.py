@@ -8,32 +8,45 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from problems_jax.variables import Variables
+from umoea_jax.host.refinement.arrays import Vector
 from umoea_jax.search.questions import AskJacobian, AskValues
 
 
-class Evaluated(NamedTuple):
-    x: Float[np.ndarray, " D"]
-    values: Float[np.ndarray, " 1+m"]
+class EvaluatedPoint(NamedTuple):
+    x: Vector
+    values: Vector
+
+    @property
+    def f(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def c(self) -> Vector:
+        return self.values[1:]
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.values).all())
 
 
 class Settled(NamedTuple):
-    """Tells of a point that lies within its own bands, with any multipliers that put a price on them.
+    """Tells of a point that lies within its own bands, with any multipliers that put a penalty on them.
 
     It costs nothing, and needs no answer.
     """
 
-    point: Evaluated
+    point: EvaluatedPoint
     band: Float[np.ndarray, " m"]
     multipliers: Float[np.ndarray, " m"]
 
 
 Message: TypeAlias = AskValues | AskJacobian | Settled
 # It returns whether f has turned out to fall without end.
-Search: TypeAlias = Generator[Message, np.ndarray, bool]
+Refinement: TypeAlias = Generator[Message, np.ndarray, bool]
 
 
 @dataclass(frozen=True)
-class Task:
+class RefinementTask:
     """All that the search is told. Points are the problem's own, as flat float64 vectors.
 
     Attributes:
@@ -56,8 +69,8 @@ class Task:
     upper: Float[np.ndarray, " D"]
     is_equality: Bool[np.ndarray, " m"]
     allowance: Float[np.ndarray, " m"]
-    start: Evaluated
-    best: Evaluated
+    start: EvaluatedPoint
+    best: EvaluatedPoint
     evals_left: int
     max_evals: int
     episodes: int

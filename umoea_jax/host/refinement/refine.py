@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from umoea_jax.host.refinement.compromise import compromise
 from umoea_jax.host.refinement.incumbent import Incumbent
 from umoea_jax.host.refinement.integer_moves import IntegerMoves
+from umoea_jax.host.refinement.least_violation import minimise_violation
 from umoea_jax.host.refinement.moves import Moves, sample
-from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
-from umoea_jax.host.refinement.protocol import Search, Task
+from umoea_jax.host.refinement.oracle import HostOracle, Refining
+from umoea_jax.host.refinement.protocol import EvaluatedPoint, Refinement, RefinementTask
 
 _LEAST_WORK = 400  # with integers: enough for each move to have a turn
 _SURVEYED = 3  # points
 _ALWAYS_AFTER = 5  # episodes; later ones are followed ever more rarely
 
 
-def refine(task: Task) -> Search:
+def refine(task: RefinementTask) -> Refinement:
     """Improve on an episode's best point. The run keeps the best of the points that this asks for."""
     search = _refine(task)
     answer = None
@@ -30,10 +30,10 @@ def refine(task: Task) -> Search:
         answer = yield request
 
 
-def _refine(task: Task) -> Search:
-    oracle = Oracle(task)
-    start = Point(oracle.own(task.start.x), task.start.values)
-    best = Point(oracle.own(task.best.x), task.best.values)
+def _refine(task: RefinementTask) -> Refinement:
+    oracle = HostOracle(task)
+    start = EvaluatedPoint(oracle.own(task.start.x), task.start.values)
+    best = EvaluatedPoint(oracle.own(task.best.x), task.best.values)
     is_news = bool((start.x == best.x).all())
     # A long run has many short episodes, and a descent after each would be most of its time.
     if not is_news and oracle.rng.random() * task.episodes > _ALWAYS_AFTER:
@@ -48,15 +48,15 @@ def _refine(task: Task) -> Search:
         yield from incumbent.improve(best.x)
     yield from incumbent.improve(points[0].x, thorough=True)
 
-    integers = (oracle.whole & oracle.tight.free).sum()
+    integers = (oracle.is_integer & oracle.tight.free).sum()
     kind = IntegerMoves if integers else Moves
-    yield from kind(incumbent, points, _work(task, integers), task.evals_left // 2).play()
+    yield from kind(incumbent, points, _work(task, integers), task.evals_left // 2).search()
     if incumbent.f == np.inf and is_news:
-        yield from compromise(oracle, incumbent.best.point)
+        yield from minimise_violation(oracle, incumbent.best.point)
     return incumbent.diverged
 
 
-def _work(task: Task, integers: int) -> float:
+def _work(task: RefinementTask, integers: int) -> float:
     """What this call may spend. One long search does more than many short ones, so the first gets most."""
     dim = len(task.lower)
     effort = (task.max_evals / (5000 * dim)) ** 0.3
@@ -65,14 +65,14 @@ def _work(task: Task, integers: int) -> float:
     return max(work, _LEAST_WORK * bool(integers)) / max(task.episodes, 1) ** 2.5
 
 
-def _far_apart(oracle: Oracle, start: Point) -> Asking[list[Point]]:
+def _far_apart(oracle: HostOracle, start: EvaluatedPoint) -> Refining[list[EvaluatedPoint]]:
     """The start and some far points, or nearer ones where the problem is undefined so far away."""
     points = [start] if start.finite else []
     share = 1.0
     for attempt in range(20):
         x = sample(oracle, start.x if attempt % 4 == 3 else None)
         x = start.x + share * (x - start.x) if start.finite and share < 1 else x
-        point = yield from oracle.point(np.where(oracle.whole, np.round(x), x))
+        point = yield from oracle.point(np.where(oracle.is_integer, np.round(x), x))
         if point.finite:
             points.append(point)
         else:

@@ -11,16 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from umoea_jax.host.refinement.arrays import Mask, Matrix, Vector, dot, largest, times
+from umoea_jax.host.refinement.arrays import HostMask, Matrix, Vector, dot, largest, times
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.hessian import Full, Limited, LowRank, learn
-from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
-from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, Step, Subproblem
-from umoea_jax.support.bounds import bottomless
+from umoea_jax.host.refinement.hessian import DenseBfgs, LimitedMemoryBfgs, LowRank, bfgs_update
+from umoea_jax.host.refinement.oracle import HostOracle, Refining
+from umoea_jax.host.refinement.protocol import EvaluatedPoint
+from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, ElasticQp, Step
+from umoea_jax.support.bounds import unbounded_below
 
-PRICE = 100.0  # of breaking a row, in sizes of f for each size of the row
-_LINEAR_PRICE = 1e3
-_MAX_PRICE = 1e5
+ELASTIC_WEIGHT = 100.0  # of breaking a row, in sizes of f for each size of the row
+_LINEAR_ELASTIC_WEIGHT = 1e3
+_MAX_ELASTIC_WEIGHT = 1e5
 _NEARLY = 1e-5  # a violation that a few more steps remove
 
 # Lengths are in scales of the variables.
@@ -30,25 +31,26 @@ _LINEAR_REACH = 1e3  # of a step in a variable that enters linearly
 _RIDGE = 1e-7  # the curvature lent to such a variable
 _DRIFT = 1e3  # the Hessian is forgotten once a scale has changed by this factor
 
-_PROBES = 10
+_PROBES = 10  # of a line search
+_ARMIJO = 1e-4  # of the predicted fall, as in Nocedal and Wright
 _WINDOW = 12  # steps in which there must be progress
 
 
-class Learned(NamedTuple):
+class WarmStart(NamedTuple):
     """The Hessian of an earlier descent over some variables, which gives a similar one a head start."""
 
-    variables: Mask
+    variables: HostMask
     hessian: Matrix
 
 
 class Solution(NamedTuple):
     """Where a descent ended. `violation` is the worst row's, in units of what that row can change."""
 
-    point: Point
+    point: EvaluatedPoint
     violation: float
     feasible: bool
     multipliers: Vector
-    learned: Learned | None = None
+    warm_start: WarmStart | None = None
     diverged: bool = False
 
     @property
@@ -56,13 +58,13 @@ class Solution(NamedTuple):
         return self.violation < _NEARLY
 
 
-class Goal(NamedTuple):
+class Termination(NamedTuple):
     """When a descent may stop.
 
     Attributes:
         precision: of f, relative to its size.
         cutoff: a descent that is settling well above this f is of no interest.
-        price: of breaking a nonlinear row at first. A low one lets f lead, and the rows follow.
+        elastic_weight: of breaking a nonlinear row at first. A low one lets f lead, and the rows follow.
         confirmations: further steps that must promise as little.
         relative: whether to measure each variable by its own size, however small.
     """
@@ -71,25 +73,29 @@ class Goal(NamedTuple):
     precision: float = 1e-8
     iterations: int = 200
     cutoff: float = np.inf
-    price: float = PRICE
+    elastic_weight: float = ELASTIC_WEIGHT
     confirmations: int = 1
     relative: bool = False
 
 
 def descend(
-    oracle: Oracle, start: Point, box: Range, goal: Goal, learned: Learned | None = None
-) -> Asking[Solution]:
+    oracle: HostOracle,
+    start: EvaluatedPoint,
+    box: Range,
+    goal: Termination,
+    warm_start: WarmStart | None = None,
+) -> Refining[Solution]:
     """A local minimum near `start`, which must lie in the box; failing that, a point of least violation."""
     if not (start.finite and box.free.any()):
         worst = largest(oracle.band.excess(start.c) / (1 + np.abs(start.c))) if start.finite else np.inf
         return Solution(start, worst, worst <= 1e-12, np.zeros(len(start.c)))
-    return (yield from _Descent(oracle, start, box, goal).run(learned))
+    return (yield from _Descent(oracle, start, box, goal).run(warm_start))
 
 
 class _Descent:
     """The state of one descent. Its vectors hold the free variables, in the problem's own units."""
 
-    def __init__(self, oracle: Oracle, start: Point, box: Range, goal: Goal) -> None:
+    def __init__(self, oracle: HostOracle, start: EvaluatedPoint, box: Range, goal: Termination) -> None:
         self.oracle = oracle
         self.goal = goal
         self.point = start
@@ -100,17 +106,17 @@ class _Descent:
         self.row_size = np.zeros(len(start.c))
         self.f_size = 0.0
         self.active: Vector | None = None  # the last subproblem's multipliers
-        self.price = goal.price
+        self.elastic_weight = goal.elastic_weight
         self.radius = 1.0  # the longest step of a variable that enters nonlinearly
-        self.calm = 0  # steps in a row that promised next to nothing
-        self.trail: list[tuple[float, float]] = []  # f and the violation at each step
+        self.small_steps = 0  # steps in a row that promised next to nothing
+        self.history: list[tuple[float, float]] = []  # f and the violation at each step
         self.tolerance = max(1e-11, 4 * oracle.rounding)
 
-    def run(self, learned: Learned | None) -> Asking[Solution]:
+    def run(self, warm_start: WarmStart | None) -> Refining[Solution]:
         yield from self._linearise()
-        self._forget()
-        if learned:
-            self._recall(learned)
+        self._reset_hessian()
+        if warm_start:
+            self._recall(warm_start)
         for _ in range(self.goal.iterations):
             subproblem = self._subproblem()
             step = subproblem.solve(self.active)
@@ -123,17 +129,17 @@ class _Descent:
 
             blocked = step.broken and expected <= 0.03 * dot(self.penalty, self.limits.excess(self.point.c))
             if (blocked and not self._feasible()) or self._stalled():
-                if self._feasible() or self.price >= _MAX_PRICE:
+                if self._feasible() or self.elastic_weight >= _MAX_ELASTIC_WEIGHT:
                     break
-                self._raise_price()
+                self._raise_elastic_weight()
                 if not blocked:
-                    self._forget()
+                    self._reset_hessian()
             elif moved := (yield from self._search_line(subproblem, step, max(expected, 0.0))):
                 yield from self._move(moved)
-            elif self.lessons > 0 or self.radius > 1e-6:
+            elif self.updates > 0 or self.radius > 1e-6:
                 # The Hessian may be what misleads, or the length of the step.
                 self.radius = min(self.radius, largest(step.d)) * 1e-2
-                self._forget()
+                self._reset_hessian()
             else:
                 break
         return Solution(
@@ -141,80 +147,82 @@ class _Descent:
             self._violation(),
             self._feasible(),
             self.multipliers,
-            self._learned(),
+            self._warm_start(),
             self._diverged(),
         )
 
-    def _linearise(self) -> Asking[None]:
+    def _linearise(self) -> Refining[None]:
         oracle = self.oracle
         x = self.point.x
-        slopes = yield from oracle.slopes(self.point, self.free, self.goal.relative)
-        self.terms = np.abs(self.point.values) + times(np.abs(slopes), np.abs(x))
-        self.slopes: Matrix = slopes[:, self.free]
+        jacobian = yield from oracle.jacobian(self.point, self.free, self.goal.relative)
+        self.terms = np.abs(self.point.values) + times(np.abs(jacobian), np.abs(x))
+        self.jacobian: Matrix = jacobian[:, self.free]
         self.scale = oracle.scale(x, self.goal.relative)[self.free]
-        self.scaled = self.slopes * self.scale
+        self.scaled = self.jacobian * self.scale
         sizes = np.abs(self.scaled).max(1)
         self.movable = sizes[1:] > np.where(oracle.task.exact, 1, 1e-6) * oracle.band.upper
-        # Sizes fall gradually: a slope that vanishes says nothing of its function's units.
+        # Sizes fall gradually: a derivative that vanishes says nothing of its function's units.
         self.f_size = max(sizes[0], 0.3 * self.f_size) or 1.0
         excess = self.goal.limits.excess(self.point.c)
         self.row_size = np.maximum(np.maximum(sizes[1:], 0.3 * self.row_size), 1e-3 * excess)
         self.row_size[self.row_size == 0] = 1.0
         self.limits = inside(self.goal.limits, oracle.rounding * self.terms[1:] * self.movable)
 
-    def _forget(self) -> None:
-        self.curved = self.oracle.curved[self.free]
-        diagonal = self.f_size / (_FIRST_STEP * self.scale[self.curved] ** 2)
-        self.hessian = Full(diagonal) if len(self.scale) <= DENSE_UP_TO else Limited(diagonal)
+    def _reset_hessian(self) -> None:
+        self.nonlinear = self.oracle.nonlinear[self.free]
+        diagonal = self.f_size / (_FIRST_STEP * self.scale[self.nonlinear] ** 2)
+        self.hessian = DenseBfgs(diagonal) if len(self.scale) <= DENSE_UP_TO else LimitedMemoryBfgs(diagonal)
         self.first_scale = self.scale
-        self.lessons = 0
+        self.updates = 0
 
-    def _covered(self) -> Mask:
+    def _covered(self) -> HostMask:
         """The problem's variables that the Hessian covers."""
         covered = self.free.copy()
-        covered[self.free] = self.curved
+        covered[self.free] = self.nonlinear
         return covered
 
-    def _learned(self) -> Learned | None:
-        if isinstance(self.hessian, Full) and self.lessons > 0 and self._violation() < 1e-4:
-            return Learned(self._covered(), self.hessian.matrix)
+    def _warm_start(self) -> WarmStart | None:
+        if isinstance(self.hessian, DenseBfgs) and self.updates > 0 and self._violation() < 1e-4:
+            return WarmStart(self._covered(), self.hessian.matrix)
         return None
 
-    def _recall(self, learned: Learned) -> None:
+    def _recall(self, warm_start: WarmStart) -> None:
         covered = self._covered()
-        here = learned.variables[covered]
-        there = covered[learned.variables]
-        if isinstance(self.hessian, Full) and here.any():
-            self.hessian.matrix[np.ix_(here, here)] = learned.hessian[np.ix_(there, there)]
-            self.lessons = 4
+        here = warm_start.variables[covered]
+        there = covered[warm_start.variables]
+        if isinstance(self.hessian, DenseBfgs) and here.any():
+            self.hessian.matrix[np.ix_(here, here)] = warm_start.hessian[np.ix_(there, there)]
+            self.updates = 4
 
-    def _subproblem(self) -> Subproblem:
+    def _subproblem(self) -> ElasticQp:
         """In units of the variables' scales, with f and each row divided by its size."""
         n = len(self.scale)
-        scale = self.scale[self.curved] / np.sqrt(self.f_size)
+        scale = self.scale[self.nonlinear] / np.sqrt(self.f_size)
         hessian: Matrix | LowRank
-        if isinstance(self.hessian, Full):
+        if isinstance(self.hessian, DenseBfgs):
             hessian = np.zeros((n, n))
-            hessian[np.ix_(self.curved, self.curved)] = self.hessian.matrix * scale * scale[:, None]
-            ridge = np.where(self.curved, 1e-10 + 1e-9 * hessian.diagonal(), _RIDGE)
+            hessian[np.ix_(self.nonlinear, self.nonlinear)] = self.hessian.matrix * scale * scale[:, None]
+            ridge = np.where(self.nonlinear, 1e-10 + 1e-9 * hessian.diagonal(), _RIDGE)
         else:
             root, basis, core = self.hessian.matrix
             hessian = LowRank(np.zeros(n), np.zeros((n, len(core))), core)
-            hessian.root[self.curved] = root * scale
-            hessian.basis[self.curved] = basis
+            hessian.root[self.nonlinear] = root * scale
+            hessian.basis[self.nonlinear] = basis
             ridge = np.full(n, 1e-10)
-        reach = np.where(self.curved, self.radius, _LINEAR_REACH)
+        reach = np.where(self.nonlinear, self.radius, _LINEAR_REACH)
         room = self.box.from_origin(self.point.x[self.free], self.scale)
-        return Subproblem(
+        return ElasticQp(
             hessian,
             ridge,
             self.scaled[0] / self.f_size,
             self.scaled[1:][self.movable] / self.row_size[self.movable, None],
             self._row_room(self.point.c),
             Range(np.maximum(room.lower, -reach), np.minimum(room.upper, reach)),
-            np.where(self.oracle.curved_rows[1:], self.price, max(10 * self.price, _LINEAR_PRICE))[
-                self.movable
-            ],
+            np.where(
+                self.oracle.nonlinear_rows[1:],
+                self.elastic_weight,
+                max(10 * self.elastic_weight, _LINEAR_ELASTIC_WEIGHT),
+            )[self.movable],
             self.tolerance,
         )
 
@@ -233,57 +241,59 @@ class _Descent:
         fall = self.limits.excess(self.point.c) - self.limits.excess(self.point.c + change[1:])
         return dot(self.penalty, fall) - change[0]
 
-    def _search_line(self, subproblem: Subproblem, step: Step, expected: float) -> Asking[Point | None]:
+    def _search_line(
+        self, subproblem: ElasticQp, step: Step, expected: float
+    ) -> Refining[EvaluatedPoint | None]:
         d = step.d * self.scale
-        length = largest(step.d[self.curved])
+        length = largest(step.d[self.nonlinear])
         t = 1.0
         for _ in range(_PROBES):
             trial = yield from self._at(t * d)
             rise = self._rise(trial)
-            wanted = self._noise() - 1e-4 * t * expected
+            wanted = self._noise() - _ARMIJO * t * expected
             if rise <= wanted:
                 longer = min(max(self.radius, 3 * length), _MAX_RADIUS)
                 self.radius = longer if t == 1 else max(2 * t * length, 0.1 * self.radius)
                 return trial
-            rows_to_blame = rise < np.inf and 2 * (trial.f - self.point.f) < rise - expected
-            if t == 1 and rows_to_blame and not step.broken:
-                corrected = yield from self._corrected(subproblem, trial.c - times(self.slopes[1:], d))
+            is_maratos = rise < np.inf and 2 * (trial.f - self.point.f) < rise - expected
+            if t == 1 and is_maratos and not step.broken:
+                corrected = yield from self._corrected(subproblem, trial.c - times(self.jacobian[1:], d))
                 if corrected and self._rise(corrected) <= wanted:
                     return corrected
             # The parabola through what was expected and what was found has its minimum here.
             t *= np.clip(0.5 * t * expected / (t * expected + rise), 0.1, 0.5) if rise < np.inf else 0.3
         return None
 
-    def _corrected(self, subproblem: Subproblem, bent: Vector) -> Asking[Point | None]:
+    def _corrected(self, subproblem: ElasticQp, corrected_c: Vector) -> Refining[EvaluatedPoint | None]:
         """The second-order correction: the step again, from rows that include their curvature along it."""
-        step = subproblem._replace(limits=self._row_room(bent)).solve_unbroken(self.active)
+        step = subproblem._replace(limits=self._row_room(corrected_c)).solve_unbroken(self.active)
         if step is None:
             return None
         self.oracle.work += step.work / 2
         return (yield from self._at(step.d * self.scale))
 
-    def _at(self, d: Vector) -> Asking[Point]:
+    def _at(self, d: Vector) -> Refining[EvaluatedPoint]:
         x = self.point.x.copy()
         x[self.free] = onto_bounds(x[self.free] + d, self.box, 1e-12 * np.abs(d))
         return (yield from self.oracle.point(x))
 
-    def _move(self, point: Point) -> Asking[None]:
+    def _move(self, point: EvaluatedPoint) -> Refining[None]:
         step = (point.x - self.point.x)[self.free]
-        before = self.slopes
+        before = self.jacobian
         movable = self.movable
         self.point = point
         yield from self._linearise()
         if (movable != self.movable).any():
             self.active = None
-        drift = largest(np.log(self.scale / self.first_scale)[self.curved])
-        if (self.oracle.curved[self.free] != self.curved).any() or drift > np.log(_DRIFT):
-            self._forget()
+        drift = largest(np.log(self.scale / self.first_scale)[self.nonlinear])
+        if (self.oracle.nonlinear[self.free] != self.nonlinear).any() or drift > np.log(_DRIFT):
+            self._reset_hessian()
             return
-        change = times((self.slopes - before).T, np.concatenate([[1.0], self.multipliers]))
-        learn(self.hessian, step[self.curved], change[self.curved], first=self.lessons == 0)
-        self.lessons += 1
+        change = times((self.jacobian - before).T, np.concatenate([[1.0], self.multipliers]))
+        bfgs_update(self.hessian, step[self.nonlinear], change[self.nonlinear], first=self.updates == 0)
+        self.updates += 1
 
-    def _rise(self, trial: Point) -> float:
+    def _rise(self, trial: EvaluatedPoint) -> float:
         """How much worse the merit function is at the trial."""
         if not trial.finite:
             return np.inf
@@ -299,18 +309,18 @@ class _Descent:
         return largest((excess / self.row_size)[~settled])
 
     def _feasible(self) -> bool:
-        """Whether the point is as good as feasible, which landing will make exact."""
+        """Whether the point is as good as feasible, which restoration will make exact."""
         return self._violation() <= 100 * self.tolerance
 
     def _settled(self, step: Step, expected: float) -> bool:
         """Whether the descent has converged, or is about to, too far above the cutoff to matter."""
         slight = expected <= self._noise() + self.goal.precision * abs(self.point.f)
-        self.calm = self.calm + 1 if slight else 0
+        self.small_steps = self.small_steps + 1 if slight else 0
         length = largest(step.d)
-        hopeless = length < 0.01 and 1e3 * abs(expected) < self.point.f - self.goal.cutoff
+        is_cut_off = length < 0.01 and 1e3 * abs(expected) < self.point.f - self.goal.cutoff
         if self._feasible():
-            return hopeless or self.calm > self.goal.confirmations or length < self.oracle.eps
-        return hopeless and self.lessons > 3 and self._violation() < _NEARLY
+            return is_cut_off or self.small_steps > self.goal.confirmations or length < self.oracle.eps
+        return is_cut_off and self.updates > 3 and self._violation() < _NEARLY
 
     def _diverged(self) -> bool:
         """Whether f is about to overflow, or is still falling where a missing bound's stand-in stops x."""
@@ -321,21 +331,23 @@ class _Descent:
         x = self.point.x[self.free]
         above = (x == self.box.upper) & (task.upper[self.free] == np.inf)
         below = (x == self.box.lower) & (task.lower[self.free] == -np.inf)
-        pressure = self.f_size * dot(self.active[: len(x)], above * 1.0 - below)
-        return f < bottomless(task.dtype) or pressure > 1e-3 * max(abs(f), self.oracle.central_f)
+        bound_multipliers = self.f_size * dot(self.active[: len(x)], above * 1.0 - below)
+        return f < unbounded_below(task.dtype) or bound_multipliers > 1e-3 * max(
+            abs(f), self.oracle.central_f
+        )
 
-    def _raise_price(self) -> None:
-        self.price *= 5 if self.price < PRICE else 100
-        self.calm = 0
-        self.trail.clear()
+    def _raise_elastic_weight(self) -> None:
+        self.elastic_weight *= 5 if self.elastic_weight < ELASTIC_WEIGHT else 100
+        self.small_steps = 0
+        self.history.clear()
 
     def _stalled(self) -> bool:
         """Whether neither f nor the violation has fallen for a while."""
-        self.trail.append((self.point.f, float((self.limits.excess(self.point.c) / self.row_size).sum())))
-        if self.calm > 4 or len(self.trail) < 2 * _WINDOW:
-            return self.calm > 4
-        f_before, violation_before = np.min(self.trail[-2 * _WINDOW : -_WINDOW], axis=0)
-        f, violation = np.min(self.trail[-_WINDOW:], axis=0)
+        self.history.append((self.point.f, float((self.limits.excess(self.point.c) / self.row_size).sum())))
+        if self.small_steps > 4 or len(self.history) < 2 * _WINDOW:
+            return self.small_steps > 4
+        f_before, violation_before = np.min(self.history[-2 * _WINDOW : -_WINDOW], axis=0)
+        f, violation = np.min(self.history[-_WINDOW:], axis=0)
         if violation < 0.8 * violation_before and not self._feasible():
             return False
         worthwhile = max(10 * self.goal.precision * abs(f), self._noise(), 0.01 * (f - self.goal.cutoff))

@@ -1,4 +1,4 @@
-"""The quadratic programme of one step, in which a row may be broken at a price.
+"""The quadratic programme of one step, in which a row may be broken at a penalty.
 
 DAQP, a dense active-set method, goes first: it starts warm and is exact at a vertex. PIQP, a sparse proximal
 interior method, takes what is large, contradictory or too degenerate for it.
@@ -35,8 +35,11 @@ class Step(NamedTuple):
     work: float
 
 
-class Subproblem(NamedTuple):
-    """Minimise ½ dᵀ(hessian + diag(ridge))d + gradient·d + price·(rows @ d outside limits), d in the box."""
+class ElasticQp(NamedTuple):
+    """Minimise ½ dᵀ(hessian + diag(ridge))d + gradient·d + elastic_weight·(rows @ d outside limits).
+
+    d stays in the box.
+    """
 
     hessian: Matrix | LowRank
     ridge: Vector
@@ -44,7 +47,7 @@ class Subproblem(NamedTuple):
     rows: Matrix
     limits: Range
     box: Range
-    price: Vector
+    elastic_weight: Vector
     tolerance: float
 
     def solve(self, guess: Vector | None = None) -> Step | None:
@@ -64,7 +67,9 @@ class Subproblem(NamedTuple):
         reachable = (middle + span > self.limits.upper) | (middle - span < self.limits.lower)
         kept = np.concatenate([np.ones(len(self.gradient), bool), reachable])
         smaller = self._replace(
-            rows=self.rows[reachable], limits=self.limits.take(reachable), price=self.price[reachable]
+            rows=self.rows[reachable],
+            limits=self.limits.take(reachable),
+            elastic_weight=self.elastic_weight[reachable],
         )
         step = smaller._by_active_set(None if guess is None else guess[kept])
         if step is None and elastic:
@@ -76,7 +81,7 @@ class Subproblem(NamedTuple):
         return step._replace(multipliers=multipliers)
 
     def _by_active_set(self, guess: Vector | None) -> Step | None:
-        """None unless every row can be met for less than its price."""
+        """None unless every row can be met for less than its elastic weight."""
         n = len(self.gradient)
         if isinstance(self.hessian, LowRank):
             return None
@@ -107,7 +112,7 @@ class Subproblem(NamedTuple):
             return self._by_active_set(None)
         if status < 1 or not np.isfinite(d).all():
             return None
-        if (np.abs(multipliers[n:]) > self.price).any():
+        if (np.abs(multipliers[n:]) > self.elastic_weight).any():
             return None
         miss = max(largest(self.limits.excess(times(self.rows, d))), largest(self.box.excess(d)))
         if miss > 100 * self.tolerance + 1e-4 * largest(d):
@@ -136,7 +141,7 @@ class Subproblem(NamedTuple):
         # An unfinished answer is still a step, which the line search will judge.
         result = interior_point.solve(
             curvature.matrix(size, size),
-            np.concatenate([self.gradient, np.zeros(lifted - n), self.price[slack_rows]]),
+            np.concatenate([self.gradient, np.zeros(lifted - n), self.elastic_weight[slack_rows]]),
             equalities.matrix(equal.sum() + coupling.size, size),
             np.concatenate([high[equal], np.zeros(coupling.size)]),
             entries.take(~equal).matrix((~equal).sum(), size),
@@ -159,8 +164,8 @@ class Subproblem(NamedTuple):
         gap = np.where(of_bounds > 0, self.box.upper, self.box.lower) - d
         of_bounds *= np.abs(of_bounds) > np.abs(gap)
         d = np.where((of_bounds != 0) & (np.abs(gap) < 1e-9), d + gap, d)
-        of_rows = np.clip(of_rows, -self.price, self.price)
-        broken = bool((np.abs(of_rows) > 0.99 * self.price).any())
+        of_rows = np.clip(of_rows, -self.elastic_weight, self.elastic_weight)
+        broken = bool((np.abs(of_rows) > 0.99 * self.elastic_weight).any())
         work = 2.5 + result.iterations * (len(entries.value) + len(curvature.value) + 4 * size) / 8e3
         return Step(d, np.concatenate([of_bounds, of_rows]), broken, work)
 

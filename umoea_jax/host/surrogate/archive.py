@@ -9,19 +9,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from problems_jax.variables import Variables
-from umoea_jax.host.protocol import Answers, Asking, Points
+from umoea_jax.host.protocol import Answers, Asking, HostPoints
 from umoea_jax.ranking.bands import Band, by_neighbours
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.space import Box
 
-Vector: TypeAlias = Float[np.ndarray, " d"]
-Rows: TypeAlias = Float[np.ndarray, "n d"]
-Indices: TypeAlias = Int[np.ndarray, " n"]
+UnitPoint: TypeAlias = Float[np.ndarray, " d"]
+UnitPoints: TypeAlias = Float[np.ndarray, "n d"]
+CallIndices: TypeAlias = Int[np.ndarray, " n"]
 
 _ON_ZERO = 1e-4  # of its band, within which an exact equality is met
 
 
-class Cube:
+class UnitCube:
     """The variables that can move, each scaled to [0, 1]. A discrete one has a cell for each value."""
 
     def __init__(self, box: Box, variables: Variables) -> None:
@@ -38,28 +38,28 @@ class Cube:
         cells = np.where(self._width % 1 == 0, self._width, 16)
         self.cell = np.where(self.discrete, 1 / np.maximum(cells, 1), 0)
 
-    def bands(self, points: Points, values: Answers, others: Points, their_values: Answers) -> Band:
+    def bands(self, points: HostPoints, values: Answers, others: HostPoints, their_values: Answers) -> Band:
         """Of each point, by those of the others that lie near it."""
         c, their_c = (array[:, 1:].astype(np.float64) for array in (values, their_values))
         return by_neighbours(points, c, self._box.sizes(points), others, their_c, self._variables)
 
-    def decode(self, u: Rows) -> Points:
+    def decode(self, u: UnitPoints) -> HostPoints:
         x = np.tile((self._lower + self._upper) / 2, (len(u), 1))
         x[:, self._free] = np.where(u < 1, self._lower[self._free] + u * self._width, self._upper[self._free])
         x = np.clip(x, self._lower, self._upper).astype(self._box.lower.dtype)
         return np.asarray(self._box.decode(self._variables, x))
 
-    def encode(self, points: Points) -> Rows:
+    def encode(self, points: HostPoints) -> UnitPoints:
         x = np.asarray(self._box.encode(self._variables, points), np.float64)
         return np.clip((x - self._lower)[:, self._free] / self._width, 0, 1)
 
-    def snap(self, u: Rows) -> Rows:
+    def snap(self, u: UnitPoints) -> UnitPoints:
         """The nearest points that the problem has."""
         u = np.clip(u, 0, 1)
         return np.where(self.discrete, self.encode(self.decode(u)), u) if self.discrete.any() else u
 
 
-class Rules:
+class ConstraintRows:
     """The constraints as rows that must be 0 or less. An equality makes two."""
 
     def __init__(
@@ -87,34 +87,34 @@ class Archive:
         bands: the allowance of each constraint at each call. Exact equalities that the rules give none
             are measured by the calls nearby.
         ends: the places at which descents came to rest, with whether the models are stationary there.
-        price: of |h| for exact equalities, in units of f.
+        penalty: of |h| for exact equalities, in units of f.
         meanwhile: thinking that can be done while the calls of a round are made, or left for later.
     """
 
-    def __init__(self, cube: Cube, rules: Rules) -> None:
+    def __init__(self, cube: UnitCube, rules: ConstraintRows) -> None:
         self.cube = cube
         self.rules = rules
-        self.u: Rows = np.empty((0, cube.dim))
+        self.u: UnitPoints = np.empty((0, cube.dim))
         self.values: Answers = np.empty((0, 1 + rules.column.max(initial=0)))
         self.usable: Bool[np.ndarray, " n"] = np.empty(0, bool)
-        self.points: Points = cube.decode(self.u)
+        self.points: HostPoints = cube.decode(self.u)
         self.bands = self.values[:, 1:]
         self.ends: dict[int, bool] = {}
-        self.price = np.zeros(self.values.shape[1] - 1)
+        self.penalty = np.zeros(self.values.shape[1] - 1)
         self.meanwhile: Callable[[], object] | None = None
         self._known: set[bytes] = set()
 
     def __len__(self) -> int:
         return len(self.u)
 
-    def is_new(self, u: Vector) -> bool:
+    def is_new(self, u: UnitPoint) -> bool:
         return self.cube.decode(u[None]).tobytes() not in self._known
 
-    def call(self, points: Points) -> Asking[Indices]:
+    def call(self, points: HostPoints) -> Asking[CallIndices]:
         """Have points evaluated, and give their places."""
         return self.add(points, (yield AskValues(points)).astype(np.float64))
 
-    def add(self, points: Points, values: Answers) -> Indices:
+    def add(self, points: HostPoints, values: Answers) -> CallIndices:
         self._known.update(point.tobytes() for point in points)
         self.u = np.concatenate([self.u, self.cube.encode(points)])
         self.values = np.concatenate([self.values, values])
@@ -129,15 +129,15 @@ class Archive:
             self.bands = np.maximum(self.bands, widths * self.rules.is_equality)
         return places
 
-    def rules_at(self, place: int) -> Rules:
-        return Rules(self.rules.is_equality, self.bands[place], self.rules.exact)
+    def rules_at(self, place: int) -> ConstraintRows:
+        return ConstraintRows(self.rules.is_equality, self.bands[place], self.rules.exact)
 
-    def best(self, places: Indices, price: Float[np.ndarray, " m"]) -> int:
-        """By Deb's rules, where the use of an equality's band has a price."""
+    def best(self, places: CallIndices, penalty: Float[np.ndarray, " m"]) -> int:
+        """By Deb's rules, where the use of an equality's band has a penalty."""
         f, c = self.values[places, 0], self.values[places, 1:]
         violation = np.maximum(np.where(self.rules.is_equality, np.abs(c), c) - self.bands[places], 0).sum(1)
-        return int(places[np.lexsort((f + np.abs(c) @ price, violation))[0]])
+        return int(places[np.lexsort((f + np.abs(c) @ penalty, violation))[0]])
 
-    def nearest(self, centre: Vector, among: Bool[np.ndarray, " n"], count: int) -> Indices:
+    def nearest(self, centre: UnitPoint, among: Bool[np.ndarray, " n"], count: int) -> CallIndices:
         places = np.flatnonzero(among)
         return places[np.argsort(((self.u[places] - centre) ** 2).sum(1), kind="stable")[:count]]

@@ -1,25 +1,36 @@
-"""A trust-region descent on models of all calls so far, in the line of Powell's COBYLA and of COBYQA."""
+"""A trust-region descent on models of all calls so far, in the line of Powell's COBYLA and of COBYQA.
+
+Those interpolate a set of points that they maintain. Here the models are fitted to the nearest calls, and a
+round may hold several steps and geometry points, for several workers.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 from jaxtyping import Bool
 
-from umoea_jax.host.surrogate.archive import Archive, Indices, Rows, Vector
-from umoea_jax.host.surrogate.step import PRICE, Fence, Region, Subproblem, fence_between
+from umoea_jax.host.surrogate.archive import Archive, CallIndices, UnitPoint, UnitPoints
+from umoea_jax.host.surrogate.step import (
+    MAX_PENALTY,
+    Region,
+    SeparatingPlane,
+    TrustRegionSubproblem,
+    separating_plane,
+)
 from umoea_jax.host.surrogate.taylor import Taylor
 
 _LARGEST_RADIUS = 0.5
 _MOST_POINTS = 160  # in a model, unless there are so many variables that it needs more
-_NEAR = 3.0  # radii, within which a point tells of the slopes
+_NEAR = 3.0  # radii, within which a point tells of the gradients
 _SPANNED = 0.05  # how well they must span a direction, where one point along it gives 1
-_SHRINK = 0.5
-_GROW = 2.0
+# Powell's rules for the radius, by the share of its predicted gain that a step kept.
+_POOR, _GOOD = 0.1, 0.7
+_SHRINK, _GROW = 0.5, 2.0
 _LEAST_PENALTY = 1.0
 _LEAST_RADIUS = 1e-7
 
 
-class Descent:
+class TrustRegion:
     """`propose` gives points to evaluate, and `judge` learns from them. `centre` is a call's place."""
 
     def __init__(
@@ -38,13 +49,13 @@ class Descent:
         self.centre = centre
         self.radius = radius
         self.penalty = _LEAST_PENALTY
-        self._in_doubt = False  # whether the last step failed
+        self._has_failed = False  # whether the last step failed
         self._steepness = 0.0  # the largest slope that f has had lately
         self._idle = 0  # rounds in a row without real progress
-        self._steps: list[tuple[Vector, float]] = []  # under way, with their radii
+        self._steps: list[tuple[UnitPoint, float]] = []  # under way, with their radii
 
     @property
-    def point(self) -> Vector:
+    def point(self) -> UnitPoint:
         return self._archive.u[self.centre]
 
     @property
@@ -58,12 +69,16 @@ class Descent:
         held = region.holding(self._cube.discrete, np.zeros(self._cube.dim))
         return self.subproblem.imbalance(held) < 1e-3 * self._steepness
 
-    def propose(self, width: int) -> list[Vector]:
+    def propose(self, width: int) -> list[UnitPoint]:
         """Up to `width` new points; none once the descent has ended."""
         self._steps = []
         while not self.has_ended:
             self.fit()
-            points = self._supports(self.point, self.radius, [], width, _SPANNED) if self._in_doubt else []
+            points = (
+                self._geometry_points(self.point, self.radius, [], width, _SPANNED)
+                if self._has_failed
+                else []
+            )
             if len(points) == width:
                 return points
             step = self._step(self.radius)
@@ -71,11 +86,11 @@ class Descent:
                 return self._filled(step, points, width)
             if points:
                 return points
-            self.radius *= 0.1 if self._in_doubt else 0.3
-            self._in_doubt = True
+            self.radius *= 0.1 if self._has_failed else 0.3
+            self._has_failed = True
         return []
 
-    def judge(self, places: Indices) -> None:
+    def judge(self, places: CallIndices) -> None:
         """The places of the proposed points. Those of the steps come first."""
         archive = self._archive
         problem = self.subproblem
@@ -91,7 +106,7 @@ class Descent:
             promised = before - problem.merit(problem.predict(step), self.penalty)
             self._resize(gains[which] / max(promised, 1e-300), self._length(step), radius)
         else:
-            self._in_doubt = False
+            self._has_failed = False
         self._idle = 0 if gains.max() > 1e-3 * self.radius else self._idle + 1
         if gains.max() > 0:
             self.centre = int(places[np.argmax(gains)])
@@ -105,8 +120,8 @@ class Descent:
         self._models = Taylor(
             archive.values[self.centre], archive.u[near] - self.point, archive.values[near], self._eps
         )
-        self.subproblem = Subproblem(
-            self._models, archive.rules_at(self.centre), self.radius, dim, self._fence()
+        self.subproblem = TrustRegionSubproblem(
+            self._models, archive.rules_at(self.centre), self.radius, dim, self._plane()
         )
 
     def region(self, radius: float) -> Region:
@@ -116,7 +131,7 @@ class Descent:
         above = (1 - edge - self.point) * self._share_toward(1)
         return Region(below.clip(-reach, 0), above.clip(0, reach))
 
-    def _share_toward(self, bound: int) -> Vector:
+    def _share_toward(self, bound: int) -> UnitPoint:
         """Of the way to each bound. Steps stop short of one where every call has failed, as on log 0."""
         archive = self._archive
         is_on = archive.u == bound
@@ -124,20 +139,20 @@ class Descent:
 
     def _resize(self, ratio: float, length: float, radius: float) -> None:
         """By the share of its promise that a step kept."""
-        if ratio > 0.7:
+        if ratio > _GOOD:
             radius = max(_SHRINK * radius, _GROW * length)
-        elif ratio > 0.1:
+        elif ratio > _POOR:
             radius = max(_SHRINK * radius, length)
         else:
             radius = _SHRINK * max(length, 0.3 * radius)
         self.radius = min(radius, _LARGEST_RADIUS)
-        self._in_doubt = not ratio > 0.1
+        self._has_failed = not ratio > _POOR
 
-    def _length(self, step: Vector) -> float:
+    def _length(self, step: UnitPoint) -> float:
         """A move to the next whole number is never too long."""
         return float(np.abs(step).max(initial=0, where=np.abs(step) > 1.01 * self._cube.cell))
 
-    def _step(self, radius: float, sets_penalty: bool = True) -> Vector | None:
+    def _step(self, radius: float, sets_penalty: bool = True) -> UnitPoint | None:
         """One that promises a gain and leads to a new point."""
         problem = self.subproblem
         discrete = self._cube.discrete
@@ -164,42 +179,44 @@ class Descent:
                     return step
         return None
 
-    def _with_margin(self, step: Vector, region: Region, gain: float) -> Vector:
+    def _with_margin(self, step: UnitPoint, region: Region, gain: float) -> UnitPoint:
         """Aim inside the limits by the models' error, so that the point is likely to be feasible."""
         problem = self.subproblem
         rules = problem.rules
-        margin = self._models.doubt(step)[rules.column] / problem.row_scale
+        margin = self._models.standard_error(step)[rules.column] / problem.row_scale
         margin = (np.minimum(margin, 0.2 * gain / self.penalty) + 30 * self._eps) * problem.row_scale
         margin = np.where(rules.is_band, np.minimum(margin, rules.allowance), margin)
         is_inside = (rules.rows(problem.predict(step)) + margin <= 0).all()
         return step if is_inside else problem.solve(region, step, margin)
 
-    def _set_penalty(self, step: Vector, region: Region) -> None:
+    def _set_penalty(self, step: UnitPoint, region: Region) -> None:
         problem = self.subproblem
         predicted = problem.predict(step)
-        cured = problem.violation(self._models.centre) - problem.violation(predicted)
+        reduction = problem.violation(self._models.centre) - problem.violation(predicted)
         needed = problem.multiplier(step, region)
-        if cured > 0:
-            needed = max(needed, problem.merit(predicted, 0) / cured)
-        needed = min(max(2 * needed, _LEAST_PENALTY), PRICE)
+        if reduction > 0:
+            needed = max(needed, problem.merit(predicted, 0) / reduction)
+        needed = min(max(2 * needed, _LEAST_PENALTY), MAX_PENALTY)
         self.penalty = max(needed, np.sqrt(needed * self.penalty))
 
-    def _filled(self, step: Vector, supports: list[Vector], width: int) -> list[Vector]:
+    def _filled(self, step: UnitPoint, geometry_points: list[UnitPoint], width: int) -> list[UnitPoint]:
         """The step, and what makes the best use of a round's other calls."""
         self._steps = [(step, self.radius)]
         length = self._length(step)
-        if len(supports) + 1 < width and length > 0:
-            radius = 2.5 * self.radius if length > 0.99 * self.radius and not self._in_doubt else 0.4 * length
+        if len(geometry_points) + 1 < width and length > 0:
+            radius = (
+                2.5 * self.radius if length > 0.99 * self.radius and not self._has_failed else 0.4 * length
+            )
             other = self._step(radius, sets_penalty=False)
             if other is not None and np.abs(other - step).max() > 0.1 * length:
                 self._steps.append((other, radius))
-        points = [self.point + step for step, _ in self._steps] + supports
+        points = [self.point + step for step, _ in self._steps] + geometry_points
         reach = max(length, 0.1 * self.radius) / 2
-        return points + self._supports(points[0], reach, points[1:], width - len(points), np.inf)
+        return points + self._geometry_points(points[0], reach, points[1:], width - len(points), np.inf)
 
-    def _supports(
-        self, centre: Vector, radius: float, planned: list[Vector], count: int, enough: float
-    ) -> list[Vector]:
+    def _geometry_points(
+        self, centre: UnitPoint, radius: float, planned: list[UnitPoint], count: int, enough: float
+    ) -> list[UnitPoint]:
         """Points around a centre, in the directions that the points near it span less than `enough`."""
         archive = self._archive
         moving = ~self._held & (self._cube.cell <= 2 * radius)
@@ -208,7 +225,7 @@ class Descent:
         steps = (np.vstack([archive.u[archive.usable], *planned]) - centre)[:, moving]
         reach = _NEAR * radius * np.sqrt(moving.sum())
         spread = _spread(steps, reach, radius) + 1e-6 * np.eye(moving.sum())
-        chosen: list[Vector] = []
+        chosen: list[UnitPoint] = []
         for _ in range(count):
             spans, directions = np.linalg.eigh(spread)
             if spans[0] >= enough:
@@ -231,7 +248,7 @@ class Descent:
                     break
         return chosen
 
-    def _fence(self) -> Fence | None:
+    def _plane(self) -> SeparatingPlane | None:
         """Between the good points nearby and those where calls failed. One failure may be chance."""
         archive = self._archive
         if archive.usable.all():
@@ -242,10 +259,10 @@ class Descent:
             (archive.u == 1) & (self._share_toward(1) < 1)
         )
         failed = steps[near & ~archive.usable & ~on_bad_bound.any(1)]
-        return fence_between(steps[near & archive.usable], failed) if len(failed) > 1 else None
+        return separating_plane(steps[near & archive.usable], failed) if len(failed) > 1 else None
 
 
-def _spread(steps: Rows, reach: float, radius: float) -> Rows:
+def _spread(steps: UnitPoints, reach: float, radius: float) -> UnitPoints:
     """How well the steps within reach span each direction."""
     lengths = np.maximum(np.linalg.norm(steps, axis=1), 0.01 * radius)
     weighted = steps / (lengths * np.sqrt(1 + (lengths / reach) ** 6))[:, None]

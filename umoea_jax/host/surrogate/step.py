@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
-from umoea_jax.host.surrogate.archive import Rows, Rules, Vector
+from umoea_jax.host.surrogate.archive import ConstraintRows, UnitPoint, UnitPoints
 
-PRICE = 1e3  # of a violation, where f and the constraints are scaled to slopes of 1
+MAX_PENALTY = 1e3  # of a violation, where f and the constraints are scaled to gradients of 1
 _ITERATIONS = 25
 
 
@@ -20,7 +20,7 @@ class Tangent(NamedTuple):
     """Of f and the constraints, at a step."""
 
     change: Float[np.ndarray, " 1+m"]
-    slopes: Float[np.ndarray, "d 1+m"]
+    gradients: Float[np.ndarray, "d 1+m"]
 
 
 class Models(Protocol):
@@ -29,37 +29,39 @@ class Models(Protocol):
     centre: Float[np.ndarray, " 1+m"]
 
     def change(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]: ...
-    def tangent(self, step: Vector) -> Tangent: ...
+    def tangent(self, step: UnitPoint) -> Tangent: ...
 
 
 class Region(NamedTuple):
     """Of steps."""
 
-    lower: Vector
-    upper: Vector
+    lower: UnitPoint
+    upper: UnitPoint
 
-    def holding(self, held: np.ndarray, step: Vector) -> Region:
+    def holding(self, held: np.ndarray, step: UnitPoint) -> Region:
         return Region(np.where(held, step, self.lower), np.where(held, step, self.upper))
 
 
-class Fence(NamedTuple):
+class SeparatingPlane(NamedTuple):
     """Steps stay where normal · step ≤ distance."""
 
-    normal: Vector
+    normal: UnitPoint
     distance: float
 
 
-class Subproblem:
-    """Minimise the model of f plus `PRICE` times the largest violation of a constraint's model."""
+class TrustRegionSubproblem:
+    """Minimise the model of f plus `MAX_PENALTY` times the largest violation of a constraint's model."""
 
-    def __init__(self, models: Models, rules: Rules, radius: float, dim: int, fence: Fence | None) -> None:
+    def __init__(
+        self, models: Models, rules: ConstraintRows, radius: float, dim: int, plane: SeparatingPlane | None
+    ) -> None:
         self.models = models
         self.rules = rules
         self._radius = radius
-        self._fence = fence
+        self._plane = plane
         probes = radius / 2 * np.concatenate([np.eye(dim), -np.eye(dim)])
-        slopes = np.sqrt((models.change(probes) ** 2).sum(0) * 2) / radius
-        self.scale = np.where(slopes > 1e-100, slopes, np.maximum(np.abs(models.centre), 1e-100))
+        gradients = np.sqrt((models.change(probes) ** 2).sum(0) * 2) / radius
+        self.scale = np.where(gradients > 1e-100, gradients, np.maximum(np.abs(models.centre), 1e-100))
         self.row_scale = self.scale[rules.column]
 
     def violation(self, values: Float[np.ndarray, "*n 1+m"]) -> Float[np.ndarray, " *n"]:
@@ -73,8 +75,8 @@ class Subproblem:
         return self.models.centre + self.models.change(step)
 
     def solve(
-        self, region: Region, start: Vector, margin: Float[np.ndarray, " rows"] | float = 0.0
-    ) -> Vector:
+        self, region: Region, start: UnitPoint, margin: Float[np.ndarray, " rows"] | float = 0.0
+    ) -> UnitPoint:
         """`margin` tightens each row."""
         start = np.clip(start, *region)
         free = region.lower < region.upper
@@ -90,40 +92,40 @@ class Subproblem:
         offset = np.append(0, -at_centre)
         weight = np.append(1 / self.scale[0], -(rules.sign / self.row_scale)[kept])
         column = np.append(0, rules.column[kept])
-        relief = np.append(1, np.full(kept.sum(), 1 / PRICE))
+        relief = np.append(1, np.full(kept.sum(), 1 / MAX_PENALTY))
 
         # The solver's variables are the free ones, in radii, and then the violation.
-        def step_of(z: Vector) -> Vector:
+        def step_of(z: UnitPoint) -> UnitPoint:
             step = start.copy()
             step[free] = radius * z[:-1]
             return step
 
         @lru_cache(maxsize=1)  # the solver asks four things of each point
-        def evaluated(key: bytes) -> tuple[Vector, Rows]:
-            """The objective and then the room in each row, with their slopes."""
+        def evaluated(key: bytes) -> tuple[UnitPoint, UnitPoints]:
+            """The objective and then the room in each row, with their gradients."""
             z = np.frombuffer(key)
-            change, slopes = models.tangent(step_of(z))
+            change, gradients = models.tangent(step_of(z))
             values = offset + weight * change[column] / radius + relief * z[-1]
-            jacobian = np.concatenate([weight * slopes[free][:, column], relief[None]]).T
+            jacobian = np.concatenate([weight * gradients[free][:, column], relief[None]]).T
             return values, np.ascontiguousarray(jacobian)  # SciPy's SLSQP misreads a gradient with strides
 
-        def room(z: Vector) -> Vector:
+        def room(z: UnitPoint) -> UnitPoint:
             return evaluated(z.tobytes())[0][1:]
 
-        def room_slopes(z: Vector) -> Rows:
+        def room_slopes(z: UnitPoint) -> UnitPoints:
             return evaluated(z.tobytes())[1][1:]
 
         constraints = [{"type": "ineq", "fun": room, "jac": room_slopes}] if kept.any() else []
-        if fence := self._fence:
+        if plane := self._plane:
             constraints.append(
                 {
                     "type": "ineq",
-                    "fun": lambda z: (fence.distance - fence.normal @ step_of(z)) / radius,
-                    "jac": lambda _: np.append(-fence.normal[free], 0),
+                    "fun": lambda z: (plane.distance - plane.normal @ step_of(z)) / radius,
+                    "jac": lambda _: np.append(-plane.normal[free], 0),
                 }
             )
         first = np.append(start[free] / radius, 0)
-        first[-1] = -PRICE * room(first).min(initial=0)
+        first[-1] = -MAX_PENALTY * room(first).min(initial=0)
         bounds = optimize.Bounds(
             np.append(region.lower[free] / radius, 0), np.append(region.upper[free] / radius, np.inf)
         )
@@ -139,7 +141,7 @@ class Subproblem:
             )
         return np.clip(step_of(found.x), *region) if np.isfinite(found.x).all() else start
 
-    def multiplier(self, step: Vector, region: Region) -> float:
+    def multiplier(self, step: UnitPoint, region: Region) -> float:
         """The sum of the constraints' multipliers at a solution, which a penalty must exceed."""
         return self._balance(step, region, 1e-5 * self._radius)[0]
 
@@ -147,28 +149,28 @@ class Subproblem:
         """The slope of f at the centre that no constraint or bound nearby can balance."""
         return self._balance(np.zeros_like(region.lower), region, 1e-6)[1] * self.scale[0]
 
-    def _balance(self, step: Vector, region: Region, reach: float) -> tuple[float, float]:
+    def _balance(self, step: UnitPoint, region: Region, reach: float) -> tuple[float, float]:
         """The sum of the multipliers of the rows within reach, and the gradient that is left."""
         rows = self.rules.rows(self.predict(step)) / self.row_scale
         active = rows > rows.max(initial=0) - reach
-        slopes = self.models.tangent(step).slopes / self.scale
+        gradients = self.models.tangent(step).gradients / self.scale
         near = 1e-4 * reach
         walls = np.eye(len(step))
         normals = np.column_stack(
             [
-                (self.rules.sign * slopes[:, self.rules.column])[:, active],
+                (self.rules.sign * gradients[:, self.rules.column])[:, active],
                 walls[:, step >= region.upper - near],
                 -walls[:, step <= region.lower + near],
             ]
         )
         # A little ridge picks small multipliers where rows depend on each other.
         ridge = 1e-4 * np.eye(normals.shape[1])
-        wanted = np.concatenate([-slopes[:, 0], np.zeros(len(ridge))])
+        wanted = np.concatenate([-gradients[:, 0], np.zeros(len(ridge))])
         forces = _nonnegative_fit(np.concatenate([normals, ridge]), wanted) if len(ridge) else np.zeros(0)
-        return float(forces[: active.sum()].sum()), float(np.linalg.norm(slopes[:, 0] + normals @ forces))
+        return float(forces[: active.sum()].sum()), float(np.linalg.norm(gradients[:, 0] + normals @ forces))
 
 
-def fence_between(good: Rows, failed: Rows) -> Fence | None:
+def separating_plane(good: UnitPoints, failed: UnitPoints) -> SeparatingPlane | None:
     """The plane halfway between two sets of steps, through the nearest points of their convex hulls."""
     size = np.abs(failed).max()
     sides = np.repeat(np.eye(2), [len(good), len(failed)], axis=1)
@@ -179,10 +181,10 @@ def fence_between(good: Rows, failed: Rows) -> Fence | None:
     if not gap > 1e-4 * size:
         return None
     normal /= gap
-    return Fence(normal, max(0, (good @ normal).max() + (failed @ normal).min()) / 2)
+    return SeparatingPlane(normal, max(0, (good @ normal).max() + (failed @ normal).min()) / 2)
 
 
-def _nonnegative_fit(matrix: Float[np.ndarray, "n k"], wanted: Float[np.ndarray, " n"]) -> Vector:
+def _nonnegative_fit(matrix: Float[np.ndarray, "n k"], wanted: Float[np.ndarray, " n"]) -> UnitPoint:
     try:
         return optimize.nnls(matrix, wanted)[0]
     except (RuntimeError, ValueError):  # it did not converge, or a slope has overflowed

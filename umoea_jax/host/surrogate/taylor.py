@@ -14,7 +14,7 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 
 from umoea_jax.host.protocol import Answers
-from umoea_jax.host.surrogate.archive import Rows, Vector
+from umoea_jax.host.surrogate.archive import UnitPoint, UnitPoints
 from umoea_jax.host.surrogate.step import Tangent
 
 _JITTER = 1e-13
@@ -23,7 +23,7 @@ _STRAIGHT = 1e-150  # a bend too slight to show, which can still be divided by
 
 
 class _Prior(NamedTuple):
-    """The variance of each order's terms, where that of the slopes is 1 and the box has sides of 1."""
+    """The variance of each order's terms, where that of the gradients is 1 and the box has sides of 1."""
 
     second: float
     third: float
@@ -41,7 +41,9 @@ _USUAL = 3  # of them
 class Taylor:
     """Of steps from the centre. Every array has f and the constraints along its last axis."""
 
-    def __init__(self, centre: Float[np.ndarray, " 1+m"], steps: Rows, values: Answers, eps: float) -> None:
+    def __init__(
+        self, centre: Float[np.ndarray, " 1+m"], steps: UnitPoints, values: Answers, eps: float
+    ) -> None:
         """`eps` is the precision of the values."""
         self.centre = centre
         lengths = np.linalg.norm(steps, axis=1)
@@ -52,22 +54,24 @@ class Taylor:
         columns = np.tile(np.arange(len(centre)), len(bends))
         bends = bends.ravel()
         stretch = np.log1p(bends * rises[:, columns])
-        slopes = np.where(bends == 0, rises[:, columns], stretch / (bends + (bends == 0))) / lengths[:, None]
-        size = np.maximum(np.abs(slopes).max(0, initial=0), 1e-300)
-        slopes = slopes / size
+        gradients = (
+            np.where(bends == 0, rises[:, columns], stretch / (bends + (bends == 0))) / lengths[:, None]
+        )
+        size = np.maximum(np.abs(gradients).max(0, initial=0), 1e-300)
+        gradients = gradients / size
         first, second, third = (term / lengths / lengths[:, None] for term in self._kernels(steps))
         self._factors = []
         fits = []
         for prior in _PRIORS:
             kernel = first + prior.second * second + prior.third * third
             self._factors.append(_cholesky(kernel, prior.rest * lengths**6 + (10 * eps / lengths) ** 2))
-            fits.append(lapack.dpotrs(self._factors[-1], slopes, lower=1)[0])
+            fits.append(lapack.dpotrs(self._factors[-1], gradients, lower=1)[0])
         weights = np.array(fits)
-        deviations = np.sqrt(np.maximum((weights * slopes).mean(1), 1e-300)) * size
+        deviations = np.sqrt(np.maximum((weights * gradients).mean(1), 1e-300)) * size
         volumes = np.array([np.log(factor.diagonal()).sum() for factor in self._factors])
         misfits = len(steps) * np.log(deviations + 1e-300) + volumes[:, None] + stretch.sum(0)
         best = (misfits + _BEND_COST * (bends != 0)).reshape(-1, len(centre)).argmin(0)
-        if len(steps) <= steps.shape[1]:  # no more points than slopes, so nothing tells the priors apart
+        if len(steps) <= steps.shape[1]:  # no more points than gradients, so nothing tells the priors apart
             best[:] = _USUAL * len(bends) // len(centre)
         self._choice, column = np.divmod(best * len(centre) + np.arange(len(centre)), len(bends))
         self._bend = np.where(bends == 0, _STRAIGHT, bends)[column]
@@ -86,13 +90,13 @@ class Taylor:
         series = step @ self._gradient + square @ self._squares + (square * along) @ self._cubes
         return np.expm1(np.minimum(self._bend * series, 50)) / self._bend
 
-    def tangent(self, step: Vector) -> Tangent:
+    def tangent(self, step: UnitPoint) -> Tangent:
         change = self.change(step)
         along = (self._directions @ step)[:, None]
         higher = self._directions.T @ (2 * along * (self._squares + 1.5 * along * self._cubes))
         return Tangent(change, (self._gradient + higher) * (1 + self._bend * change))
 
-    def doubt(self, step: Vector) -> Float[np.ndarray, " 1+m"]:
+    def standard_error(self, step: UnitPoint) -> Float[np.ndarray, " 1+m"]:
         """The standard deviation of the error at a step."""
         square = step @ step
         first, second, third = (term[0] / self._lengths for term in self._kernels(step[None]))
@@ -106,7 +110,7 @@ class Taylor:
             shares[choice] = max(whole - explained @ explained, 0) + prior.rest * square**4
         return self._deviation * np.sqrt(shares[self._choice])
 
-    def _kernels(self, steps: Rows) -> list[Float[np.ndarray, "n points"]]:
+    def _kernels(self, steps: UnitPoints) -> list[Float[np.ndarray, "n points"]]:
         """The covariance with the fitted points that the terms of each order make.
 
         Powers of one variable count twice, as most functions have more of them than of products.

@@ -12,7 +12,7 @@ for the boundary and the second-order correction Wächter and Biegler (2006).
 from umoea_jax.local.interior.line import is_feasible
 from umoea_jax.local.interior.oracle import Oracle
 from umoea_jax.local.interior.solver import init, most_cost, step
-from umoea_jax.local.interior.state import State, Status
+from umoea_jax.local.interior.state import Iterate, Status
 from umoea_jax.local.interior.task import Task
 
-__all__ = ["Oracle", "State", "Status", "Task", "init", "is_feasible", "most_cost", "step"]
+__all__ = ["Iterate", "Oracle", "Status", "Task", "init", "is_feasible", "most_cost", "step"]

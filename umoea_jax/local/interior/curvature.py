@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from umoea_jax.local.interior.state import Curvature, State
+from umoea_jax.local.interior.state import Curvature, Iterate
 from umoea_jax.local.interior.task import Task, largest, or_one
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Jacobian, Point, Scalar
@@ -15,7 +15,7 @@ _SOFTEST = 0.5  # of a quasi-Newton matrix, in one step
 _FORGIVEN = 0.1  # of a kink, by each step that shows none
 
 
-def learn(task: Task, state: State, jacobian: Jacobian, hessian: Float[Array, "D D"] | None) -> Curvature:
+def learn(task: Task, state: Iterate, jacobian: Jacobian, hessian: Float[Array, "D D"] | None) -> Curvature:
     """From the last step. A Hessian sees no kink, but BFGS learns its way along one."""
     old = state.curvature
     unit = task.units(state.x)

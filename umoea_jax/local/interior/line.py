@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from umoea_jax.local.interior.newton import Direction, System, floor, split
 from umoea_jax.local.interior.optimality import Linearised
-from umoea_jax.local.interior.state import State
+from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Row, Task, largest
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar, Values
@@ -29,7 +29,7 @@ _HARMLESS = 30
 
 class Ending(NamedTuple):
     is_last: Flag
-    lands: Bool[Array, "2 N"]  # the bounds that a last step ends on
+    ends_on_bound: Bool[Array, "2 N"]  # the bounds that a last step ends on
     is_kinked: Flag
     restarts: Flag  # whether the quasi-Newton matrix is to be thrown away
 
@@ -60,11 +60,11 @@ class Verdicts(NamedTuple):
     is_harmless: Bool[Array, " trials"]  # whether it loses little more than it was to gain
 
 
-def first_trial(task: Task, state: State, line: Line) -> Primal:
+def first_trial(task: Task, state: Iterate, line: Line) -> Primal:
     return _placed(task, state, line, line.length * line.step.w, True)
 
 
-def trials(task: Task, state: State, line: Line, first_values: Row) -> Trials:
+def trials(task: Task, state: Iterate, line: Line, first_values: Row) -> Trials:
     """All of them. The second-order correction comes from how the first missed the constraints."""
     at, system, step, length = line[:4]
     first = first_trial(task, state, line)
@@ -85,7 +85,7 @@ def trials(task: Task, state: State, line: Line, first_values: Row) -> Trials:
     return Trials(jnp.append(length, lengths), jnp.concatenate([first[None], rest]))
 
 
-def verdicts(task: Task, state: State, line: Line, tried: Trials, values: Values) -> Verdicts:
+def verdicts(task: Task, state: Iterate, line: Line, tried: Trials, values: Values) -> Verdicts:
     """A trial that was not made has NaN for its values."""
     at = line.at
     step = line.step.w
@@ -119,14 +119,20 @@ def verdicts(task: Task, state: State, line: Line, tried: Trials, values: Values
     return jax.vmap(verdict)(*tried, values)
 
 
-def is_feasible(task: Task, state: State, values: Row) -> Flag:
+def is_feasible(task: Task, state: Iterate, values: Row) -> Flag:
     return jnp.all(jnp.where(task.is_equality, jnp.abs(values[1:]), values[1:]) <= state.band)
 
 
-def _placed(task: Task, state: State, line: Line, move: Array, may_land: np.ndarray | bool) -> Array:
+def _placed(
+    task: Task, state: Iterate, line: Line, move: Array, may_end_on_bound: np.ndarray | bool
+) -> Array:
     """Always within the bounds, even if the move is NaN."""
     spared = jnp.where(task.has_barrier, line.spared * line.at.gaps, 0)
     lower, upper = task.bounds + INWARD * spared
     w = jnp.clip(state.w + jnp.where(jnp.isnan(move), 0, move), lower, upper)
-    lands = line.ending.lands & line.ending.is_last
-    return jnp.where(may_land & lands[0], task.bounds[0], jnp.where(may_land & lands[1], task.bounds[1], w))
+    ends_on_bound = line.ending.ends_on_bound & line.ending.is_last
+    return jnp.where(
+        may_end_on_bound & ends_on_bound[0],
+        task.bounds[0],
+        jnp.where(may_end_on_bound & ends_on_bound[1], task.bounds[1], w),
+    )

@@ -14,14 +14,14 @@ from jax import Array
 from jaxtyping import Float
 
 from umoea_jax.local.interior.optimality import Linearised
-from umoea_jax.local.interior.state import State
+from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Task, largest, or_one
 from umoea_jax.support import cholesky
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar
 
 _BARRIER_CHANGE = (1e-3, 3.0)  # the least and the most, in one iteration
-_FAINT = 1e-3  # of the slope of f: all the forces on a variable
+_INERT = 1e-3  # of the slope of f: all the forces on a variable
 
 
 class Direction(NamedTuple):
@@ -41,18 +41,18 @@ class System(NamedTuple):
         return jnp.where(task.is_free, -cholesky.solve(self.factor, force), 0)
 
 
-def floor(task: Task, state: State) -> PerConstraint:
+def floor(task: Task, state: Iterate) -> PerConstraint:
     return jnp.where(task.is_equality, -state.penalty, 0)
 
 
-def split(task: Task, state: State, c: PerConstraint) -> tuple[PerConstraint, PerConstraint]:
+def split(task: Task, state: Iterate, c: PerConstraint) -> tuple[PerConstraint, PerConstraint]:
     """The excess and the slack of least merit."""
     least = state.barrier / (state.penalty - floor(task, state))
     both = least + 2 * least * (least / (jnp.hypot(c, 2 * least) + jnp.abs(c)))
     return both + jnp.maximum(c, 0), both + jnp.maximum(-c, 0)
 
 
-def factored(task: Task, state: State, at: Linearised) -> System:
+def factored(task: Task, state: Iterate, at: Linearised) -> System:
     """If the shift is too small to make it positive, the iteration is spent on raising that."""
     excess, slack = split(task, state, at.c)
     terms = or_one(at.terms)
@@ -69,15 +69,15 @@ def factored(task: Task, state: State, at: Linearised) -> System:
     # √x bends down without end toward its bound. The shift would have to match that in every variable.
     diagonal -= jnp.where(at.is_singular, jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
     # Likewise, a shift that made up for a faint variable's curvature would be far too large for it to move.
-    is_faint = at.force * at.unit < _FAINT * state.scales.slope
-    diagonal -= jnp.where(is_faint & ~at.is_singular, 2 * jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
+    is_inert = at.force * at.unit < _INERT * state.scales.slope
+    diagonal -= jnp.where(is_inert & ~at.is_singular, 2 * jnp.minimum(jnp.diagonal(at.hessian), 0), 0)
     # With the barrier in the shift, a variable that nothing else holds is not pushed away for ever.
     diagonal += (state.shift + state.barrier) / at.unit / at.unit
     factor = cholesky.factor(matrix + jnp.diag(diagonal))
     return System(factor, stiffness, slack, jnp.isfinite(factor[-1, -1]))
 
 
-def direction(task: Task, state: State, at: Linearised, system: System, aims: Aims) -> Direction:
+def direction(task: Task, state: Iterate, at: Linearised, system: System, aims: Aims) -> Direction:
     """Toward the point where each multiplier and what it belongs to have these products."""
     above_floor = state.y - floor(task, state)
     gap = at.c - aims.excess / (state.penalty - state.y) + aims.slack / above_floor
@@ -94,7 +94,7 @@ class Aims(NamedTuple):
     bounds: PerBound
 
     @classmethod
-    def of(cls, task: Task, state: State, at: Linearised, barrier: Scalar) -> Aims:
+    def of(cls, task: Task, state: Iterate, at: Linearised, barrier: Scalar) -> Aims:
         hair = 4 * task.eps * at.size  # no iterate aims nearer to a bound
         bounds = jnp.where(task.has_barrier, jnp.maximum(barrier, state.z * hair), 0)
         return cls(barrier, jnp.full_like(at.c, barrier), bounds)
@@ -113,12 +113,12 @@ def longest(task: Task, at: Linearised, system: System, step: Direction, share: 
     return 1 / jnp.maximum(1, largest(jnp.append(to_rows, to_bounds)) / share)
 
 
-def gain(state: State, at: Linearised, step: Direction) -> Scalar:
+def gain(state: Iterate, at: Linearised, step: Direction) -> Scalar:
     """Twice what the step's quadratic model promises, apart from the constraints."""
     return jnp.abs(dot(step.w, dot(at.hessian, step.w))) + state.shift * jnp.sum((step.w / at.unit) ** 2)
 
 
-def next_barrier(task: Task, state: State, at: Linearised, gained: Scalar, length: Scalar) -> Scalar:
+def next_barrier(task: Task, state: Iterate, at: Linearised, gained: Scalar, length: Scalar) -> Scalar:
     """A share of what is left to gain, which is the smaller the further the step without a barrier gets."""
     left = (
         jnp.sum(state.z * at.gaps) + jnp.sum(task.without_padding(jnp.abs(state.y * at.c))) + length * gained

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from umoea_jax.local.interior.state import Scales, State
+from umoea_jax.local.interior.state import Iterate, Scales
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Task, largest, or_one
 from umoea_jax.ranking import bands
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import PerConstraint, Scalar
 
-_FAINT = 1e-6  # of the strongest force on any variable: a weaker one is judged against this
+_INERT = 1e-6  # of the strongest force on any variable: a weaker one is judged against this
 _MARGIN = 8  # times ε and its terms: how far inside its limit a constraint is aimed, so that it rounds to met
 
 
@@ -38,25 +38,25 @@ class Linearised(NamedTuple):
         return self.reach < self.size / 10
 
 
-def linearised(task: Task, state: State) -> Linearised:
-    slopes = task.with_slacks(state.jacobian)
+def linearised(task: Task, state: Iterate) -> Linearised:
+    jacobian = task.with_slacks(state.jacobian)
     hessian = jnp.pad(state.curvature.matrix, (0, len(task.eq_tol)))
     size = task.sizes(state.w)
     unit = task.units(state.x)
     c = task.residuals(state.w, state.values)
     row_unit = or_one(jnp.maximum(dot(jnp.abs(state.jacobian[1:]), unit), jnp.abs(c)))
-    terms = task.without_padding(dot(jnp.abs(slopes[1:]), size))
+    terms = task.without_padding(dot(jnp.abs(jacobian[1:]), size))
     rounding = _MARGIN * task.eps * terms
     eq_tol = task.of_rows(task.eq_tol)
     outward = task.of_rows(state.w[task.dim :]) / or_one(eq_tol)
     margin = jnp.where(task.is_equality, outward * jnp.minimum(rounding, eq_tol), rounding)
     gaps = task.gaps(state.w)
-    force = dot(jnp.abs(jnp.append(1, state.y)), jnp.abs(slopes))
+    force = dot(jnp.abs(jnp.append(1, state.y)), jnp.abs(jacobian))
     holds = jnp.where(task.has_barrier, gaps, size).min(0), force / jnp.abs(jnp.diagonal(hessian))
     reach = jnp.fmin(size, jnp.maximum(*holds))
     return Linearised(
-        gradient=slopes[0],
-        rows=slopes[1:],
+        gradient=jacobian[0],
+        rows=jacobian[1:],
         hessian=hessian,
         c=c + margin,
         margin=margin,
@@ -71,7 +71,7 @@ def linearised(task: Task, state: State) -> Linearised:
     )
 
 
-def rescaled(state: State, at: Linearised) -> Scales:
+def rescaled(state: Iterate, at: Linearised) -> Scales:
     """They follow the iterates, as a far start says nothing of the optimum. A constant f's are 1."""
     old = state.scales
     slope = largest(jnp.abs(at.gradient) * (at.reach / at.size) * at.unit)
@@ -82,32 +82,32 @@ def rescaled(state: State, at: Linearised) -> Scales:
     return Scales(f, slope, jnp.maximum(old.steepest, slope), c)
 
 
-def band(task: Task, state: State, at: Linearised) -> PerConstraint:
+def band(task: Task, state: Iterate, at: Linearised) -> PerConstraint:
     if task.eq_tol.size or not task.n_eq:
         return task.of_rows(task.eq_tol)
-    found = bands.by_slopes(state.values[1:], at.terms, state.scales.c, 0.0, state.w.dtype)
+    found = bands.by_derivatives(state.values[1:], at.terms, state.scales.c, 0.0, state.w.dtype)
     return found.of_equalities(task.is_equality).width
 
 
-def imbalance(task: Task, state: State, at: Linearised) -> Primal:
+def imbalance(task: Task, state: Iterate, at: Linearised) -> Primal:
     """The size of the Lagrangian's gradient."""
     gradient = at.gradient + dot(state.y, at.rows) - jnp.sum(INWARD * state.z, 0)
     return jnp.where(task.is_free, jnp.abs(gradient), 0)
 
 
-def yardstick(state: State, at: Linearised) -> Primal:
+def gradient_scale(state: Iterate, at: Linearised) -> Primal:
     """What a force on each variable is measured against."""
-    return at.force + at.bend + _FAINT * state.scales.f / at.size
+    return at.force + at.bend + _INERT * state.scales.f / at.size
 
 
-def pulls(state: State, at: Linearised) -> PerConstraint:
+def pulls(state: Iterate, at: Linearised) -> PerConstraint:
     """The force of each constraint, by that measure."""
-    return jnp.abs(state.y) * dot(jnp.abs(at.rows), 1 / yardstick(state, at))
+    return jnp.abs(state.y) * dot(jnp.abs(at.rows), 1 / gradient_scale(state, at))
 
 
-def error(task: Task, state: State, at: Linearised) -> Scalar:
+def error(task: Task, state: Iterate, at: Linearised) -> Scalar:
     """The worst of stationarity, feasibility and complementarity, each as a share of its own terms."""
-    measure = yardstick(state, at)
+    measure = gradient_scale(state, at)
     c = at.c / or_one(at.terms)
     of_rows = jnp.where(task.is_equality | (c > 0), jnp.abs(c), jnp.minimum(-c, pulls(state, at)))
     of_bounds = jnp.minimum(at.gaps / at.size, state.z / measure).max(0)

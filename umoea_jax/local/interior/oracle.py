@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from umoea_jax.local.interior.state import State
+from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import Row, Task
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Count, Jacobian, Point, Points, Values
@@ -28,7 +28,7 @@ class Oracle(NamedTuple):
     jacobian: Callable[[Point], Jacobian] | None = None
     hessian: Callable[[Point, Row], Float[Array, "D D"]] | None = None
 
-    def first(self, task: Task, state: State) -> tuple[Jacobian, Count]:
+    def first(self, task: Task, state: Iterate) -> tuple[Jacobian, Count]:
         """With its cost. NaN from a branch that is not taken, as in `nansum`, gives way to differences."""
         x, values = state.x, state.values
         cost = jnp.int32(task.dim)
@@ -43,7 +43,7 @@ class Oracle(NamedTuple):
         is_known = jnp.isfinite(dot(exact, jnp.ones_like(x))).all()
         return lax.cond(is_known, lambda: exact, by_differences), jnp.where(is_known, cost, 2 * cost)
 
-    def second(self, task: Task, state: State) -> tuple[Float[Array, "D D"] | None, Count]:
+    def second(self, task: Task, state: Iterate) -> tuple[Float[Array, "D D"] | None, Count]:
         """The Lagrangian's Hessian, with its cost. It is made anew only where that is of use."""
         if (hessian := self.hessian) is None:
             return None, jnp.int32(0)
@@ -56,7 +56,7 @@ class Oracle(NamedTuple):
         return lax.cond(is_wanted, anew, lambda: state.curvature.matrix), is_wanted * jnp.int32(task.dim)
 
 
-def balanced_step(task: Task, state: State) -> Point:
+def balanced_step(task: Task, state: Iterate) -> Point:
     """Stewart's (1967), which balances the Lagrangian's rounding against its curvature. NaN at first."""
     terms = jnp.abs(state.values) + dot(jnp.abs(state.jacobian), jnp.abs(state.x))
     rounding = task.eps * dot(jnp.abs(jnp.append(1, state.y)), terms)

@@ -21,7 +21,7 @@ from umoea_jax.local.interior.line import (
 from umoea_jax.local.interior.newton import Aims
 from umoea_jax.local.interior.optimality import Linearised
 from umoea_jax.local.interior.oracle import Oracle
-from umoea_jax.local.interior.state import Curvature, Record, Scales, State, Status
+from umoea_jax.local.interior.state import BestSoFar, Curvature, Iterate, Scales, Status
 from umoea_jax.local.interior.task import INWARD, Row, Task, largest
 from umoea_jax.local.interior.update import settle
 from umoea_jax.support.kernels import computed_once
@@ -29,7 +29,7 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Count, Flag, Jacobian, Point
 
-Group = TypeVar("Group", State, Line, Linearised)
+Part = TypeVar("Part", Iterate, Line, Linearised)
 
 # Tuned on MINLPLib and on warm starts. The barrier and the penalties are relative to the slope of f.
 _FIRST_BARRIER = 1e-2
@@ -37,7 +37,7 @@ _FIRST_PENALTY = 60
 _FIRST_RADII = (0.02, 0.5)  # from a guess, and from anywhere
 
 
-def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Flag | bool = True) -> State:
+def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Flag | bool = True) -> Iterate:
     """At a point inside the bounds, such as one of `task.starts`, with its values.
 
     Args:
@@ -50,7 +50,7 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
     count = jnp.int32(0)
     no = jnp.array(False)
     matrix = jnp.zeros((task.dim, task.dim), x.dtype)
-    return State(
+    return Iterate(
         w=w,
         values=values,
         y=zeros,
@@ -68,11 +68,11 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
         relief=zero + 0.1,
         radius=jnp.where(is_guess, *_FIRST_RADII).astype(x.dtype),
         scales=Scales(zero, zero, zero, zeros),
-        record=Record(zero + jnp.inf, values[0], zero + jnp.inf, count, count, zero + jnp.inf),
+        record=BestSoFar(zero + jnp.inf, values[0], zero + jnp.inf, count, count, zero + jnp.inf),
     )
 
 
-def step(task: Task, oracle: Oracle, state: State) -> tuple[State, Count]:
+def step(task: Task, oracle: Oracle, state: Iterate) -> tuple[Iterate, Count]:
     """One iteration, and the evaluations that it cost. A descent that has ended stays as it is."""
     jacobian, first_cost = oracle.first(task, state)
     hessian, second_cost = oracle.second(task, state)
@@ -97,8 +97,8 @@ def most_cost(dim: int, has_jacobian: bool, has_hessian: bool) -> int:
 
 
 def plan(
-    task: Task, state: State, jacobian: Jacobian, hessian: Float[Array, "D D"] | None
-) -> tuple[State, Line]:
+    task: Task, state: Iterate, jacobian: Jacobian, hessian: Float[Array, "D D"] | None
+) -> tuple[Iterate, Line]:
     """Take in the derivatives at the iterate, and choose the line to search."""
     jacobian = jnp.where(task.is_free[: task.dim], jacobian, 0)
     state = state._replace(jacobian=jacobian, curvature=learn(task, state, jacobian, hessian))
@@ -131,14 +131,14 @@ def plan(
     return state, Line(at, system, chosen, length, spared / 2, aims.bounds, ending)
 
 
-def _stored(group: Group, but: tuple[str, ...]) -> Group:
+def _stored(group: Part, but: tuple[str, ...]) -> Part:
     """XLA would repeat these fields' code in each kernel that reads them, and take longer to compile."""
     return group._replace(
         **computed_once({name: a for name, a in group._asdict().items() if name not in but})
     )
 
 
-def _weighed(task: Task, state: State, at: Linearised) -> State:
+def _weighed(task: Task, state: Iterate, at: Linearised) -> Iterate:
     """With a penalty well above each multiplier. The first iteration also sets those and the barrier."""
     natural = state.scales.slope / at.row_unit
     barrier = _FIRST_BARRIER * state.scales.slope

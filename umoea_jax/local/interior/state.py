@@ -36,7 +36,7 @@ class Scales(NamedTuple):
     c: PerConstraint  # the most that each has been, with its terms
 
 
-class Record(NamedTuple):
+class BestSoFar(NamedTuple):
     """The progress so far."""
 
     error: Scalar  # when it last halved
@@ -47,7 +47,7 @@ class Record(NamedTuple):
     restart: Scalar  # f when the quasi-Newton matrix was last thrown away
 
 
-class State(NamedTuple):
+class Iterate(NamedTuple):
     """The multipliers have the signs of ∇f + Jᵀy − z[0] + z[1] = 0."""
 
     w: Primal
@@ -67,7 +67,7 @@ class State(NamedTuple):
     relief: Scalar  # what the shift is multiplied by next, unless it proves too small
     radius: Scalar  # of the trust region, in units
     scales: Scales
-    record: Record
+    record: BestSoFar
 
     @property
     def x(self) -> Point:

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from umoea_jax.local.interior import newton, optimality
 from umoea_jax.local.interior.line import Ending, Line, is_feasible
 from umoea_jax.local.interior.optimality import Linearised
-from umoea_jax.local.interior.state import Record, State, Status
+from umoea_jax.local.interior.state import BestSoFar, Iterate, Status
 from umoea_jax.local.interior.task import INWARD, Task, largest
-from umoea_jax.support.bounds import FAR, HORIZON, bottomless
+from umoea_jax.support.bounds import FAR, HORIZON, unbounded_below
 from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Scalar
@@ -20,7 +20,7 @@ _CLOSING = 0.8  # of the violation: a fall to this is progress
 _KINKED = 0.01  # of the recent slope: a gradient that is still so large at a small error has a jump
 
 
-def noted(task: Task, state: State, at: Linearised, error: Scalar) -> Record:
+def noted(task: Task, state: Iterate, at: Linearised, error: Scalar) -> BestSoFar:
     record = state.record
     f = state.values[0]
     has_halved = error < record.error / 2
@@ -36,7 +36,7 @@ def noted(task: Task, state: State, at: Linearised, error: Scalar) -> Record:
     )
 
 
-def ending(task: Task, state: State, at: Linearised, error: Scalar, affine: newton.Direction) -> Ending:
+def ending(task: Task, state: Iterate, at: Linearised, error: Scalar, affine: newton.Direction) -> Ending:
     """`affine` is Newton's step with no barrier, which a last step is."""
     failures = state.record.failures
     is_steep = largest(optimality.imbalance(task, state, at) * at.unit) > _KINKED * state.scales.slope
@@ -48,13 +48,13 @@ def ending(task: Task, state: State, at: Linearised, error: Scalar, affine: newt
     # A last step that could not meet the constraints is followed by an ordinary one.
     may_end = (failures == 0) | is_feasible(task, state, state.values)
 
-    presses = state.z / optimality.yardstick(state, at) > at.gaps / at.size
+    is_active = state.z / optimality.gradient_scale(state, at) > at.gaps / at.size
     is_closing = INWARD * affine.w < -0.3 * at.gaps  # Newton's step halves the gap to a bound with no force
-    lands = task.has_barrier & (presses | is_closing) & (at.gaps < _nearly(task) * at.size)
-    return Ending(has_arrived & may_end & ~restarts, lands, is_kinked, restarts)
+    ends_on_bound = task.has_barrier & (is_active | is_closing) & (at.gaps < _nearly(task) * at.size)
+    return Ending(has_arrived & may_end & ~restarts, ends_on_bound, is_kinked, restarts)
 
 
-def judged(task: Task, state: State, line: Line) -> State:
+def judged(task: Task, state: Iterate, line: Line) -> Iterate:
     """With its status after a step along this line."""
     record, scales, at = state.record, state.scales, line.at
     f = state.values[0]
@@ -71,7 +71,7 @@ def judged(task: Task, state: State, line: Line) -> State:
     is_blind = is_flat | ~jnp.isfinite(at.force).all()
     is_far = largest(jnp.abs(state.x)) > jnp.where(is_stuck, FAR, HORIZON / 10)
     has_run_off = is_far & (-f > dot(jnp.abs(at.gradient), at.size) / 1000)
-    is_unbounded = is_met & (has_run_off | (f < bottomless(f.dtype)))
+    is_unbounded = is_met & (has_run_off | (f < unbounded_below(f.dtype)))
     status = jnp.select(
         [is_unbounded, is_blind, line.ending.restarts, has_converged, is_stuck | is_infeasible],
         [Status.UNBOUNDED, Status.STALLED, Status.RUNNING, Status.CONVERGED, Status.STALLED],
@@ -87,7 +87,7 @@ def judged(task: Task, state: State, line: Line) -> State:
 
 
 def _has_arrived(
-    task: Task, state: State, at: Linearised, error: Scalar, affine: newton.Direction, is_kinked: Flag
+    task: Task, state: Iterate, at: Linearised, error: Scalar, affine: newton.Direction, is_kinked: Flag
 ) -> Flag:
     """A small error is not enough on a saddle, nor in a long valley."""
     record = state.record
@@ -106,12 +106,12 @@ def _nearly(task: Task) -> Scalar:
     return jnp.minimum(_NEARLY * task.tol, jnp.sqrt(task.tol))
 
 
-def _afresh(task: Task, state: State) -> State:
+def _afresh(task: Task, state: Iterate) -> Iterate:
     f = state.values[0]
     return state._replace(
         curvature=state.curvature._replace(is_blank=jnp.array(True)),
         move=jnp.zeros_like(state.move),
         shift=jnp.zeros_like(state.shift),
         scales=state.scales._replace(f=task.eps * state.scales.f),
-        record=Record(jnp.full_like(f, jnp.inf), f, state.record.violation, jnp.int32(0), jnp.int32(0), f),
+        record=BestSoFar(jnp.full_like(f, jnp.inf), f, state.record.violation, jnp.int32(0), jnp.int32(0), f),
     )

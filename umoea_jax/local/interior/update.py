@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from umoea_jax.local.interior import newton, termination
 from umoea_jax.local.interior.line import TRIALS, Line, Trials, Verdicts
-from umoea_jax.local.interior.state import State
+from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import Primal, Row, Task, largest
 from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
@@ -14,7 +14,7 @@ _RADII = (1e-3, 2.0)
 _SAME = 1e-2  # a step that changes the variables and the multipliers by less keeps the Hessian, once
 
 
-def settle(task: Task, state: State, line: Line, tried: Trials, values: Values, found: Verdicts) -> State:
+def settle(task: Task, state: Iterate, line: Line, tried: Trials, values: Values, found: Verdicts) -> Iterate:
     """Move to the first trial that is good enough, if there is one, and see whether the descent has ended."""
     has_succeeded = found.is_enough.any()
     # With none, BFGS takes the shortest all the same, to see the gradient that stood in its way.
@@ -28,7 +28,7 @@ def settle(task: Task, state: State, line: Line, tried: Trials, values: Values, 
     return termination.judged(task, select(moves, moved, _stayed(task, state, line)), line)
 
 
-def _moved(task: Task, state: State, line: Line, length: Scalar, w: Primal, values: Row) -> State:
+def _moved(task: Task, state: Iterate, line: Line, length: Scalar, w: Primal, values: Row) -> Iterate:
     """The multipliers go further than the point, as nothing is evaluated for them."""
     floor = newton.floor(task, state)
     spared = 2 * line.spared
@@ -42,7 +42,7 @@ def _moved(task: Task, state: State, line: Line, length: Scalar, w: Primal, valu
     return state._replace(w=w, values=values, y=y, z=z, move=move[: task.dim], curvature=curvature)
 
 
-def _trusted(state: State, line: Line, length: Scalar, lacking: Scalar, is_good: Flag) -> State:
+def _trusted(state: Iterate, line: Line, length: Scalar, lacking: Scalar, is_good: Flag) -> Iterate:
     is_cut = length < line.length
     distance = length * line.span
     grown = jnp.maximum(state.radius, jnp.where(is_good, 4, 1) * distance)
@@ -55,7 +55,7 @@ def _trusted(state: State, line: Line, length: Scalar, lacking: Scalar, is_good:
     )
 
 
-def _stayed(task: Task, state: State, line: Line) -> State:
+def _stayed(task: Task, state: Iterate, line: Line) -> Iterate:
     """With a larger shift: for a far shorter step, or for a matrix that can be factored."""
     at, is_factored = line.at, line.system.is_factored
     smooth = at.unit * (at.reach / at.size)
@@ -69,7 +69,7 @@ def _stayed(task: Task, state: State, line: Line) -> State:
     )
 
 
-def _lacking(task: Task, state: State, line: Line) -> Scalar:
+def _lacking(task: Task, state: Iterate, line: Line) -> Scalar:
     """The shift that would about halve the step."""
     curvature = newton.gain(state, line.at, line.step) + state.barrier * line.span**2
     return curvature / jnp.maximum(jnp.sum((line.step.w / line.at.unit) ** 2), task.eps**2)

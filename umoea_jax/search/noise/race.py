@@ -27,7 +27,7 @@ def neighbours(key: Array, u: Point, cell: Point, variables: Variables, count: i
     return jnp.where(variables.discrete, moved % 1, u)
 
 
-def placings(
+def ranking(
     runners: Points,
     alive: Count,
     is_last: Flag,
@@ -56,10 +56,10 @@ def placings(
     # A few draws may show no scatter at all.
     own = own._replace(deviation=jnp.fmax(own.deviation, own.deviation[0]))
     c, doubt, final = own.mean[:, 1:], own.error[:, 1:], own.deviation[:, 1:] / fresh**0.5
-    feared = jnp.where(
+    upper_error = jnp.where(
         is_favourite[:, None], final - _CHANCE / MARGIN * doubt, (AIM * final + doubt) / MARGIN
     )
-    violation = excess(c, jnp.where(is_equality, -doubt, feared), is_equality, band).sum(1)
+    violation = excess(c, jnp.where(is_equality, -doubt, upper_error), is_equality, band).sum(1)
     gap = jnp.where(lead.draws > 0, lead.mean[:, 0] + is_last * _CHANCE * lead.error[:, 0], own.mean[:, 0])
     is_out = (np.arange(len(runners)) >= alive) | (own.draws == 0)
     is_repeat = jnp.tril((runners == runners[:, None]).all(2), -1).any(1)

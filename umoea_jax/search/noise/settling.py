@@ -28,11 +28,11 @@ from umoea_jax.search.ends import Ends
 from umoea_jax.search.noise import race
 from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess
 from umoea_jax.search.noise.surface import BLOCK, Fit, Surface
-from umoea_jax.search.outcome import Field, Outcome
+from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.space import Box
 from umoea_jax.support.bounds import library
 from umoea_jax.support.masking import select
-from umoea_jax.support.types import Count, Mask, Numbers, PerConstraint, Point, Points, Values
+from umoea_jax.support.types import AnyArray, Count, Mask, Numbers, PerConstraint, Point, Points, Values
 
 SHARE = 0.6  # of a run's budget
 
@@ -58,15 +58,15 @@ class Kind(IntEnum):
     CONFIRMATION = 3
 
 
-class Answer(NamedTuple):
+class Estimate(NamedTuple):
     """A point, and what fresh draws have shown of it. Without any, `draws` is 0."""
 
-    x: Field
-    draws: Field
-    mean: Field  # of f, g and h
-    errors: Field
-    band: Field  # of each constraint
-    violation: Field
+    x: AnyArray
+    draws: AnyArray
+    mean: AnyArray  # of f, g and h
+    errors: AnyArray
+    band: AnyArray  # of each constraint
+    violation: AnyArray
 
 
 class SettlingState(NamedTuple):
@@ -172,7 +172,7 @@ class Settling:
             state = state._replace(runners=jnp.where(kind == Kind.HEAT, self._raced(state), state.runners))
         return self._lined_up(state._replace(left=state.left - 1))
 
-    def answer(self, state: SettlingState) -> Answer:
+    def answer(self, state: SettlingState) -> Estimate:
         values = state.values[self._rows(Kind.CONFIRMATION)]
         fresh = Sample.of(values, _is_usable(values))
         errors = jnp.where(fresh.draws > 1, fresh.error, jnp.nan)
@@ -180,10 +180,10 @@ class Settling:
         # With no `eq_tol` to keep inside, a noisy equality can at best be indistinguishable from zero.
         band = state.band + (self._is_equality & self.exact) * (AIM + 1) * known
         violation = excess(fresh.mean[1:], known, self._is_equality, band).sum()
-        return Answer(state.runners[0], fresh.draws, fresh.mean, errors, band, violation)
+        return Estimate(state.runners[0], fresh.draws, fresh.mean, errors, band, violation)
 
     def settled(
-        self, found: Outcome, answer: Answer, evals: Field, marks: Numbers, target: Numbers
+        self, found: Outcome, answer: Estimate, evals: AnyArray, marks: Numbers, target: Numbers
     ) -> Outcome:
         """The search's outcome after so many evaluations in all, and the answer if the run has finished."""
         xp = library((found, answer))
@@ -241,10 +241,10 @@ class Settling:
         is_near = (jnp.abs(u - centre) <= _REACH * state.radius + self._cell(state.box) / 2).all(1)
         surface = state.surface._replace(origin=centre, radius=state.radius)
         surface, fit = surface.fitted(u, values, is_near & _is_usable(values))
-        # A constraint's errors count by its multiplier, which is roughly the ratio of the slopes.
-        slopes = jnp.linalg.norm(surface.slopes, axis=0)
-        known = jnp.hypot(slopes, jnp.linalg.norm(fit.slope_errors, axis=0))
-        multipliers = jnp.append(1, slopes[0] / or_one(known[1:]))
+        # A constraint's errors count by its multiplier, which is roughly the ratio of the derivatives.
+        jacobian = jnp.linalg.norm(surface.jacobian, axis=0)
+        known = jnp.hypot(jacobian, jnp.linalg.norm(fit.slope_errors, axis=0))
+        multipliers = jnp.append(1, jacobian[0] / or_one(known[1:]))
         errors = jnp.linalg.norm(fit.slope_errors * multipliers * self._matters(fit), axis=1)
         return surface._replace(caution=_CAUTION * errors), fit
 
@@ -278,7 +278,9 @@ class Settling:
         is_real = miss**2 * sample.draws > MARGIN**2 * variance
         pooled = jnp.where(is_real, 1, state.pooled + 1)
         rounding = (
-            100 * jnp.finfo(values.dtype).eps * jnp.sum(jnp.abs(surface.slopes.T) / or_one(surface.radius), 1)
+            100
+            * jnp.finfo(values.dtype).eps
+            * jnp.sum(jnp.abs(surface.jacobian.T) / or_one(surface.radius), 1)
         )
         margins = AIM * jnp.sqrt(variance / self._fresh) + 2 * is_real * jnp.abs(miss) + rounding
         measured = state._replace(
@@ -294,7 +296,7 @@ class Settling:
         )
         is_last = jnp.asarray(np.roll(self._heats, -1) != self._heats + 1)[stage]
         alive, limits = jnp.asarray(self._alive)[stage], (self._is_equality, state.band)
-        return state.runners[race.placings(state.runners, alive, is_last, laps, beside, limits, self._fresh)]
+        return state.runners[race.ranking(state.runners, alive, is_last, laps, beside, limits, self._fresh)]
 
     def _lined_up(self, state: SettlingState) -> SettlingState:
         """If a race begins: the favourite, its more cautious twin, and the search's leaders or neighbours."""

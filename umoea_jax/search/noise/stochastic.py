@@ -18,7 +18,7 @@ from jax import Array, lax
 from umoea_jax.local.interior import Oracle
 from umoea_jax.search.budget import Budget, Slots
 from umoea_jax.search.model import Draws, standard_key
-from umoea_jax.search.noise.settling import SHARE, Answer, Settling, SettlingState
+from umoea_jax.search.noise.settling import SHARE, Estimate, Settling, SettlingState
 from umoea_jax.search.noise.surface import BLOCK
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.patience import Patience
@@ -126,7 +126,7 @@ class Stochastic:
     def next_stage(self, state: StochasticState) -> Count:
         return jnp.where(self.is_over(state), OVER, 0).astype(jnp.int32)
 
-    def answer(self, state: StochasticState) -> Answer:
+    def answer(self, state: StochasticState) -> Estimate:
         answer = self.settling.answer(state.settling)
         return answer._replace(draws=answer.draws * self.is_over(state))
 

@@ -48,7 +48,7 @@ class Surface(NamedTuple):
     radius: Point
     level: Row
     weights: Float[Array, "terms 1+m"]
-    caution: Point  # f's price for the square of a step, so that a slope within its error leads nowhere
+    caution: Point  # f's penalty on the square of a step, so that a slope within its error leads nowhere
 
     @classmethod
     def flat(cls, origin: Point, width: int) -> Surface:
@@ -62,7 +62,7 @@ class Surface(NamedTuple):
         return self.level + dot(_terms(step), self.weights)
 
     @property
-    def slopes(self) -> Float[Array, "D 1+m"]:
+    def jacobian(self) -> Float[Array, "D 1+m"]:
         """On average, over the radius."""
         return 3**0.5 * self.weights[: len(self.origin)]
 

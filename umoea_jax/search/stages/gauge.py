@@ -26,7 +26,7 @@ def ask(machine: Machine, state: State) -> tuple[State, tuple[Population, Points
     """Around the leader's best point without any slack; but at first, around the least violating."""
     box, ledger = state.inputs.box, state.ledger
     context = machine.context(state)._replace(limits=machine.searched(state))
-    best = machine.arena.champions(state.cycle, context).take(state.cycle.leader)
+    best = machine.ensemble.member_bests(state.cycle, context).take(state.cycle.leader)
     is_unmeasured = (ledger.violation > 0) & ~jnp.any(ledger.band) & ~jnp.any(state.band.width)  # type: ignore[arg-type]
     centre = select(is_unmeasured, ledger.best, best._replace(x=machine.decode(state, best.x)))
     points = machine.asked(
@@ -40,8 +40,8 @@ def tell(machine: Machine, state: State, centre: Population, points: Points, val
     band = bands.by_neighbours(centre.x, centre.c, sizes, points, values[:, 1:], machine.variables)
     band = band.of_equalities(machine.limits.is_equality)
     state = machine.pay(state, points, values, GAUGE_POINTS)._replace(band=band)
-    unpriced = Measured(band.width, jnp.full_like(band.width, jnp.nan))
-    return machine.pay(state, centre.x[None], jnp.append(centre.f, centre.c)[None], 0, unpriced)
+    measured = Measured(band.width, jnp.full_like(band.width, jnp.nan))
+    return machine.pay(state, centre.x[None], jnp.append(centre.f, centre.c)[None], 0, measured)
 
 
 def _neighbours(key: PRNGKeyArray, point: Point, box: Box, variables: Variables, dim: Count | None) -> Points:

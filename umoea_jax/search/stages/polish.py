@@ -86,8 +86,8 @@ def wants_iteration(machine: Machine, state: State) -> Flag:
     # BFGS needs the solver's own long patience to learn its way along a kink.
     idle, is_exact = polish.solver.record.idle, polish.solver.curvature.is_exact
     patience = _MOST_IDLE + machine.dim
-    is_lively = (idle <= patience) | (is_leading(machine, state) & (~is_exact | (idle <= 2 * patience)))
-    has_time = is_lively & (polish.solver.iterations < machine.most_iterations)
+    is_progressing = (idle <= patience) | (is_leading(machine, state) & (~is_exact | (idle <= 2 * patience)))
+    has_time = is_progressing & (polish.solver.iterations < machine.most_iterations)
     return is_running & has_time & machine.can_pay(state, machine.iteration_cost)
 
 
@@ -182,7 +182,7 @@ def settle(machine: Machine, state: State, *passed: Any) -> State:
     state = machine.pay(state, points, values, cost)._replace(polish=polish)
     if not machine.exact:
         return state
-    # The iterate is entered again, with the bands that its slopes show.
+    # The iterate is entered again, with the bands that its derivatives show.
     measured = Measured(band_of(machine, state), jnp.where(polish.is_unconstrained, jnp.nan, settled.y))
     return machine.pay(state, point_of(machine, state)[None], polish.values[None], 0, measured)
 
@@ -211,7 +211,7 @@ def _wants_hessian(state: State) -> Flag:
 
 
 def band_of(machine: Machine, state: State) -> PerConstraint:
-    """Slopes do not show the terms of integers."""
+    """Derivatives do not show the terms of integers."""
     band = state.polish.solver.band
     has_integers = machine.exact and machine.variables.discrete.any()
     return jnp.maximum(band, 8 * state.band.rounding) if has_integers else band

@@ -12,7 +12,7 @@ from umoea_jax.local.interior.task import or_one
 from umoea_jax.search.machine import Machine, evaluated
 from umoea_jax.search.questions import AskJacobian, AskNeighbours, AskValues
 from umoea_jax.search.stages.polish import task_of, whole
-from umoea_jax.search.state import Asked, State
+from umoea_jax.search.state import Proposal, State
 from umoea_jax.support import cholesky
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Points, Values
@@ -35,7 +35,7 @@ def derive(machine: Machine, state: State) -> tuple[State, tuple[Points | None, 
 
 def step(
     machine: Machine, state: State, near: Points | None, answer: Values | Jacobian
-) -> tuple[State, tuple[Asked, AskValues]]:
+) -> tuple[State, tuple[Proposal, AskValues]]:
     best, box, free = state.cycle.best, state.inputs.box, machine.continuous
     if near is None:
         jacobian = answer[:, free]
@@ -57,7 +57,7 @@ def step(
 
 
 def adopt(
-    machine: Machine, state: State, near: Points | None, answer: Array, asked: Asked, values: Values
+    machine: Machine, state: State, near: Points | None, answer: Array, asked: Proposal, values: Values
 ) -> State:
     context = machine.context(state)
     repaired = evaluated(asked.x[0], values[0])
@@ -67,7 +67,7 @@ def adopt(
     if near is not None:
         points, values = jnp.concatenate([points, near]), jnp.concatenate([values, answer])
     return machine.pay(state, points, values, machine.jacobian_cost + 1)._replace(
-        cycle=machine.arena.adopt(state.cycle, repaired, context),
+        cycle=machine.ensemble.adopt(state.cycle, repaired, context),
         repair=jnp.where(fitness.violation > 0, share, 0),
     )
 

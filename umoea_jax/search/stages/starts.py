@@ -1,4 +1,4 @@
-"""Where the local solver starts next: at an episode's best point, at the prospect, or anywhere."""
+"""Where the local solver starts next: at an episode's best point, at the infeasible elite, or anywhere."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ _SHORT = 40  # iterations of a descent, and one for each variable
 _EXPLORATIONS = 40  # descents from anywhere, in a run
 _AWAITED = 4  # of those, for each episode begun
 _CONFIRMED = 10  # arrivals at the best end, after which no more are made
-_AMPLE = 4  # descents of full length: a smaller budget has none to spare for the prospect
+_AMPLE = 4  # descents of full length: a smaller budget has none to spare for the infeasible elite
 
 
 def request(
@@ -76,16 +76,16 @@ def conclude(machine: Machine, state: State) -> State:
 
 
 def _with_free_time(machine: Machine, state: State) -> State:
-    """The prospect comes first, and then a start from anywhere."""
+    """The infeasible elite comes first, and then a start from anywhere."""
     has_time = machine.can_pay(state, state.inputs.budget.reserve + machine.batch)
     has_time &= machine.algorithm.restarts is not None
     is_ample = state.inputs.budget.evals // (machine.jacobian_cost + 1) >= _AMPLE * machine.most_iterations
-    beckons = is_ample & state.prospect.beckons(state.ledger, _weighted(machine, state))
-    tried = state._replace(prospect=state.prospect._replace(is_tried=jnp.array(True)))
-    prospecting = request(tried, state.prospect.point.x, is_awaited=False)
+    is_promising = is_ample & state.infeasible_elite.is_promising(state.ledger, _weighted(machine, state))
+    tried = state._replace(infeasible_elite=state.infeasible_elite._replace(is_tried=jnp.array(True)))
+    from_elite = request(tried, state.infeasible_elite.point.x, is_awaited=False)
     explores, exploring = _exploration(machine, state)
     free = state._replace(polish=state.polish._replace(phase=jnp.int32(PolishPhase.IDLE)))
-    return select(has_time & (beckons | explores), select(beckons, prospecting, exploring), free)
+    return select(has_time & (is_promising | explores), select(is_promising, from_elite, exploring), free)
 
 
 def _exploration(machine: Machine, state: State) -> tuple[Flag, State]:
@@ -108,7 +108,9 @@ def _anywhere(machine: Machine, state: State) -> Point:
 
 
 def offer(machine: Machine, state: State, point: Population) -> State:
-    return state._replace(prospect=state.prospect.offered(point, state.ledger, _weighted(machine, state)))
+    return state._replace(
+        infeasible_elite=state.infeasible_elite.offered(point, state.ledger, _weighted(machine, state))
+    )
 
 
 def _weighted(machine: Machine, state: State) -> Limits:

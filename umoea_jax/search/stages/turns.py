@@ -17,21 +17,21 @@ _AT_REST = 1e-5  # of the box: the spread of an episode's best points that makes
 
 
 def is_wanted(machine: Machine, state: State) -> Flag:
-    is_over = machine.arena.phase_is_over(state.cycle, machine.progress(state))
+    is_over = machine.ensemble.phase_is_over(state.cycle, machine.progress(state))
     return is_breeding(state) & (is_over | episode_is_spent(machine, state))
 
 
 def turn(machine: Machine, state: State) -> State:
     """Go on with the cycle, perhaps after a repair of its best point, or end the episode."""
     context = machine.context(state)
-    state = state._replace(cycle=machine.arena.turn(state.cycle, context))
+    state = state._replace(cycle=machine.ensemble.turn(state.cycle, context))
     state, has_stalled = _watch(machine, state)
     ends = has_stalled | episode_is_spent(machine, state)
     best = state.cycle.best._replace(x=machine.decode(state, state.cycle.best.x))
     is_infeasible = context.fitness(best).violation > 0
     state = state._replace(repair=(~ends & is_infeasible).astype(machine.dtype))
     ended = state._replace(activity=jnp.int32(Activity.BETWEEN_EPISODES))
-    if machine.consults:
+    if machine.refines:
         nowhere = Population(best.x, *jax.tree.map(lambda field: field * jnp.nan, best[1:]))
         ended = ended._replace(
             activity=jnp.int32(Activity.ON_HOST), finding=Ledger.blank(nowhere, machine.exact)
@@ -77,7 +77,7 @@ def restart(machine: Machine, state: State) -> State:
     return state._replace(
         activity=jnp.int32(Activity.EVOLVING),
         episode=episode,
-        cycle=machine.arena.begin(state.cycle, *schedule.cast(episode, best, box)),
+        cycle=machine.ensemble.begin(state.cycle, *schedule.cast(episode, best, box)),
         inputs=state.inputs._replace(box=box),
     )
 
@@ -93,12 +93,12 @@ def _watch(machine: Machine, state: State) -> tuple[State, Flag]:
     """Note the episode's progress, and say whether it has stalled."""
     best = state.cycle.best
     relaxed = machine.context(state).limits
-    forgiven = machine.searched(state).excess(best.c) > relaxed.excess(best.c)
-    leans_on_slack = jnp.any(forgiven & jnp.isfinite(relaxed.allowance))
+    is_relaxed = machine.searched(state).excess(best.c) > relaxed.excess(best.c)
+    uses_slack = jnp.any(is_relaxed & jnp.isfinite(relaxed.allowance))
     width = state.inputs.box.upper - state.inputs.box.lower
     spread = jnp.max(jnp.where(width > 0, state.cycle.source.spread / width, 0))
     episode, has_stalled = machine.schedule(state.inputs).watch(
-        state.episode, state.ledger, relaxed.fitness(best), leans_on_slack, spread
+        state.episode, state.ledger, relaxed.fitness(best), uses_slack, spread
     )
     return state._replace(episode=episode), has_stalled
 

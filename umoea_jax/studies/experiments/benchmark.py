@@ -11,7 +11,7 @@ import numpy as np
 from umoea_jax import Result
 from umoea_jax.results import drawing
 from umoea_jax.studies.experiments import cec2010_tables, competition_tables, success_rates
-from umoea_jax.studies.experiments.experiment import Experiment, Options
+from umoea_jax.studies.experiments.experiment import Experiment, StudyOptions
 from umoea_jax.studies.experiments.overhead import METHODS, overhead_table, timings
 from umoea_jax.studies.experiments.problem_selection import SUITES, Dims, as_list, select
 from umoea_jax.studies.experiments.study import Study, conclude
@@ -29,7 +29,7 @@ def benchmark(
     problems: str | Sequence[str] | None = None,
     dims: Dims = None,
     overhead: str = "scaled",
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Run a suite by its protocol, beside the published or best known values.
 

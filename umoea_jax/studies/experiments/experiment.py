@@ -35,7 +35,7 @@ from umoea_jax.support.checks import is_whole
 Entrant = Algorithm | External
 
 
-class Options(TypedDict, total=False):
+class StudyOptions(TypedDict, total=False):
     """What every study takes. docs/studies.md gives the defaults."""
 
     algorithm: Entrant | str | None

@@ -22,8 +22,8 @@ from problems_jax.variables import PyTree
 from umoea_jax import Result
 from umoea_jax.evaluation.probe import Probe
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
-from umoea_jax.host.surrogate.archive import Cube
-from umoea_jax.host.tally import Tally
+from umoea_jax.host.ledger import HostLedger
+from umoea_jax.host.surrogate.archive import UnitCube
 from umoea_jax.ranking.bands import STEP
 from umoea_jax.results.calls import Calls, Failure
 from umoea_jax.results.identity import digest, refusal
@@ -166,7 +166,7 @@ class _Referee:
         self._request = request
         self._probe = probe
         self._box = Box.of(request.problem, request.dtype)
-        self._cube = Cube(self._box, request.problem.variables)
+        self._cube = UnitCube(self._box, request.problem.variables)
         self._bounds = [
             request.problem.variables.flatten(b) for b in (request.problem.lower, request.problem.upper)
         ]
@@ -262,7 +262,7 @@ class _Referee:
         counts = self._allowed(points) & (not error)
         points[~counts], values[~counts] = middle, np.nan
         bands = dict.fromkeys(map(np.ndarray.tobytes, points), np.zeros(sum(sizes))) | self._bands
-        outcome = Tally(request, self._box, sizes[0], points, values, bands=bands).outcome()
+        outcome = HostLedger(request, self._box, sizes[0], points, values, bands=bands).outcome()
         outcome = outcome._replace(evals=np.int32(len(self._points)), finished=np.True_)
         failure = Failure(len(self._points), "raised", error, tuple(middle[0].tolist()))
         return Progress(outcome, None, Calls((failure,), 1) if error else Calls())

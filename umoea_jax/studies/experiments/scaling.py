@@ -13,7 +13,7 @@ import problems_jax
 from problems_jax import Problem
 from umoea_jax.results import drawing
 from umoea_jax.results.table import Table, Value
-from umoea_jax.studies.experiments.experiment import Experiment, Options
+from umoea_jax.studies.experiments.experiment import Experiment, StudyOptions
 from umoea_jax.studies.experiments.problem_selection import as_dims, select
 from umoea_jax.studies.experiments.study import Study, conclude
 
@@ -30,7 +30,7 @@ def scaling_study(
     *,
     dims: Sequence[int] = (5, 10, 15, 20, 25, 30),
     target: float = 1e-4,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Evaluations until a feasible f as good as `target` at each dimension, in 50 runs, with a quadratic fit.
 

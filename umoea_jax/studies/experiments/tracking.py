@@ -12,7 +12,7 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree
 from umoea_jax.results import drawing
 from umoea_jax.results.table import Table
-from umoea_jax.studies.experiments.experiment import Experiment, Options, whole
+from umoea_jax.studies.experiments.experiment import Experiment, StudyOptions, whole
 from umoea_jax.studies.experiments.parameters import our_own
 from umoea_jax.studies.experiments.problem_selection import protocol_gradients, select
 from umoea_jax.studies.experiments.study import Study, conclude
@@ -34,7 +34,7 @@ def tracking_study(
     dim: int | None = None,
     steps: int = 10,
     drift: float = 0.002,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Solve the problem for each of `args` in turn, from the previous result and afresh.
 

@@ -15,7 +15,7 @@ from umoea_jax.results import drawing
 from umoea_jax.results.table import Table
 from umoea_jax.studies.experiments import cec2010_tables
 from umoea_jax.studies.experiments.ablations import ablations
-from umoea_jax.studies.experiments.experiment import Entrant, Experiment, Options, as_entrant
+from umoea_jax.studies.experiments.experiment import Entrant, Experiment, StudyOptions, as_entrant
 from umoea_jax.studies.experiments.external import External, check_fair
 from umoea_jax.studies.experiments.parameters import our_own, with_setting
 from umoea_jax.studies.experiments.problem_selection import Dims, Problems, select, suite_of
@@ -41,7 +41,7 @@ def algorithm_study(
     problems: Problems = "cec2010",
     *,
     dims: Dims = None,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Run several algorithms, given as a list or by label, and set each against the first."""
     if "algorithm" in options or isinstance(algorithms, str | Entrant):
@@ -64,7 +64,7 @@ def algorithm_study(
 
 
 def parameter_study(
-    problems: Problems = "cec2010", *, dims: Dims = None, **options: Unpack[Options]
+    problems: Problems = "cec2010", *, dims: Dims = None, **options: Unpack[StudyOptions]
 ) -> Study:
     """The paper's two sweeps: cycle lengths of 25, 50 and 75, and mixing stages of a third and a half."""
     groups = {path: _swept(options, path, values) for path, values in _PAPER_SETTINGS.items()}
@@ -77,7 +77,7 @@ def sweep(
     problems: Problems = "cec2010",
     *,
     dims: Dims = None,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Rank the values of one parameter, named by its path as in `with_setting`."""
     return _ranked(
@@ -90,7 +90,7 @@ def component_study(
     *,
     dims: Dims = None,
     only: Sequence[str] | None = None,
-    **options: Unpack[Options],
+    **options: Unpack[StudyOptions],
 ) -> Study:
     """Set the complete algorithm against itself with one part changed.
 
@@ -106,7 +106,7 @@ def component_study(
     return _ranked("components", {"ranking": chosen}, select(problems, dims), options)
 
 
-def _swept(options: Options, path: str, values: Sequence[object]) -> Variants:
+def _swept(options: StudyOptions, path: str, values: Sequence[object]) -> Variants:
     variants = {
         f"{path}={format(value, '.4g' if isinstance(value, float) else '')}": with_setting(
             our_own(options.get("algorithm")), path, value
@@ -118,7 +118,9 @@ def _swept(options: Options, path: str, values: Sequence[object]) -> Variants:
     return variants
 
 
-def _ranked(study: str, groups: dict[str, Variants], cells: dict[Cell, Problem], options: Options) -> Study:
+def _ranked(
+    study: str, groups: dict[str, Variants], cells: dict[Cell, Problem], options: StudyOptions
+) -> Study:
     algorithms = {label: algorithm for variants in groups.values() for label, algorithm in variants.items()}
     tasks = [(problem, *variant) for variant in algorithms.items() for problem in cells.values()]
     experiment = Experiment(study, len(tasks), **options)

@@ -12,7 +12,7 @@ from umoea_jax.studies.statistics.cells import problem_name
 from umoea_jax.studies.statistics.published import Cell, Figures
 from umoea_jax.studies.statistics.runs import Runs
 
-Row = dict[str, Field]
+CsvRow = dict[str, Field]
 
 # Headers are matched in lower case, by their letters and digits alone. The first spelling found wins.
 HEADERS = {
@@ -65,7 +65,7 @@ def read_results(
         (row[name] for row in rows for name in NUMBERS if name in row), separator
     )
     problems = _problem_names([_name(row["problem"]) for row in rows], suite)
-    groups: dict[str, dict[Cell, list[Row]]] = {}
+    groups: dict[str, dict[Cell, list[CsvRow]]] = {}
     spellings: dict[str, str] = {}
     for row in rows:
         name = _name(row["algorithm"]) if "algorithm" in row else path.stem
@@ -92,7 +92,7 @@ def _problem_names(written: list[str], suite: str | None) -> dict[str, str]:
     return names
 
 
-def _read(path: Path, encoding: str | None, given: dict[str, object]) -> tuple[str, list[Row]]:
+def _read(path: Path, encoding: str | None, given: dict[str, object]) -> tuple[str, list[CsvRow]]:
     """The separator, and each row's fields under our own names for the columns."""
     separator, ((header_line, header), *body) = read_rows(path, _is_header, WANTED, encoding)
     given = {name: value for name, value in given.items() if value is not None}
@@ -170,7 +170,7 @@ def _number(field: Field, decimal: str | None) -> float:
     return field.number(decimal)
 
 
-def _runs(rows: list[Row], decimal: str | None) -> Runs:
+def _runs(rows: list[CsvRow], decimal: str | None) -> Runs:
     seen: dict[str, int] = {}
     for seed in (row["seed"] for row in rows if "seed" in row and row["seed"].text):
         if seen.setdefault(seed.text, seed.line) != seed.line:
@@ -179,7 +179,7 @@ def _runs(rows: list[Row], decimal: str | None) -> Runs:
     return Runs(f, violation, feasible, any(row["maximize"].flag() for row in rows if "maximize" in row))
 
 
-def _run(row: Row, decimal: str | None) -> tuple[float, float, bool]:
+def _run(row: CsvRow, decimal: str | None) -> tuple[float, float, bool]:
     f = _number(row["f"], decimal)
     violation = _number(row["violation"], decimal) if "violation" in row else math.nan
     if violation < 0 or ("violation" in row and "feasible" not in row and math.isnan(violation)):
@@ -193,7 +193,7 @@ def _run(row: Row, decimal: str | None) -> tuple[float, float, bool]:
     return f, 0.0 if feasible else violation, feasible
 
 
-def _figures(rows: list[Row], decimal: str | None) -> Figures:
+def _figures(rows: list[CsvRow], decimal: str | None) -> Figures:
     row, *repeats = rows
     if repeats:
         raise repeats[0]["problem"].error(

@@ -6,16 +6,19 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Matrix, Vector, largest, times
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.hessian import Limited
-from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
+from umoea_jax.host.refinement.hessian import LimitedMemoryBfgs
+from umoea_jax.host.refinement.oracle import HostOracle, Refining
+from umoea_jax.host.refinement.protocol import EvaluatedPoint
 from umoea_jax.host.refinement.sqp import inside, onto_bounds
-from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, Subproblem
+from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, ElasticQp
 
 _NUDGES = 60
 _NEIGHBOURS = 24
 
 
-def land(oracle: Oracle, point: Point, box: Range) -> Asking[Point | None]:
+def restore_feasibility(
+    oracle: HostOracle, point: EvaluatedPoint, box: Range
+) -> Refining[EvaluatedPoint | None]:
     """A feasible point of the box very near this one, or None.
 
     Constraints that leave no room between them, as x ≤ M·b and x ≥ 0 do at b = 0, are met only by exact
@@ -25,29 +28,29 @@ def land(oracle: Oracle, point: Point, box: Range) -> Asking[Point | None]:
         return point
     if not box.free.any():
         return None
-    slopes = (yield from oracle.slopes(point, box.free))[1:]
+    jacobian = (yield from oracle.jacobian(point, box.free))[1:]
     for nearness in (oracle.eps**0.7, oracle.eps**0.45):
         trial = yield from oracle.point(_snapped(point.x, box, nearness * oracle.scale(point.x)))
         off_bounds = box.fixing((trial.x == box.lower) | (trial.x == box.upper), trial.x)
         for within in (off_bounds, off_bounds, box):
             if oracle.meets(trial) or not trial.finite:
                 break
-            if within.free.any() and not (within is box and _within_rounding(oracle, trial, slopes)):
-                trial = yield from oracle.point(_projected(oracle, trial, slopes, within))
+            if within.free.any() and not (within is box and _within_rounding(oracle, trial, jacobian)):
+                trial = yield from oracle.point(_projected(oracle, trial, jacobian, within))
         for _ in range(_NUDGES):
-            if not oracle.meets(trial) and _within_rounding(oracle, trial, slopes):
-                trial = yield from _nudged(oracle, trial, slopes, box)
+            if not oracle.meets(trial) and _within_rounding(oracle, trial, jacobian):
+                trial = yield from _nudged(oracle, trial, jacobian, box)
         if oracle.meets(trial):
             return trial
     return None
 
 
-def _within_rounding(oracle: Oracle, point: Point, slopes: Matrix) -> bool:
-    return bool((oracle.band.excess(point.c) <= _margin(oracle, point, slopes)).all())
+def _within_rounding(oracle: HostOracle, point: EvaluatedPoint, jacobian: Matrix) -> bool:
+    return bool((oracle.band.excess(point.c) <= _margin(oracle, point, jacobian)).all())
 
 
-def _margin(oracle: Oracle, point: Point, slopes: Matrix) -> Vector:
-    return oracle.rounding * times(np.abs(slopes), np.abs(point.x))
+def _margin(oracle: HostOracle, point: EvaluatedPoint, jacobian: Matrix) -> Vector:
+    return oracle.rounding * times(np.abs(jacobian), np.abs(point.x))
 
 
 def _snapped(x: Vector, box: Range, near: Vector) -> Vector:
@@ -55,15 +58,15 @@ def _snapped(x: Vector, box: Range, near: Vector) -> Vector:
     return onto_bounds(np.where(np.abs(x - short) <= near, short, x), box, near)
 
 
-def _projected(oracle: Oracle, point: Point, slopes: Matrix, box: Range) -> Vector:
+def _projected(oracle: HostOracle, point: EvaluatedPoint, jacobian: Matrix, box: Range) -> Vector:
     """The least change that meets the linearised constraints, with a margin where they leave room for one."""
     free = box.free
     scale = oracle.scale(point.x)
-    rows = (slopes * scale)[:, free]
+    rows = (jacobian * scale)[:, free]
     size = np.abs(rows).max(1)
     movable = size > 0
     size[~movable] = 1
-    margin = _margin(oracle, point, slopes)
+    margin = _margin(oracle, point, jacobian)
     # The programme is magnified until the miss is 1, since its solvers have tolerances of their own.
     zoom = largest((inside(oracle.band, margin).excess(point.c) / size)[movable])
     if zoom == 0:
@@ -76,8 +79,8 @@ def _projected(oracle: Oracle, point: Point, slopes: Matrix, box: Range) -> Vect
     for _ in range(2):
         limits = inside(oracle.band, margin).from_origin(point.c, size * zoom).take(movable)
         n = len(weight)
-        step = Subproblem(
-            np.zeros((n, n)) if n <= DENSE_UP_TO else Limited(np.zeros(n)).matrix,
+        step = ElasticQp(
+            np.zeros((n, n)) if n <= DENSE_UP_TO else LimitedMemoryBfgs(np.zeros(n)).matrix,
             weight,
             np.zeros(n),
             (rows / size[:, None])[movable],
@@ -99,7 +102,9 @@ def _projected(oracle: Oracle, point: Point, slopes: Matrix, box: Range) -> Vect
     return onto_bounds(x, box, 1e-3 * zoom * scale)
 
 
-def _nudged(oracle: Oracle, point: Point, slopes: Matrix, box: Range) -> Asking[Point]:
+def _nudged(
+    oracle: HostOracle, point: EvaluatedPoint, jacobian: Matrix, box: Range
+) -> Refining[EvaluatedPoint]:
     """The neighbour in the last bits that breaks the fewest rows.
 
     An equality written as two inequalities holds only where the rounding happens to give exactly zero.
@@ -108,19 +113,21 @@ def _nudged(oracle: Oracle, point: Point, slopes: Matrix, box: Range) -> Asking[
     rng = oracle.rng
     x = point.x
     miss = point.c - oracle.band.clip(point.c)
-    rows, columns = np.nonzero((slopes != 0) & (miss != 0)[:, None] & box.free & (x != 0))
+    rows, columns = np.nonzero((jacobian != 0) & (miss != 0)[:, None] & box.free & (x != 0))
     if not len(rows):
         return point
     each = np.arange(_NEIGHBOURS)
-    mended, shaken = rng.integers(len(rows), size=(2, _NEIGHBOURS))
+    mended, perturbed = rng.integers(len(rows), size=(2, _NEIGHBOURS))
     bit = np.spacing(np.abs(x).astype(oracle.task.dtype)) * (x != 0)
-    step = -miss[rows[mended]] / slopes[rows[mended], columns[mended]]
+    step = -miss[rows[mended]] / jacobian[rows[mended], columns[mended]]
     points = np.tile(x, (_NEIGHBOURS, 1))
     points[each, columns[mended]] += np.sign(step) * np.maximum(np.abs(step), bit[columns[mended]])
-    points[each, columns[shaken]] += bit[columns[shaken]] * rng.integers(-3, 4, _NEIGHBOURS) * (each % 3 > 0)
+    points[each, columns[perturbed]] += (
+        bit[columns[perturbed]] * rng.integers(-3, 4, _NEIGHBOURS) * (each % 3 > 0)
+    )
     points = oracle.representable(box.clip(points))
     values = yield from oracle.values(points)
     excess = oracle.band.excess(values[:, 1:])
-    far = ~(excess <= _margin(oracle, point, slopes)).all(1) | ~np.isfinite(values[:, 0])
+    far = ~(excess <= _margin(oracle, point, jacobian)).all(1) | ~np.isfinite(values[:, 0])
     best = np.lexsort(((excess > 0).sum(1), (points == x).all(1), far))[0]
-    return point if far[best] else Point(points[best], values[best])
+    return point if far[best] else EvaluatedPoint(points[best], values[best])

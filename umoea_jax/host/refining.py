@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from umoea_jax.host.protocol import Asking
-from umoea_jax.host.refinement.protocol import Evaluated, Settled, Task
+from umoea_jax.host.refinement.protocol import EvaluatedPoint, RefinementTask, Settled
 from umoea_jax.search.ledger import Measured
 from umoea_jax.search.machine import Machine
 from umoea_jax.search.outcome import Outcome
@@ -16,11 +16,11 @@ from umoea_jax.search.state import State
 from umoea_jax.support.types import Numbers
 
 # Enters points with their values, charges a cost, and takes what has been measured of them.
-Record = Callable[[np.ndarray, np.ndarray, int, Measured | None], None]
+Enter = Callable[[np.ndarray, np.ndarray, int, Measured | None], None]
 
 
-def consult(
-    request: Request, machine: Machine, outcome: Outcome, record: Record, latest: Callable[[], State]
+def refine_on_host(
+    request: Request, machine: Machine, outcome: Outcome, record: Enter, latest: Callable[[], State]
 ) -> Asking[bool]:
     """Pass on the search's questions, for as long as the run can pay and has no reason to stop.
 
@@ -75,14 +75,14 @@ def _has_arrived(state: State) -> bool:
     return bool(state.ledger.violation == 0 and -np.inf < state.ledger.best.f <= state.inputs.target)
 
 
-def _task(request: Request, machine: Machine, state: State, outcome: Outcome) -> Task:
+def _task(request: Request, machine: Machine, state: State, outcome: Outcome) -> RefinementTask:
     problem = request.problem
-    leaders_best = jax.tree.map(lambda field: field[state.cycle.leader], state.cycle.champions)
+    leaders_best = jax.tree.map(lambda field: field[state.cycle.leader], state.cycle.member_bests)
 
-    def evaluated(x: Numbers, f: Numbers, c: Numbers) -> Evaluated:
-        return Evaluated(np.array(x, np.float64), np.hstack([f, c]).astype(np.float64))
+    def evaluated(x: Numbers, f: Numbers, c: Numbers) -> EvaluatedPoint:
+        return EvaluatedPoint(np.array(x, np.float64), np.hstack([f, c]).astype(np.float64))
 
-    return Task(
+    return RefinementTask(
         variables=problem.variables,
         lower=problem.variables.flatten(problem.lower),
         upper=problem.variables.flatten(problem.upper),

@@ -19,16 +19,16 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Scalar
 
 
-class Prospect(NamedTuple):
+class InfeasibleElite(NamedTuple):
     point: Population
     is_tried: Flag
 
-    def offered(self, point: Population, ledger: Ledger, limits: Limits) -> Prospect:
+    def offered(self, point: Population, ledger: Ledger, limits: Limits) -> InfeasibleElite:
         """With `point` if it promises more, and twice as much as one that has been tried in vain."""
         bar = jnp.where(self.is_tried, 2, 1) * _promise(self.point, ledger, limits)
-        return select(_promise(point, ledger, limits) > bar, Prospect(point, jnp.array(False)), self)
+        return select(_promise(point, ledger, limits) > bar, InfeasibleElite(point, jnp.array(False)), self)
 
-    def beckons(self, ledger: Ledger, limits: Limits) -> Flag:
+    def is_promising(self, ledger: Ledger, limits: Limits) -> Flag:
         return ~self.is_tried & (_promise(self.point, ledger, limits) > 0)
 
 

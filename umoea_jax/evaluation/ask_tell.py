@@ -17,10 +17,10 @@ from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.memo import Memo, keys_of
 from umoea_jax.evaluation.recorder import Recorder
-from umoea_jax.host.protocol import Answers, Evaluated, Points, Search
+from umoea_jax.host.ledger import HostLedger
+from umoea_jax.host.protocol import Answers, Evaluated, HostPoints, Search
 from umoea_jax.host.searches import DescentSearch, search_named
-from umoea_jax.host.surrogate.archive import Cube
-from umoea_jax.host.tally import Tally
+from umoea_jax.host.surrogate.archive import UnitCube
 from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
 from umoea_jax.results.progress import Progress
 from umoea_jax.results.record import check_size
@@ -41,14 +41,14 @@ class _Round(NamedTuple):
     """The calls for one question. It is replaced in one step, so Ctrl-C never finds half of it."""
 
     start: int  # the number of its first call
-    asked: Points
-    points: Points  # to be called
+    asked: HostPoints
+    points: HostPoints  # to be called
     values: Answers
     waiting: Bool[np.ndarray, " n"]
     answered: int = 0
     is_cut: bool = False  # by a target that has been reached
 
-    def with_calls(self, points: Points) -> _Round:
+    def with_calls(self, points: HostPoints) -> _Round:
         return self._replace(
             points=np.concatenate([self.points, points]),
             values=np.pad(self.values, [(0, len(points)), (0, 0)], constant_values=np.nan),
@@ -56,7 +56,7 @@ class _Round(NamedTuple):
         )
 
 
-class Dialogue:
+class AskTell:
     """`points` are the flat points wanted next, and `wanted` the numbers of their calls.
 
     Only a call that gives values shows how many constraints there are. So the search is set up at the end of
@@ -74,7 +74,7 @@ class Dialogue:
         # None until the repeated call has shown it.
         self._is_noisy = True if job.plan.search == plan.NOISY else None
         self._clock = clock or Clock()
-        self._memo = Memo(Cube(inputs.box, request.problem.variables))
+        self._memo = Memo(UnitCube(inputs.box, request.problem.variables))
         self._search: Search | None = None
         self._sizes: tuple[int, int] | None = None  # the numbers of inequalities and equalities
         self._failures: list[Failure] = []
@@ -110,10 +110,10 @@ class Dialogue:
         return self._round.start + self._round.waiting.nonzero()[0]
 
     @property
-    def points(self) -> Points:
+    def points(self) -> HostPoints:
         return self.points_of(self.wanted)
 
-    def points_of(self, calls: CallNumbers) -> Points:
+    def points_of(self, calls: CallNumbers) -> HostPoints:
         return self._round.points[calls - self._round.start]
 
     def answer(
@@ -222,13 +222,13 @@ class Dialogue:
         if self._search is not None:
             return self._search.report(called)
         sizes = self._sizes or self._request.stated_sizes
-        tally = Tally(
+        ledger = HostLedger(
             self._request, self._inputs.box, sizes[0], called.points, _widened(called.values, 1 + sum(sizes))
         )
         if self._is_noisy:
-            return tally.outcome()._replace(reached_target=np.False_), Calls(averaged=0)
+            return ledger.outcome()._replace(reached_target=np.False_), Calls(averaged=0)
         has_no_start = self._request.is_local and self._is_over and not self.has_values
-        return tally.outcome()._replace(stalled=np.bool_(has_no_start)), Calls()
+        return ledger.outcome()._replace(stalled=np.bool_(has_no_start)), Calls()
 
     # Questions
 
@@ -267,7 +267,7 @@ class Dialogue:
             self._memo.add(keys, now.values)
         search.answer(asked, called)
 
-    def _take(self, start: int, asked: Points | None, search: Search | None = None) -> None:
+    def _take(self, start: int, asked: HostPoints | None, search: Search | None = None) -> None:
         """A round with fewer calls than the question has points is the run's last."""
         none = Evaluated.none(self._request, self._sizes or (0, 0))
         points = asked = none.points if asked is None else asked

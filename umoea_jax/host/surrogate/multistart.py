@@ -1,4 +1,8 @@
-"""The search for a run of few calls: a small sample of the box, then one descent after another."""
+"""The search for a run of few calls: a small sample of the box, then one descent after another.
+
+It is a multistart method (Rinnooy Kan and Timmer, 1987) whose descents share all their calls. In the place of
+clustering, a descent ends when it nears the end of an earlier one.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from umoea_jax.host.protocol import Asking, Points
-from umoea_jax.host.surrogate.archive import Archive, Indices, Rows, Vector
-from umoea_jax.host.surrogate.descent import Descent
-from umoea_jax.host.surrogate.step import PRICE
+from umoea_jax.host.protocol import Asking, HostPoints
+from umoea_jax.host.surrogate.archive import Archive, CallIndices, UnitPoint, UnitPoints
+from umoea_jax.host.surrogate.descent import TrustRegion
+from umoea_jax.host.surrogate.step import MAX_PENALTY
 from umoea_jax.search.questions import Question
 from umoea_jax.search.request import WIDTH
 
@@ -19,7 +23,7 @@ _FIRST_RADIUS = 0.3
 _SAME_BASIN = 0.02  # of the box
 
 
-class Frugal:
+class Multistart:
     """It never ends of itself. The number of points in a round goes by the budget, not by the workers."""
 
     def __init__(self, archive: Archive, max_evals: int, eps: float, rng: np.random.Generator) -> None:
@@ -35,7 +39,7 @@ class Frugal:
         self._chosen = np.empty((0, self._cube.dim))  # the latest points with other integers
         self._turns = itertools.count()
 
-    def search(self, guesses: Points) -> Asking[None]:
+    def search(self, guesses: HostPoints) -> Asking[None]:
         archive = self._archive
         dim = self._cube.dim
         count = self._whole_rounds(max(len(guesses), dim + 2)) - len(guesses)
@@ -43,7 +47,7 @@ class Frugal:
             yield from archive.call(np.concatenate([guesses, self._cube.decode(self._latin(count))]))
         while len(np.unique(archive.u[archive.usable], axis=0)) < 2:
             yield from self._call(self._latin(self._width))
-        yield from self._descend(Descent(archive, self._best(), _FIRST_RADIUS, self._eps))
+        yield from self._descend(TrustRegion(archive, self._best(), _FIRST_RADIUS, self._eps))
         yield from self._look_two_ways() if self._affords_two else self._look_further()
 
     def _look_two_ways(self) -> Asking[None]:
@@ -66,29 +70,29 @@ class Frugal:
             else:
                 yield from self._start_anew(near_best=turn % 8 in (1, 3, 5))
 
-    def _descend(self, descent: Descent) -> Asking[None]:
+    def _descend(self, descent: TrustRegion) -> Asking[None]:
         while points := descent.propose(self._width):
             places = yield from self._call(np.array(points))
             descent.judge(places[: len(points)])
-            self._set_price(descent)
+            self._share_penalty(descent)
             if self._is_futile(descent):
                 break
         else:
             self._archive.ends[descent.centre] = descent.is_stationary
         self._ends.append(descent.centre)
 
-    def _set_price(self, descent: Descent) -> None:
+    def _share_penalty(self, descent: TrustRegion) -> None:
         """The penalty of the descent that holds the best point."""
         archive = self._archive
         rules = archive.rules
         if rules.exact:
             scale = descent.subproblem.scale
-            is_equality = rules.is_band[: len(archive.price)]
-            price = np.where(is_equality, descent.penalty * scale[0] / scale[1:], 0)
-            if archive.best(np.array([descent.centre, self._best()]), price) == descent.centre:
-                archive.price = price
+            is_equality = rules.is_band[: len(archive.penalty)]
+            penalty = np.where(is_equality, descent.penalty * scale[0] / scale[1:], 0)
+            if archive.best(np.array([descent.centre, self._best()]), penalty) == descent.centre:
+                archive.penalty = penalty
 
-    def _is_futile(self, descent: Descent) -> bool:
+    def _is_futile(self, descent: TrustRegion) -> bool:
         """Whether it has come to where an earlier one ended, or is settling far above the best point."""
         archive = self._archive
         best = self._best()
@@ -101,7 +105,7 @@ class Frugal:
         own = problem.merit(archive.values[descent.centre], descent.penalty)
         if (problem.merit(archive.values[near], descent.penalty) <= own).any():
             return True
-        behind = own - problem.merit(archive.values[best], PRICE)
+        behind = own - problem.merit(archive.values[best], MAX_PENALTY)
         return bool(descent.radius < 0.01 and behind > 30 * descent.radius)
 
     def _start_anew(self, near_best: bool) -> Asking[None]:
@@ -117,13 +121,13 @@ class Frugal:
         farthest = gaps.reshape(self._width, -1).argmax(1) + 20 * np.arange(self._width)
         places = yield from self._call(candidates[farthest])
         if archive.usable[places].any():
-            yield from self._descend(Descent(archive, self._best(places), _FIRST_RADIUS / 2, self._eps))
+            yield from self._descend(TrustRegion(archive, self._best(places), _FIRST_RADIUS / 2, self._eps))
 
     def _try_other_integers(self) -> Asking[None]:
         """Of the whole numbers near the best point's that no descent has ended at, those that look best."""
         archive = self._archive
         cube = self._cube
-        around = Descent(archive, self._best(), _FIRST_RADIUS, self._eps)
+        around = TrustRegion(archive, self._best(), _FIRST_RADIUS, self._eps)
         around.fit()
         problem = around.subproblem
         all_discrete = cube.discrete.all()
@@ -144,30 +148,30 @@ class Frugal:
             region = around.region(_FIRST_RADIUS)
             nearest = steps[np.argsort(moves + self._rng.random(len(steps)))[:10]]
             steps = np.array([problem.solve(region.holding(cube.discrete, step), step) for step in nearest])
-        promising = np.argsort(problem.merit(problem.predict(steps), PRICE))[: self._width]
+        promising = np.argsort(problem.merit(problem.predict(steps), MAX_PENALTY))[: self._width]
         self._chosen = cube.snap(around.point + steps[promising if all_discrete else promising[:1]])
         places = yield from self._call(around.point + steps[promising])
         if not all_discrete:
             if archive.usable[places[0]]:
-                yield from self._descend(Descent(archive, places[0], 0.05, self._eps, held=cube.discrete))
+                yield from self._descend(TrustRegion(archive, places[0], 0.05, self._eps, held=cube.discrete))
             else:
                 self._ends.append(places[0])
 
-    def _call(self, points: Rows) -> Asking[Indices]:
+    def _call(self, points: UnitPoints) -> Asking[CallIndices]:
         """A round that is short of points explores with the rest, so that no worker waits."""
         spare = self._latin(self._whole_rounds(len(points)) - len(points))
         return self._archive.call(self._cube.decode(np.concatenate([points, spare])))
 
-    def _best(self, among: Indices | None = None) -> int:
+    def _best(self, among: CallIndices | None = None) -> int:
         archive = self._archive
         places = np.arange(len(archive)) if among is None else among
         places = places[archive.usable[places]]
-        return archive.best(places, archive.price)
+        return archive.best(places, archive.penalty)
 
     def _whole_rounds(self, count: int) -> int:
         return count + -count % self._width
 
-    def _latin(self, count: int) -> Rows:
+    def _latin(self, count: int) -> UnitPoints:
         """A Latin hypercube sample."""
-        cells: Vector = self._rng.random((count, self._cube.dim)).argsort(0)
+        cells: UnitPoint = self._rng.random((count, self._cube.dim)).argsort(0)
         return (cells + self._rng.random(cells.shape)) / max(count, 1)

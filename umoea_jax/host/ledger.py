@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float
 
-from umoea_jax.host.protocol import Answers, Points
-from umoea_jax.host.surrogate.archive import Cube
+from umoea_jax.host.protocol import Answers, HostPoints
+from umoea_jax.host.surrogate.archive import UnitCube
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.ranking.population import Fitness
 from umoea_jax.ranking.significance import is_progress, zero_level
@@ -20,7 +20,7 @@ from umoea_jax.search.space import Box
 from umoea_jax.support.bounds import HORIZON, has_fallen_far
 
 
-class Tally:
+class HostLedger:
     """Of calls in their order, of which there is at least one."""
 
     def __init__(
@@ -28,12 +28,12 @@ class Tally:
         request: Request,
         box: Box,
         n_ineq: int,
-        points: Points,
+        points: HostPoints,
         values: Answers,
-        price: Float[np.ndarray, " m"] | None = None,
+        penalty: Float[np.ndarray, " m"] | None = None,
         bands: Mapping[bytes, Float[np.ndarray, " m"]] | None = None,
     ) -> None:
-        """With a `price`, feasible points rank by f + price·|h|, as in the ledger.
+        """With a `penalty`, feasible points rank by f + penalty·|h|, as in the ledger.
 
         Without an `eq_tol`, a point that has no `bands` yet is measured by the others.
         """
@@ -45,7 +45,7 @@ class Tally:
         n_eq = values.shape[1] - 1 - n_ineq
         limits = Limits.exact(n_ineq, n_eq, request.eq_tol(n_eq), request.dtype)
         self._allowance = np.tile(limits.allowance, (len(points), 1))
-        cube = Cube(box, request.problem.variables)
+        cube = UnitCube(box, request.problem.variables)
         for row, point in enumerate(points if n_eq and request.problem.exact else ()):
             band = (bands or {}).get(point.tobytes())
             if band is None:
@@ -58,8 +58,8 @@ class Tally:
         self._feasible = usable & (self._violation == 0)
         merit = (
             f
-            if price is None
-            else f + np.where(self._feasible[:, None], sizes, 0)[:, n_ineq:] @ price[n_ineq:]
+            if penalty is None
+            else f + np.where(self._feasible[:, None], sizes, 0)[:, n_ineq:] @ penalty[n_ineq:]
         )
         self._order = np.lexsort((merit, self._violation, np.isnan(f), ~usable))
         self._leaders = self._order[np.minimum.accumulate(np.argsort(self._order))]  # after each call

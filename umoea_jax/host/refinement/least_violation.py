@@ -6,18 +6,19 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Vector
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.hessian import Limited
-from umoea_jax.host.refinement.oracle import Asking, Oracle, Point
+from umoea_jax.host.refinement.hessian import LimitedMemoryBfgs
+from umoea_jax.host.refinement.oracle import HostOracle, Refining
+from umoea_jax.host.refinement.protocol import EvaluatedPoint
 from umoea_jax.host.refinement.sqp import inside
-from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, Subproblem
+from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, ElasticQp
 
 _STEPS = 20
-_PRICE = 1e3  # of the whole violation, beside a step of one scale
+_ELASTIC_WEIGHT = 1e3  # of the whole violation, beside a step of one scale
 
 
-def compromise(oracle: Oracle, point: Point) -> Asking[None]:
+def minimise_violation(oracle: HostOracle, point: EvaluatedPoint) -> Refining[None]:
     """Descend on the sum of the violations by linear steps in a trust region. The integers are held."""
-    box = oracle.box.fixing(oracle.whole, point.x)
+    box = oracle.box.fixing(oracle.is_integer, point.x)
     if not (point.finite and box.free.any()):
         return
     radius = 1.0
@@ -36,28 +37,28 @@ def compromise(oracle: Oracle, point: Point) -> Asking[None]:
             radius /= 5
 
 
-def _violation(oracle: Oracle, point: Point) -> float:
+def _violation(oracle: HostOracle, point: EvaluatedPoint) -> float:
     return float(oracle.band.excess(point.c).sum()) if point.finite else np.inf
 
 
-def _step(oracle: Oracle, point: Point, box: Range, radius: float) -> Asking[Vector | None]:
+def _step(oracle: HostOracle, point: EvaluatedPoint, box: Range, radius: float) -> Refining[Vector | None]:
     free = box.free
     scale = oracle.scale(point.x)
-    rows = ((yield from oracle.slopes(point, free))[1:] * scale)[:, free]
+    rows = ((yield from oracle.jacobian(point, free))[1:] * scale)[:, free]
     size = np.abs(rows).max(1)
     movable = size > 0
     size[~movable] = 1
     room = box.from_origin(point.x, scale).take(free)
     n = len(room.lower)
-    step = Subproblem(
-        hessian=np.zeros((n, n)) if n <= DENSE_UP_TO else Limited(np.zeros(n)).matrix,
+    step = ElasticQp(
+        hessian=np.zeros((n, n)) if n <= DENSE_UP_TO else LimitedMemoryBfgs(np.zeros(n)).matrix,
         ridge=np.ones(n),
         gradient=np.zeros(n),
         rows=(rows / size[:, None])[movable],
         # A row that can be met is not left on its edge, where rounding would break it too.
         limits=inside(oracle.band, 1e-10 * size).from_origin(point.c, size).take(movable),
         box=Range(np.maximum(room.lower, -radius), np.minimum(room.upper, radius)),
-        price=_PRICE * size[movable] / _violation(oracle, point),
+        elastic_weight=_ELASTIC_WEIGHT * size[movable] / _violation(oracle, point),
         tolerance=1e-11,
     ).solve()
     if step is None:
