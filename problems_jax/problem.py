@@ -92,6 +92,17 @@ class Problem:
             the same tree with all else carried along. A bound is then a scalar, None, or a tree like it.
         noisy: whether the functions draw random numbers. Each then takes a PRNG key as its last argument,
             the same for all of them at one point, and their means are what is minimised and constrained.
+
+    Raises:
+        ValueError: if the bounds are empty, crossed or of different shapes, or an option does not fit them.
+        TypeError: if a function is none.
+
+    Examples:
+        >>> from umoea_jax import Problem
+        >>> disc = Problem(lambda x: x[0] * x[1], [-2, -2], [2, 2], ineq={"inside": lambda x: x @ x - 1})
+        >>> f, g, h = disc.evaluate([1.0, 2.0])
+        >>> float(f), g.tolist()
+        (2.0, [4.0])
     """
 
     _LEAVES = ("lower", "upper", "_args")
@@ -146,14 +157,33 @@ class Problem:
         timeout: float | None = None,
         **options: Unpack[ProblemOptions],
     ) -> Problem:
-        """A problem whose functions JAX cannot trace; they get NumPy arrays. `options` are `Problem`'s.
+        """A problem whose functions JAX cannot trace; they get NumPy arrays.
 
-        With `vectorized`, a function gets n points at once, as an (n, D) array, and returns one row for
-        each. `workers` processes share the points; -1 means one for each core.
+        A call fails if it raises, ends its process or takes too long. `noisy` functions draw their own random
+        numbers, and get no key.
 
-        A call fails if it raises, ends its process or takes more than `timeout` seconds. That ends the solve,
-        unless `on_error` is "skip": the call is then charged, ranks last and goes in `result.failures`.
-        `noisy` functions draw their own random numbers, and get no key.
+        Args:
+            objective, lower, upper: as for `Problem`.
+            vectorized: whether a function gets n points at once, as an (n, D) array, and returns a row for
+                each.
+            workers: the processes that share the points; -1 means one for each core.
+            on_error: "raise" ends the solve at a call that fails. With "skip" the call is charged, ranks last
+                and goes in `result.failures`.
+            timeout: the seconds that one call may take.
+            **options: `Problem`'s other arguments.
+
+        Returns:
+            The problem, for `minimize`.
+
+        Raises:
+            ValueError: for a bad option, or as `Problem` does.
+
+        Examples:
+            >>> import math
+            >>> from umoea_jax import Problem, minimize
+            >>> problem = Problem.black_box(lambda x: math.gamma(x[0]), [1], [3])
+            >>> print(minimize(problem, max_evals=40).best.x.round(3))
+            [1.462]
         """
         calling = BlackBox(bool(vectorized), workers, on_error, timeout)
         args = options.pop("args", None)
@@ -164,6 +194,7 @@ class Problem:
 
     @property
     def dim(self) -> int:
+        """The number of variables."""
         return self.variables.dim
 
     @property
@@ -172,6 +203,7 @@ class Problem:
 
     @property
     def args(self) -> PyTree:
+        """The data that the functions get after x."""
         if self.calling:
             return self._args
         args = jax.tree.map(
@@ -182,7 +214,14 @@ class Problem:
         return naming.in_order(args, self._args_orders)
 
     def with_args(self, args: PyTree) -> Problem:
-        """The same problem on other data. If traced, dicts with the same keys keep their first order."""
+        """The same problem on other data, which compiles nothing if the shapes are the same.
+
+        Args:
+            args: the new data. If traced, dicts with the same keys keep their first order.
+
+        Returns:
+            A copy.
+        """
         other = copy.copy(self)
         other._args = args if self.calling else _hide_static(args)
         if not (self.calling or naming.same_keys(naming.key_orders(args), self._args_orders)):
@@ -237,7 +276,19 @@ class Problem:
             self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
 
     def evaluate(self, x: PyTree, key: jax.Array | None = None) -> Evaluation:
-        """(f, g, h) at one point; g and h are 1-D and may be empty. A noisy JAX problem needs a `key`."""
+        """The values at one point, in JAX's current precision, or in float64 for a black box.
+
+        Args:
+            x: shaped as the bounds.
+            key: a PRNG key, for a noisy JAX problem alone.
+
+        Returns:
+            `(f, g, h)`, where g and h are 1-D and may be empty.
+
+        Raises:
+            ValueError: if x is not one point of this problem.
+            TypeError: if a key is lacking, or is not wanted.
+        """
         if (key is not None) != self.takes_key:
             raise TypeError("a noisy JAX problem is evaluated with a key, and any other without one")
         flat = self.variables.flatten(x)

@@ -59,7 +59,11 @@ def _fixed(suite: str, problems: Mapping[str, Definition]) -> list[Entry]:
 
 @cache
 def catalogue() -> tuple[Entry, ...]:
-    """All built-in problems, suite by suite. Listing them reads no data file."""
+    """All built-in problems, suite by suite. Listing them reads no data file.
+
+    Returns:
+        Entries with `name`, `dims`, `best_known`, `source`, `description` and `load(dim=None)`.
+    """
     return (
         *_scalable("cec2010", cec2010.PROBLEMS, cec2010.SOURCE),
         *_fixed("cec2006", cec2006.PROBLEMS),
@@ -70,7 +74,19 @@ def catalogue() -> tuple[Entry, ...]:
 
 
 def load(name: str, dim: int | None = None) -> Problem:
-    """A built-in problem by its full name, such as "cec2010/C07", in any letter case."""
+    """A built-in problem.
+
+    Args:
+        name: its full name, such as "cec2010/C07", in any letter case.
+        dim: of a scalable one; by default 10.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        ValueError: for an unknown name or dimension.
+        OSError: if its data files can be neither found nor fetched.
+    """
     wanted = str(name).lower()
     for entry in catalogue():
         if entry.name.lower() == wanted:

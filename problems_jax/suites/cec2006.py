@@ -429,6 +429,15 @@ def cec2006(name: str) -> Problem:
     - g17 and its best known value follow the organisers' code, as pygmo does. Their report prices x1 and x2,
       and the code what h1 and h2 equate them to. Within the tolerance, the report's form reaches 0.006 lower.
     - g02, g08, g14, g20 and g22 return NaN or infinity at some points on the edge of their boxes.
+
+    Args:
+        name: in any letter case.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        ValueError: for an unknown name.
     """
     name = match_name(name, PROBLEMS, "CEC 2006 problem")
     return PROBLEMS[name].problem(f"cec2006/{name}")

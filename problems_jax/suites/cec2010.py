@@ -170,6 +170,16 @@ def cec2010(name: str, dim: int = 10) -> Problem:
 
     C06, C08, C10, C11 and C15 exist for 10 and 30 variables; the others for 2 to 30 (C04: an even number).
     The matrices of C08 and C15 are not orthogonal.
+
+    Args:
+        name: in any letter case.
+        dim: the number of variables.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        ValueError: for an unknown name or dimension.
     """
     name = match_name(name, PROBLEMS, "CEC 2010 problem")
     check_dim(f"cec2010/{name}", dim, PROBLEMS[name].dims)

@@ -229,6 +229,17 @@ def cec2017(name: str, dim: int = 10) -> Problem:
     - C21 to C28 are C12 to C19 under a matrix. No matrix of this suite is orthogonal.
     - On C17 and C26 the inequality is at least D − 1, which needs one dominant coordinate. On C19 and C28 the
       first is at least 10(D − 1)(e⁵ − 1), at the shift. The suite's violation is half of these.
+
+    Args:
+        name: in any letter case.
+        dim: the number of variables.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        ValueError: for an unknown name or dimension.
+        OSError: if its data files can be neither found nor fetched.
     """
     name = match_name(name, PROBLEMS, "CEC 2017 problem")
     check_dim(f"cec2017/{name}", dim, DIMS)

@@ -202,20 +202,30 @@ PROBLEMS = {
 def engineering(name: str) -> Problem:
     """An engineering design, such as "welded_beam". The variables, in order, and the forms:
 
-    welded_beam: weld size h, weld length l, bar height t, bar width b. It has l²/4 in the weld's polar
-        moment, √30 in the buckling load, and the deflection 6PL³/(Et²b). `welded_beam_classic` has l²/12, √36
-        and 4PL³/(Et³b), a cap on cost, and h ≥ 0.125 as a constraint in place of a bound.
-    pressure_vessel: shell and head thickness, radius, and a length of at most 200. In
-        `pressure_vessel_sixteenths` both thicknesses are `choices` from 1/16 to 99/16 inch.
-    spring: wire diameter, coil diameter, and active turns, which are continuous.
-    speed_reducer: face width, module, teeth, two shaft lengths of at least 7.3, two shaft diameters. Its
-        constraints are ratios minus 1. It has 7.477 in the weight and 16.91e6 in the first shaft's stress.
-        `speed_reducer_classic` has 7.4777 and 16.9e6, and whole teeth.
-    three_bar_truss: cross-sections of the outer bars and the middle bar. Undefined where the first is 0.
-    haverly_pooling: products X and Y, feeds A and B, feed C to X and Y, pool to X and Y, the pool's sulphur.
-        f is the profit, negated. −400 holds for exact equalities; their tolerance allows slightly less.
-    gear_train: teeth of two driving and two driven gears, 12 to 60, for a ratio of 1/6.931. One optimum is
-        (16, 19, 43, 49).
+    - welded_beam: weld size h, weld length l, bar height t, bar width b. It has l²/4 in the weld's polar
+      moment, √30 in the buckling load, and the deflection 6PL³/(Et²b). `welded_beam_classic` has l²/12, √36
+      and 4PL³/(Et³b), a cap on cost, and h ≥ 0.125 as a constraint in place of a bound.
+    - pressure_vessel: shell and head thickness, radius, and a length of at most 200. In
+      `pressure_vessel_sixteenths` both thicknesses are `choices` from 1/16 to 99/16 inch.
+    - spring: wire diameter, coil diameter, and active turns, which are continuous.
+    - speed_reducer: face width, module, teeth, two shaft lengths of at least 7.3, two shaft diameters. Its
+      constraints are ratios minus 1. It has 7.477 in the weight and 16.91e6 in the first shaft's stress.
+      `speed_reducer_classic` has 7.4777 and 16.9e6, and whole teeth.
+    - three_bar_truss: cross-sections of the outer bars and the middle bar. Undefined where the first is 0.
+    - haverly_pooling: products X and Y, feeds A and B, feed C to X and Y, pool to X and Y, the pool's
+      sulphur. f is the profit, negated. −400 holds for exact equalities; their tolerance allows slightly
+      less.
+    - gear_train: teeth of two driving and two driven gears, 12 to 60, for a ratio of 1/6.931. One optimum is
+      (16, 19, 43, 49).
+
+    Args:
+        name: in any letter case.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        ValueError: for an unknown name.
     """
     name = match_name(name, PROBLEMS, "engineering design")
     return PROBLEMS[name].problem(f"engineering/{name}")

@@ -36,7 +36,17 @@ class PublishedResult:
 
 
 def published(suite: str = "cec2010") -> tuple[PublishedResult, ...]:
-    """The published results on "cec2010" (UMOEAs, εDEag and jDEsoco), "cec2017" or "cec2020"."""
+    """Other solvers' published results.
+
+    Args:
+        suite: "cec2010" (UMOEAs, εDEag and jDEsoco), "cec2017" or "cec2020".
+
+    Returns:
+        Records of 25 runs each, with `problem`, `dim`, `algorithm`, `best`, `mean` and `includes_infeasible`.
+
+    Raises:
+        ValueError: for another suite.
+    """
     return _read(match_name(suite, _SUITES, "suite with published results"))
 
 

@@ -71,12 +71,29 @@ def argmin(
     none at all it is 0, and so it is with no feasible point, when x is NaN.
 
     Args:
+        problem: a JAX problem with derivatives, and without noise.
         key: by default a fixed one.
         max_evals: covers the descent too.
         algorithm: with "local" there is only the descent, which is far quicker to compile and to run.
         gradients: for the search.
         x0: as for `run`. No derivative flows through it.
         full_output: whether to return `(x, info)`; see `Info`.
+
+    Returns:
+        x, shaped as the bounds, or `(x, info)`.
+
+    Raises:
+        TypeError: for a black box, a noisy problem, or functions that have no derivative rule.
+        ValueError: if `max_evals` cannot pay for the descent.
+
+    Examples:
+        >>> import jax
+        >>> from umoea_jax import Problem, argmin
+        >>> def root(a):
+        ...     problem = Problem(lambda x, a: -x[0], [0], [9], ineq=lambda x, a: x[0] ** 2 - a, args=a)
+        ...     return argmin(problem, algorithm="local")[0]
+        >>> round(float(jax.grad(root)(4.0)), 3)
+        0.25
     """
     request = Request.of(problem, algorithm, max_evals, gradients, None, jnp.result_type(float))
     if problem.noisy:

@@ -47,7 +47,11 @@ def minimize(
 ) -> Result:
     """Solve a problem in independent runs, one for each seed.
 
+    Any exception, Ctrl-C's too, has the runs so far as its attribute `result`, and one from a black box has
+    the point as `x`. In a notebook or at a prompt, Ctrl-C returns the runs, with the status "interrupted".
+
     Args:
+        problem: a `Problem`, or a `Problem.black_box`.
         seeds: a count n (seeds 0 … n−1) or a sequence; by default 8, or 1 for a black box, or for
             "local" one for each point of `x0`.
         max_evals: a hard cap on each run's evaluations; by default 20,000 for each variable.
@@ -69,8 +73,20 @@ def minimize(
             true value or raises StopIteration, the call ends.
         record: whether to keep every call in `result.evaluations`.
 
-    Any exception, Ctrl-C's too, has the runs so far as its attribute `result`, and one from a black box has
-    the point as `x`. In a notebook or at a prompt, Ctrl-C returns the runs, with the status "interrupted".
+    Returns:
+        A `Result` with a row for each run. Print it; `best` is the best run.
+
+    Raises:
+        ValueError: for a bad option, a job past a limit, or the checkpoint of another call.
+        TypeError: if JAX cannot trace the functions.
+        BlockingIOError: if another job is using the checkpoint.
+
+    Examples:
+        >>> from umoea_jax import Problem, minimize
+        >>> problem = Problem(lambda x: ((x - 2) ** 2).sum(), [-4, -4], [4, 4], ineq=lambda x: x.sum() - 2)
+        >>> best = minimize(problem, seeds=4, max_evals=3000).best
+        >>> print(best.x.round(4), round(best.f, 6), best.feasible)
+        [1. 1.] 2.0 True
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience, record)
     run_options = RunOptions(checkpoint, progress, time_limit, execution, callback)
@@ -96,12 +112,29 @@ def minimize_batch(
     callback: Callable[[list[Result]], object] | None = None,
     record: bool = False,
 ) -> list[Result]:
-    """Solve the problem for many values of its `args` with one compilation; one `Result` for each.
+    """Solve the problem for many values of its `args`, with one compilation.
 
-    `args` is a list of values, or one pytree whose arrays have the instances along their first axis. The
-    other arguments are `minimize`'s, and `x0` may also be a list with a `Result` for each instance, such as
-    this function returned last time. An instance that was never begun has `evals` 0 and f NaN. The list
-    that `callback` sees ends with the last that was begun.
+    Args:
+        problem: one whose functions take `args`.
+        args: a list of values, or one pytree whose arrays have the instances along their first axis.
+        x0: as for `minimize`, or a list with a `Result` for each instance, such as this function returned.
+        callback: is given the list of results so far, which ends with the last that was begun.
+        seeds, max_evals, algorithm, target, gradients, patience, record: as for `minimize`, for each
+            instance.
+        checkpoint, progress, time_limit, dtype, execution: as for `minimize`, for the whole call.
+
+    Returns:
+        A `Result` for each instance. One that was never begun has `evals` 0 and f NaN.
+
+    Raises:
+        ValueError: if the instances differ in structure or shape, or as `minimize` does.
+
+    Examples:
+        >>> from umoea_jax import Problem, minimize_batch
+        >>> problem = Problem(lambda x, p: ((x - p) ** 2).sum(), [-4, -4], [4, 4], args=0.0)
+        >>> results = minimize_batch(problem, [1.0, 5.0], seeds=2, max_evals=3000)
+        >>> [round(float(result.best.f), 6) for result in results]
+        [0.0, 2.0]
     """
     request = Request.of(problem, algorithm, max_evals, gradients, target, dtype, patience, record)
     run_options = RunOptions(checkpoint, progress, time_limit, execution, callback)

@@ -19,13 +19,26 @@ from umoea_jax.search.request import Request, as_seeds
 
 
 class Optimizer:
-    """One run that hands out points and is told their values. The arguments are `Problem`'s and `minimize`'s.
-
-        while not optimizer.done:
-            x = optimizer.ask()
-            optimizer.tell(f(x), g(x))
+    """One run that hands out points and is told their values.
 
     It makes the same run as `minimize` does on a point-by-point black box with the same seed.
+
+    Args:
+        lower, upper, integer, choices, eq_tol, name, maximize: as for `Problem`.
+        seed: the run's.
+        max_evals, algorithm, x0, target, gradients, patience: as for `minimize`.
+
+    Raises:
+        ValueError: for bad bounds or a bad option.
+
+    Examples:
+        >>> from umoea_jax import Optimizer
+        >>> optimizer = Optimizer([0, 0], [5, 5], max_evals=60)
+        >>> while not optimizer.done:
+        ...     x = optimizer.ask()
+        ...     optimizer.tell(((x - [1, 2]) ** 2).sum(1))
+        >>> print(optimizer.result().best.x.round(3))
+        [1. 2.]
     """
 
     def __init__(
@@ -64,14 +77,30 @@ class Optimizer:
         return self._ask_tell.finished
 
     def ask(self) -> PyTree:
-        """The points to evaluate, along a first axis whose length varies. Asking again gives the same."""
+        """The points to evaluate next. Asking again gives the same.
+
+        Returns:
+            The points, shaped as the bounds with a first axis whose length varies.
+
+        Raises:
+            RuntimeError: if the run is `done`.
+        """
         if self.done:
             raise RuntimeError("the run is over; check `done` before asking")
         self._asked = True
         return self._problem.variables.present(self._ask_tell.points.copy())
 
     def tell(self, f: Any, g: Any = None, h: Any = None) -> None:
-        """The values at the points of `ask`: f is (n,); g and h are (n,) or (n, m), or dicts of them."""
+        """Give the values at the points of `ask`.
+
+        Args:
+            f: one for each point; NaN where a call failed.
+            g, h: the inequalities and equalities, as (n,) or (n, m), or dicts of those.
+
+        Raises:
+            RuntimeError: if no points were asked for.
+            ValueError: if the shapes do not fit. The values can then be told again.
+        """
         if not self._asked:
             raise RuntimeError("ask for points before telling their values")
         told = tuple(
@@ -86,7 +115,14 @@ class Optimizer:
             self._asked = self._ask_tell.evals == evals
 
     def result(self) -> Result:
-        """The run so far."""
+        """The run so far.
+
+        Returns:
+            A `Result` of one run.
+
+        Raises:
+            RuntimeError: before the first `tell`.
+        """
         result = self._ask_tell.result(self._job.seeds, "unfinished")
         if result is None:
             raise RuntimeError("there is no result before the first tell")

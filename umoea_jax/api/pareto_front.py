@@ -60,17 +60,32 @@ def pareto_front(
     patience: PatienceOption = None,
     callback: Callable[[Front], object] | None = None,
 ) -> Front:
-    """The best trade-offs of a problem whose objective returns an array of two or three values.
+    """The best trade-offs between two or three objectives.
 
     It solves about 2.2 instances for each point, or 3 for three objectives, besides the front's ends.
-    The other arguments are `minimize`'s, but for these.
 
     Args:
-        points: how many are wanted. There are fewer if the front has no more.
+        problem: one whose objective returns an array of two or three values.
+        points: how many are wanted, from 2 to 1,000. There are fewer if the front has no more.
         seeds: the runs of each instance; by default 2, or 1 for a black box.
         max_evals: a hard cap on each run; by default 1,000 for each variable.
-        checkpoint: a folder, which gets a file for each batch.
-        callback: is given the `Front` so far.
+        checkpoint: a folder, which gets a file for each batch and one for their plans. Resumed after a time
+            limit, a front finishes the instances that it had begun.
+        time_limit: seconds of search for the whole call.
+        callback: is given the `Front` so far, and ends the call by returning a true value.
+        algorithm, x0, gradients, progress, dtype, execution, patience: as for `minimize`.
+
+    Returns:
+        A `Front`, which has no point if nothing feasible was found.
+
+    Raises:
+        ValueError: for a noisy or unbounded problem, another number of objectives, or a bad option.
+
+    Examples:
+        >>> from umoea_jax import Problem, pareto_front
+        >>> front = pareto_front(Problem(lambda x: x, [0, 0], [2, 2], ineq=lambda x: 1 - x.sum()), points=3)
+        >>> print(front.f.sum(1).round(4))
+        [1. 1. 1.]
     """
     request = Request.of(problem, algorithm, max_evals, gradients, None, dtype, patience)
     if not (is_whole(points) and 2 <= points <= MAX_POINTS):

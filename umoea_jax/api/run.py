@@ -21,11 +21,33 @@ def run(
     x0: PyTree = None,
     patience: PatienceOption = None,
 ) -> Run:
-    """One run, in JAX's current precision: a `Solver`, stepped until every run of a `vmap` is done.
+    """One run as a pure function, in JAX's current precision, for `jit` and `vmap`.
 
-    The options are `minimize`'s, and all but `x0` and the algorithm's numbers must be static. A traced `x0`
-    is clipped to the bounds, and one with a NaN counts as none. The search has no derivative, and asking for
-    one is a TypeError; `argmin` gives that of the optimum.
+    It is a `Solver`, stepped until every run of a `vmap` is done. The options must be static, but for `x0`
+    and the algorithm's numbers.
+
+    Args:
+        problem: a JAX problem, whose `args` and bounds may be traced.
+        key: one PRNG key.
+        x0: a point or several. A traced one is clipped to the bounds, and one with a NaN counts as none.
+        max_evals, algorithm, target, gradients, patience: as for `minimize`.
+
+    Returns:
+        A named tuple of `x`, `f`, `g`, `h`, `violation`, `feasible`, `evals` and `history`.
+
+    Raises:
+        TypeError: for a black box, or if it is differentiated; `argmin` gives the derivative of the optimum.
+        ValueError: for a bad option.
+
+    Examples:
+        >>> import jax
+        >>> from umoea_jax import Problem, run
+        >>> problem = Problem(lambda x, p: ((x - p) ** 2).sum(), [-4, -4], [4, 4], args=0.0)
+        >>> def solve(p):
+        ...     return run(problem.with_args(p), jax.random.key(0), algorithm="local").x
+        >>> print(jax.jit(jax.vmap(solve))(jax.numpy.array([1.0, 5.0])).round(2))
+        [[1. 1.]
+         [4. 4.]]
     """
     solver = Solver(
         problem,

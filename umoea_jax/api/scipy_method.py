@@ -79,10 +79,15 @@ def scipy_method(
 ) -> OptimizeResult:
     """One run on a black box, for `scipy.optimize.minimize(fun, x0, method=scipy_method, bounds=...)`.
 
-    Bounds may be left out, and x0 is clipped to them. `jac`, `hess` and `hessp` are ignored. The
-    arguments from `maxfev` on go in `options`; those not listed here are `umoea_jax.minimize`'s.
+    The arguments from `maxfev` on go in SciPy's `options`.
 
     Args:
+        fun, args: SciPy's `fun(x, *args)`.
+        x0: the first point, which is clipped to the bounds.
+        bounds: a `Bounds` or pairs. They may be left out.
+        constraints: dicts, where "ineq" means ≥ 0, or `LinearConstraint` and `NonlinearConstraint`.
+        callback: `callback(x)`, `callback(x, state)` or `callback(intermediate_result)`, after each
+            generation. It stops the run by returning True or raising StopIteration.
         maxfev, max_evals: two names for the budget.
         maxiter: the budget in iterations. One is a generation's worth of evaluations (D + 1 for a local
             search), and ends in `callback`.
@@ -94,12 +99,23 @@ def scipy_method(
         integrality: a mask of the variables that take whole numbers.
         maximize: whether a larger `fun` is better.
         disp: whether to print the result.
+        algorithm, target, gradients: as for `umoea_jax.minimize`.
+        **others: `jac`, `hess` and `hessp` are ignored, and anything else gets a warning.
 
     Returns:
         x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
-        a feasible x, 1 for none, 2 after Ctrl-C in a notebook, 3 if f falls without end, 4 if a
-        local search did not converge, and 99 if
-        `callback` returned True or raised StopIteration.
+        a feasible x, 1 for none, 2 after Ctrl-C in a notebook, 3 if f falls without end, 4 if a local
+        search did not converge, and 99 if `callback` returned True or raised StopIteration.
+
+    Raises:
+        ValueError: for bad bounds, constraints or options.
+
+    Examples:
+        >>> from scipy.optimize import minimize, rosen
+        >>> from umoea_jax import scipy_method
+        >>> found = minimize(rosen, [0, 0], method=scipy_method, bounds=[(0, 2)] * 2, options={"maxfev": 300})
+        >>> print(found.x.round(3))
+        [1. 1.]
     """
     if unknown := others.keys() - {"jac", "hess", "hessp"}:
         _warn(f"Unknown solver options: {', '.join(sorted(unknown))}")

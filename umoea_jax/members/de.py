@@ -39,6 +39,9 @@ class DE(Member):
         guide_share: eq 12's guide is in this top share: 0.25 in the paper's text, 0.5 in its table.
         min_probability: the least chance of each operator.
         fixed_probability: the chance of eq 11, in place of learning it; 1 or 0 runs one operator alone.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     name = "DE"

@@ -52,6 +52,9 @@ class MatrixAdaptationES(Member):
     Attributes:
         parent_share: μ/λ.
         full_matrix_up_to: the largest dimension that gets a full matrix.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     name = "MA-ES"

@@ -43,6 +43,9 @@ class GA(Member):
         mutation_rate, mutation_decay: the chance and b of non-uniform mutation.
         min_probability: the least chance of each operator.
         fixed_probability: the chance of multi-parent crossover, in place of learning it.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     name = "GA"

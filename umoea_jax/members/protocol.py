@@ -16,17 +16,32 @@ from umoea_jax.support.types import Count, Mask, Point, Points, Scalar
 
 
 class Context(NamedTuple):
-    """All that a member knows of the problem and the run."""
+    """All that a member knows of the problem and the run.
+
+    Attributes:
+        lower, upper: the search box, as flat vectors.
+        limits: the constraints' tolerances at present, for `fitness`.
+        progress: the share of the episode's budget that is spent.
+        batch: how many points a proposal holds.
+        dim: the problem's own number of variables, if points are padded; None for a user's member.
+    """
 
     lower: Point
     upper: Point
     limits: Limits
-    progress: Scalar  # the share of the episode's budget that is spent
-    batch: int  # how many points a proposal holds
-    dim: Count | None = None  # the problem's own, if points are padded; never for a user's member
+    progress: Scalar
+    batch: int
+    dim: Count | None = None
 
     def fitness(self, points: Population) -> Fitness:
-        """How the points rank now, with the constraints as relaxed as they are."""
+        """How the points rank now, with the constraints as relaxed as they are.
+
+        Args:
+            points: evaluated ones.
+
+        Returns:
+            A value with `order()`, the indices best first; `best()`, an index; and `beats(other)`, a mask.
+        """
         return self.limits.fitness(points)
 
 
@@ -35,6 +50,9 @@ class Member(ABC):
 
     Subclass it as a frozen dataclass of settings. The cycle holds its population, and a `memory`: any
     pytree of arrays whose shapes and dtypes stay the same.
+
+    Attributes:
+        name, operators: what the history calls the member and its operators.
     """
 
     name: ClassVar[str] = "member"
@@ -46,27 +64,70 @@ class Member(ABC):
         return 1
 
     def start(self, population: Population, context: Context) -> PyTree:
-        """The memory for a freshly drawn population."""
+        """The memory for a freshly drawn population.
+
+        Args:
+            population: its points, with their values.
+            context: the box, the batch and the ranking.
+
+        Returns:
+            The memory; by default empty.
+        """
         return ()
 
     @abstractmethod
     def propose(
         self, key: PRNGKeyArray, population: Population, memory: PyTree, context: Context
     ) -> tuple[Points, PyTree]:
-        """A (batch, D) array of points in the box, and the memory."""
+        """Make one generation.
+
+        Args:
+            key: a fresh PRNG key.
+            population, memory: as `start` or the last `update` left them.
+            context: the box, the batch and the ranking.
+
+        Returns:
+            A (batch, D) array of points in the box, and the memory.
+        """
 
     @abstractmethod
     def update(
         self, population: Population, memory: PyTree, trials: Population, context: Context
     ) -> tuple[Population, PyTree]:
-        """The next population and memory, given the proposed points with their values."""
+        """Select the survivors, and learn.
+
+        Args:
+            population: the one that the proposal came from.
+            memory: as `propose` returned it.
+            trials: the proposed points, with their values.
+            context: the box, the batch and the ranking.
+
+        Returns:
+            The next population and memory.
+        """
 
     def follow(self, memory: PyTree, x: Point, context: Context) -> PyTree:
-        """The memory, after Newton steps have moved the population's best point to x."""
+        """React to Newton steps that have moved the population's best point.
+
+        Args:
+            memory: the present one.
+            x: where that point is now.
+            context: the box, the batch and the ranking.
+
+        Returns:
+            The memory; by default as it was.
+        """
         return memory
 
     def probabilities(self, memory: PyTree) -> Float[Array, " operators"]:
-        """The chance of each of `operators`, for the history."""
+        """The chance of each of `operators`, for the history.
+
+        Args:
+            memory: the present one.
+
+        Returns:
+            An array as long as `operators`.
+        """
         return jnp.zeros(0)
 
 

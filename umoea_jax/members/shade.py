@@ -59,6 +59,9 @@ class SuccessHistoryDE(Member):
         history_size: how many past values of F and Cr are remembered.
         min_probability: the least chance of each operator.
         fixed_probability: the chance of current-to-pbest, in place of learning it.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     name = "SHADE"

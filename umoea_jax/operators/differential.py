@@ -28,15 +28,33 @@ def ranked_base_mutation(
 ) -> Points:
     """Eq 11: v = x_φ + F (x_r1 − x_r2).
 
-    `x` is (n, D), `order` lists its rows best first, `scale` holds each row's F, and φ is drawn from
-    `ranks`, counted from 1 with both ends included.
+    Args:
+        key: a PRNG key.
+        x: the population, as (n, D).
+        order: its rows, best first.
+        scale: each row's F.
+        ranks: those that φ is drawn from, counted from 1 with both ends included.
+
+    Returns:
+        A mutant for each row.
     """
     base, difference = _ranked_point_and_difference(key, x, order, ranks)
     return base + scale[:, None] * difference
 
 
 def guided_mutation(key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoint, ranks: Ranks) -> Points:
-    """Eq 12: v = x + F (x_r1 − x_r2 + x_φ − x), with the arguments of `ranked_base_mutation`."""
+    """Eq 12: v = x + F (x_r1 − x_r2 + x_φ − x).
+
+    Args:
+        key: a PRNG key.
+        x: the population, as (n, D).
+        order: its rows, best first.
+        scale: each row's F.
+        ranks: those that φ is drawn from, counted from 1 with both ends included.
+
+    Returns:
+        A mutant for each row.
+    """
     guide, difference = _ranked_point_and_difference(key, x, order, ranks)
     return x + scale[:, None] * (difference + guide - x)
 
@@ -44,7 +62,17 @@ def guided_mutation(key: PRNGKeyArray, x: Points, order: Indices, scale: PerPoin
 def binomial_crossover(
     key: PRNGKeyArray, parents: Points, mutants: Points, rate: PerPoint, dim: Count | None = None
 ) -> Points:
-    """Eq 2: each gene comes from the mutant with its row's probability `rate`, and one always does."""
+    """Eq 2: each gene comes from the mutant by chance, and one always does.
+
+    Args:
+        key: a PRNG key.
+        parents, mutants: as (n, D).
+        rate: each row's Cr.
+        dim: how many of the variables are real, if the rest is padding.
+
+    Returns:
+        The trial points.
+    """
     n, width = parents.shape
     gene_key, forced_key = jax.random.split(key)
     forced_gene = draws.flat(

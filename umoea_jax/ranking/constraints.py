@@ -52,6 +52,11 @@ class Relaxation:
     Attributes:
         equalities, inequalities: T for each kind. 0 never relaxes; `math.inf` ignores the constraints
             until the episode's polish has converged without them.
+        quantile: which one q is.
+        power: the larger, the sooner the slack is all but gone.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     equalities: float = number(0.6)

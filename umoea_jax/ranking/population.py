@@ -16,17 +16,39 @@ from umoea_jax.support.types import Count, Indices
 
 
 class Population(NamedTuple):
-    """n points with their values; without the leading axis, one point."""
+    """n points with their values; without the leading axis, one point.
+
+    Attributes:
+        x: the points, as (n, D).
+        f: their objective values.
+        c: their inequalities g and then their equalities h, as (n, m).
+    """
 
     x: Float[Array, "*n D"]
     f: Float[Array, " *n"]
-    c: Float[Array, "*n m"]  # the inequalities g, then the equalities h
+    c: Float[Array, "*n m"]
 
     def take(self, index: ArrayLike) -> Population:
+        """Pick points.
+
+        Args:
+            index: a row, or an array of rows.
+
+        Returns:
+            Those points.
+        """
         return Population(*(rows(field, index) for field in self))
 
     def put(self, index: ArrayLike, points: Population) -> Population:
-        """With `points` in the given rows; an index past the end writes nothing."""
+        """Replace points.
+
+        Args:
+            index: a row, or an array of rows. One past the end writes nothing.
+            points: as many.
+
+        Returns:
+            A copy with them in those rows.
+        """
         return jax.tree.map(lambda old, new: old.at[index].set(new, mode="drop"), self, points)
 
 

@@ -52,13 +52,24 @@ class Front:
         return len(self.f)
 
     def table(self) -> Table:
-        """One row a point: its objectives, then its variables."""
+        """One row a point: its objectives, then its variables.
+
+        Returns:
+            A `Table`.
+        """
         columns = dict(zip(self._names, self.f.T.tolist(), strict=True))
         columns |= self._variables.columns(self._points, taken=columns)
         return Table(list(columns), zip(*columns.values(), strict=True))
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The second objective against the first. A third is shown by colour."""
+        """The second objective against the first. A third is shown by colour.
+
+        Args:
+            ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax = drawing.axes(ax)
         names = self._names
         dots = ax.scatter(self.f[:, 0], self.f[:, 1], c=self.f[:, 2] if len(names) == 3 else None)

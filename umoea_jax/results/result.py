@@ -84,7 +84,7 @@ class Best:
 
 
 class Result:
-    """The runs of one solve, one row each, as NumPy arrays.
+    """The runs of one solve, one row each, as NumPy arrays. `minimize` and `Result.load` make one.
 
     Attributes:
         seeds: each run's seed.
@@ -222,7 +222,11 @@ class Result:
         )
 
     def table(self) -> Table:
-        """One row a run, with a column for each variable. It has `.to_pandas()` and `.save(path)`."""
+        """One row a run, with a column for each variable. It has `.to_pandas()` and `.save(path)`.
+
+        Returns:
+            A `Table` of `seed`, `f`, `violation`, `feasible`, `evals`, `status` and the variables.
+        """
         fields = ("f", "violation", "feasible", "evals", "status")
         columns = {"seed": self.seeds.tolist()} | {name: getattr(self, name).tolist() for name in fields}
         return self._with_points(columns, self._outcome.x)
@@ -231,6 +235,9 @@ class Result:
         """Those of the best run: `name`, `value`, whether it is `active`, and its `multiplier` if known.
 
         A noisy problem's also have the `standard_error` of the value.
+
+        Returns:
+            A `Table` with a row for each constraint.
         """
         multipliers = self.best.multipliers
         known = multipliers and np.append(multipliers.ineq, multipliers.eq)
@@ -241,6 +248,9 @@ class Result:
 
         They are the feasible points at which an episode came to rest, if they have the best value, or their
         derivatives show an optimum, or several runs agree on them. Each run keeps 16. There may be others.
+
+        Returns:
+            A `Table` with a row for each optimum.
         """
         x, f, met = self._optima
         return self._with_points({"f": (-f if self.maximize else f).tolist(), "met": met.tolist()}, x)
@@ -278,7 +288,14 @@ class Result:
         return drawing.against_evaluations(ax, label)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one versioned file, atomically and with no pickle; never over an unfinished checkpoint."""
+        """Write one versioned file, atomically and with no pickle; never over an unfinished checkpoint.
+
+        Args:
+            path: by custom it ends in .npz. Its folders are made as needed.
+
+        Raises:
+            OSError: if it is read-only, no regular file, or an unfinished job's checkpoint.
+        """
         storage.check_expendable(path)
         arrays = storage.outcome_arrays(self._outcome, self.maximize)
         arrays |= {"seeds": self.seeds, "status": self.status} | calls_arrays(self._calls)
@@ -289,7 +306,19 @@ class Result:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> Result:
-        """Read a saved result, or the runs so far from a checkpoint."""
+        """Read a saved result, or the runs so far from a checkpoint.
+
+        Args:
+            path: a file of this or any earlier release.
+
+        Returns:
+            The `Result`. Containers of variables other than dicts, lists and tuples come back as dicts by
+            name.
+
+        Raises:
+            ValueError: if the file is damaged, foreign, from a later release, or holds many instances.
+            OSError: if it cannot be opened.
+        """
         with storage.reading(path) as (header, arrays):
             if header.get("instances", 1) > 1:
                 raise ValueError("it is a checkpoint of many instances; pass it to minimize_batch")

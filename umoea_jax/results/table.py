@@ -35,6 +35,14 @@ class Table:
 
     CSV and JSON keep full precision, and the forms for people show seven significant digits.
     Text stays text in every form: it never becomes a formula, markup or a terminal command.
+
+    Args:
+        columns: distinct names. `table[name]` is a column, as a list.
+        rows: each with a value for each column.
+        title, note: text for above and below.
+
+    Raises:
+        ValueError: if a name is repeated, or a row has another length.
     """
 
     columns: tuple[str, ...]
@@ -65,11 +73,22 @@ class Table:
         return [row[index] for row in self.rows]
 
     def to_records(self) -> list[dict[str, Any]]:
-        """One dict a row."""
+        """One dict a row.
+
+        Returns:
+            A list of dicts, by column.
+        """
         return [dict(zip(self.columns, row, strict=True)) for row in self.rows]
 
     def to_pandas(self) -> "pandas.DataFrame":
-        """A `pandas.DataFrame`."""
+        """The rows, for pandas.
+
+        Returns:
+            A `pandas.DataFrame`.
+
+        Raises:
+            ImportError: without pandas.
+        """
         try:
             import pandas
         except ImportError as error:
@@ -77,13 +96,21 @@ class Table:
         return pandas.DataFrame(list(self.rows), columns=list(self.columns))
 
     def to_csv(self) -> str:
-        """The header and rows. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        """The header and rows. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+        Returns:
+            The text.
+        """
         text = io.StringIO()
         csv.writer(text).writerows(map(_csv, row) for row in (self.columns, *self.rows))
         return text.getvalue()
 
     def to_json(self) -> str:
-        """Strict JSON with `title`, `note`, `columns` and one object a row; non-finite numbers are null."""
+        """Strict JSON with `title`, `note`, `columns` and one object a row; non-finite numbers are null.
+
+        Returns:
+            The text.
+        """
         rows = [
             {name: None if isinstance(v, float) and not math.isfinite(v) else v for name, v in row.items()}
             for row in self.to_records()
@@ -92,7 +119,11 @@ class Table:
         return json.dumps(whole, indent=2, allow_nan=False) + "\n"
 
     def to_markdown(self) -> str:
-        """A pipe table, between its title and note."""
+        """A pipe table, between its title and note.
+
+        Returns:
+            The text.
+        """
         header, *body = self._cells(_markdown, "**{}**")
         rule = ["---:" if numeric else "---" for numeric in self._numeric()]
         grid = "\n".join(f"| {' | '.join(row)} |" for row in (header, rule, *body))
@@ -101,7 +132,11 @@ class Table:
         return "\n\n".join(filter(None, (title, grid, note))) + "\n"
 
     def to_latex(self) -> str:
-        """A `table` environment that needs no package."""
+        """A `table` environment that needs no package.
+
+        Returns:
+            The text.
+        """
         header, *body = (" & ".join(row) + r" \\" for row in self._cells(_latex, r"\textbf{{{}}}"))
         alignment = "".join("r" if numeric else "l" for numeric in self._numeric())
         lines = [
@@ -117,7 +152,14 @@ class Table:
         return "\n".join(filter(None, lines)) + "\n"
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table, atomically, in the form that the suffix names: .csv, .md, .tex or .json."""
+        """Write the table, atomically.
+
+        Args:
+            path: its suffix names the form: .csv, .md, .tex or .json.
+
+        Raises:
+            ValueError: for any other suffix.
+        """
         forms = {".csv": self.to_csv, ".md": self.to_markdown, ".tex": self.to_latex, ".json": self.to_json}
         suffix = Path(path).suffix.lower()
         if suffix not in forms:

@@ -28,6 +28,9 @@ class Polish:
             constraints, after each phase of the cycle in which it stayed infeasible. 0 makes none.
         on_host: whether `minimize` replaces both by its search on the host, which is slower, and far stronger
             on integers and large sparse models. None decides by the problem.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     iterations: int = number(20)
@@ -58,6 +61,9 @@ class Algorithm:
         polish: how gradients are used. None uses none.
         scale_constraints: whether ranking weighs each violation by its constraint's typical size.
         name: a label for printouts.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     members: tuple[Member, ...]
@@ -114,19 +120,64 @@ def local_search(*, tol: float | None = None, hessian: str = "auto", name: str =
         hessian: "auto" uses exact second derivatives where JAX has them and they meet no kink. "bfgs" never
             does, which suits a model whose Hessian is dear.
         name: a label for printouts.
+
+    Returns:
+        An `Algorithm`, to pass as `algorithm=`.
+
+    Raises:
+        ValueError: if a setting is out of range.
+
+    Examples:
+        >>> from umoea_jax import local_search
+        >>> local_search(hessian="bfgs")
+        LocalSearch(name='local', tol=None, hessian='bfgs')
     """
     return LocalSearch(tol=tol, hessian=hessian, name=name)
 
 
 def paper(*, relaxation: Relaxation = Relaxation(), **changes: Any) -> Algorithm:
-    """UMOEAs as published, plus a relaxation of the constraints. `changes` are `Algorithm`'s fields."""
+    """UMOEAs as published (Elsayed, Sarker and Essam), plus a relaxation of the constraints.
+
+    Args:
+        relaxation: `Relaxation(0, 0)` is the paper as written.
+        **changes: any fields of `Algorithm`.
+
+    Returns:
+        An `Algorithm`, to pass as `algorithm=`.
+
+    Raises:
+        ValueError: if a setting is out of range.
+        TypeError: if there is no such field.
+
+    Examples:
+        >>> from umoea_jax import paper
+        >>> from umoea_jax.members import DE
+        >>> paper(members=[DE(fixed_probability=1.0)]).members[0].name
+        'DE'
+    """
     return replace(
         Algorithm((DE(), GA()), episodes=(Episode(relaxation=relaxation),), name="paper"), **changes
     )
 
 
 def united(**changes: Any) -> Algorithm:
-    """The default algorithm, which needs no tuning. `changes` are `Algorithm`'s fields."""
+    """The default algorithm, which needs no tuning: nine kinds of episode, with restarts and a local solver.
+
+    Args:
+        **changes: any fields of `Algorithm`.
+
+    Returns:
+        An `Algorithm`, to pass as `algorithm=`.
+
+    Raises:
+        ValueError: if a setting is out of range.
+        TypeError: if there is no such field.
+
+    Examples:
+        >>> from umoea_jax import Episode, united
+        >>> len(united().episodes), len(united(episodes=[Episode(member=1)], restarts=None).episodes)
+        (9, 1)
+    """
     de = 0
     es = 1
     strict = Relaxation(0, 0)

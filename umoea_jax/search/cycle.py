@@ -46,6 +46,9 @@ class Cycle:
         spread_as_printed: use eq 14 as printed, which is the standard deviation divided by √μ.
         reset_winner: whether the winner, like the losers, starts each cycle with a fresh memory.
         judge: who wins a contest: the largest sum of the `"improvement"` measure, or the best `"point"`.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     length: int = number(25)

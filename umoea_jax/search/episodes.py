@@ -44,6 +44,9 @@ class Episode:
         relaxation: how the constraints are relaxed.
         radius: None starts from the whole box; a number, from a Gaussian around the best point so far, with
             this share of the box as its standard deviation.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     member: int | None = None
@@ -78,6 +81,9 @@ class Restarts:
         patience: an episode has stalled after this share of its length without progress.
         min_patience: the same, at least, in generations.
         converged: an episode has converged when its best points differ by less than this share of the box.
+
+    Raises:
+        ValueError: if a setting is out of range.
     """
 
     patience: float = number(0.15)

@@ -45,17 +45,30 @@ class Run(NamedTuple):
 
 
 class Solver:
-    """One run as pure functions of a state, in JAX's current precision.
+    """One run as pure functions of a state, in JAX's current precision, for a loop of your own.
 
-        state, _ = lax.scan(lambda s, _: (solver.step(s), None), solver.init(key), length=solver.max_steps)
-        best = solver.result(state).x
+    It may be made inside `jit` and `vmap`. The options must be static, but for the algorithm's numbers.
 
-    It may be made inside `jit` and `vmap`, from a problem with traced `args` or bounds, and an algorithm with
-    traced numbers. The other options are `minimize`'s, and must be static. The search has no derivative, and
-    asking for one is a TypeError.
+    Args:
+        problem: a JAX problem, whose `args` and bounds may be traced.
+        max_evals, algorithm, target, patience, gradients: as for `minimize`.
 
     Attributes:
         max_steps: a Python integer, and enough for any run.
+
+    Raises:
+        TypeError: for a black box, or if it is differentiated.
+        ValueError: for a bad option.
+
+    Examples:
+        >>> import jax
+        >>> from umoea_jax import Problem, Solver
+        >>> problem = Problem(lambda x: ((x - 2) ** 2).sum(), [-4, -4], [4, 4], ineq=lambda x: x.sum() - 2)
+        >>> solver = Solver(problem, algorithm="local", max_evals=500)
+        >>> state = solver.init(jax.random.key(0))
+        >>> state, _ = jax.lax.scan(lambda s, _: (solver.step(s), None), state, length=solver.max_steps)
+        >>> print(solver.done(state), solver.result(state).x.round(2))
+        True [1. 1.]
     """
 
     def __init__(
@@ -89,6 +102,13 @@ class Solver:
             key: one key; `jax.vmap` makes many runs.
             x0: a point or several, to evaluate first. A traced one is clipped to the bounds, and one with a
                 NaN counts as none.
+
+        Returns:
+            The state.
+
+        Raises:
+            TypeError: if `key` is not one key.
+            ValueError: if `x0` does not fit the bounds.
         """
         guesses = self._request.points_of_one_run(x0)
         _refuse_derivatives(guesses)
@@ -108,15 +128,35 @@ class Solver:
 
         With `algorithm="local"` a step is one iteration, and toward the end of a noisy run, a stage of
         averaging. A run that is done keeps its result.
+
+        Args:
+            state: from `init` or `step`.
+
+        Returns:
+            The next state, with the same shapes.
         """
         return self._step(state)
 
     def done(self, state: PyTree) -> Flag:
-        """Whether the budget or the patience is spent, or the target reached."""
+        """Whether the budget or the patience is spent, or the target reached.
+
+        Args:
+            state: from `init` or `step`.
+
+        Returns:
+            A boolean array.
+        """
         return self._search.is_over(state)
 
     def result(self, state: PyTree) -> Run:
-        """The run so far. Until a point has been evaluated, its f is NaN."""
+        """The run so far. Until a point has been evaluated, its f is NaN.
+
+        Args:
+            state: from `init` or `step`.
+
+        Returns:
+            A `Run`, as `run` returns.
+        """
         problem = self._request.problem
         end = self._outcome(state).trimmed(self._request.marks)
         end = end.negated() if problem.maximize else end

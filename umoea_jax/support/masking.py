@@ -20,7 +20,15 @@ T = TypeVar("T")
 
 
 def select(condition: ArrayLike, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over pytrees, with the condition on the leading axes."""
+    """`jnp.where` over pytrees.
+
+    Args:
+        condition: a mask for the leading axes.
+        chosen, otherwise: pytrees of one structure.
+
+    Returns:
+        The rows of `chosen` where it holds, and else those of `otherwise`.
+    """
 
     condition = shared(condition)
 

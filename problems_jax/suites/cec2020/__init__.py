@@ -83,6 +83,16 @@ def cec2020(name: str) -> Problem:
       optima of their linear programmes. RC51 has no feasible point.
     - Ten can be beaten (docs/results.md), and an entry reports less on RC22 and RC26. No entry reaches RC13
       (26887.42 at best) or RC24 (2.5437856).
+
+    Args:
+        name: in any letter case.
+
+    Returns:
+        The `Problem`.
+
+    Raises:
+        ValueError: for an unknown name.
+        OSError: if its data files can be neither found nor fetched.
     """
     name = match_name(name, PROBLEMS, "CEC 2020 problem")
     paths = tuple(map(ARCHIVE.path, PROBLEMS[name].tables))

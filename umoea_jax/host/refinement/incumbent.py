@@ -165,7 +165,7 @@ class Incumbent:
     def _converge(
         self, found: Solution, box: Range, relative: bool = False, start: EvaluatedPoint | None = None
     ) -> Refining[Solution]:
-        """The better of a solution and of one more descent, from it or `start`, made feasible if it can be."""
+        """The better of a solution and of one more descent, from it or `start`, feasible if it can be."""
         oracle = self.oracle
         limits = oracle.exact if oracle.task.exact and found.violation < 1e-7 else oracle.band
         goal = Termination(limits, 1e-14, self._iterations, relative=relative)

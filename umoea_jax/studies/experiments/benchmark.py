@@ -40,6 +40,19 @@ def benchmark(
         overhead: CEC 2010 reports (T2 − T1)/T1, where T1 is the time of 10,000 bare evaluations and T2 that
             of a run of 10,000, each averaged over the problems. It is measured once, and kept with the runs.
             T2 is "scaled" from one more run of the whole budget, "exact", or "off".
+        **options: those of every study; see `StudyOptions`.
+
+    Returns:
+        A `Study` with the tables `results`, `summary` and `runs`, and those of its protocol.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
+
+    Examples:
+        >>> from umoea_jax import studies
+        >>> study = studies.benchmark("engineering", problems="spring", runs=2, max_evals=5000)
+        >>> study.tables["results"]["feasible"]
+        [2]
     """
     if (suite := str(suite).lower()) not in SUITES:
         raise ValueError(f"unknown suite {suite!r}; choose from {', '.join(SUITES)}")

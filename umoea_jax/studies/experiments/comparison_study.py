@@ -20,11 +20,27 @@ from umoea_jax.studies.statistics.summary import summary_table
 def compare(
     results: Results | None = None, *, published: bool | None = None, alpha: float = 0.05, atol: float = 0.0
 ) -> Study:
-    """Set the first algorithm of `results` against the others, over the problems and on each, and rank all.
+    """Make every table that some results allow: the first algorithm against the others, and a ranking.
 
-    `published` also sets each against the published figures on CEC 2010, 2017 and 2020; by default, if it
-    has any of those problems. With no results, the published algorithms are compared, as in the paper's
-    Table II.
+    Args:
+        results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's. Without any, the
+            published algorithms are compared, as in the paper's Table II.
+        published: whether to set each against the published figures on CEC 2010, 2017 and 2020; by default,
+            if it has any of those problems.
+        alpha: the level of the two-sided tests; intervals have confidence 1 − alpha.
+        atol: a difference in f that counts as none.
+
+    Returns:
+        A `Study`.
+
+    Raises:
+        ValueError: if no problem is shared, or a setting is out of range.
+        TypeError: if `results` has another form.
+
+    Examples:
+        >>> from umoea_jax import studies
+        >>> studies.compare().tables["ranking"]["algorithm"][0]
+        'UMOEAs'
     """
     if results is None:
         results = published_figures()

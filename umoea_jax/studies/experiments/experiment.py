@@ -36,7 +36,17 @@ Entrant = Algorithm | External
 
 
 class StudyOptions(TypedDict, total=False):
-    """What every study takes. docs/studies.md gives the defaults."""
+    """What every study takes as keyword arguments.
+
+    Attributes:
+        algorithm: "united" (the default), "paper", an `Algorithm` or an `External`.
+        runs, first_seed: each problem's runs have consecutive seeds; by default 25, from 0.
+        max_evals: of a run; by default its suite's, or 20,000 for each variable.
+        gradients: by default "finite" on CEC 2010, 2017 and 2020, which forbid analytic ones, and else
+            "auto".
+        out: the folder for runs, tables and the figure. The same call resumes from it.
+        progress: whether each problem gets a line on stderr; by default, in a terminal.
+    """
 
     algorithm: Entrant | str | None
     runs: int

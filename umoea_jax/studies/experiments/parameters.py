@@ -19,10 +19,19 @@ def our_own(
 
 
 def with_setting(algorithm: Algorithm | str | None, path: str, value: object) -> Algorithm:
-    """The algorithm with one parameter changed.
+    """Change one parameter of an algorithm.
 
-    In `path`, a number picks one of a list and `*` all of it. `relaxation` is short for
-    `episodes.*.relaxation`, and setting it to None relaxes nothing.
+    Args:
+        algorithm: a name or an `Algorithm`.
+        path: such as `cycle.length` or `members.0.guide_share`. A number picks one of a list, and `*` all of
+            it. `relaxation` is short for `episodes.*.relaxation`.
+        value: the new one. None for a relaxation relaxes nothing.
+
+    Returns:
+        The changed copy.
+
+    Raises:
+        ValueError: if there is no such parameter, or the value does not suit it.
     """
     ours, steps = our_own(algorithm), path.split(".")
     if steps[0] == "relaxation":

@@ -32,12 +32,24 @@ def scaling_study(
     target: float = 1e-4,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Evaluations until a feasible f as good as `target` at each dimension, in 50 runs, with a quadratic fit.
+    """How the evaluations that a target needs grow with the dimension, by default in 50 runs.
 
-    `problem` is the name of a scalable problem, or a function from a dimension to a `Problem`. `fit` is the
-    least-squares quadratic through the mean evaluations, beside the paper's on C07. That mean is over the
-    runs that arrived, so it flatters an algorithm that often fails; `expected_evals` charges the others' cost
-    to the arrivals.
+    The fit is the least-squares quadratic through the mean evaluations, beside the paper's on C07. That mean
+    is over the runs that arrived, so it flatters an algorithm that often fails; `expected_evals` charges the
+    others' cost to the arrivals.
+
+    Args:
+        problem: the name of a scalable one, or a function from a dimension to a `Problem`.
+        dims: the dimensions.
+        target: a run arrives at a feasible f as good as this.
+        **options: those of every study; see `StudyOptions`.
+
+    Returns:
+        A `Study` with the tables `results`, `fit` and `runs`.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
+        TypeError: if `problem` is neither of those.
     """
     if not (isinstance(problem, str) or callable(problem)):
         raise TypeError(

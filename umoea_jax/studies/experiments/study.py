@@ -49,7 +49,17 @@ class Study:
     _draw: Callable[[Axes], None] | None = None
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the study's figure."""
+        """Draw the study's figure.
+
+        Args:
+            ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+
+        Raises:
+            ValueError: if the study has no figure.
+        """
         if self._draw is None:
             raise ValueError(f"the study {self.name} has no figure")
         ax = drawing.axes(ax)
@@ -57,13 +67,21 @@ class Study:
         return ax
 
     def to_json(self) -> str:
-        """Strict JSON with the `study`'s name, its `settings`, and its `tables` by name."""
+        """Strict JSON with the `study`'s name, its `settings`, and its `tables` by name.
+
+        Returns:
+            The text.
+        """
         tables = {name: json.loads(table.to_json()) for name, table in self.tables.items()}
         whole = {"study": self.name, "settings": self.settings, "tables": tables}
         return json.dumps(whole, indent=2, allow_nan=False) + "\n"
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write each table as CSV, all of them as JSON, and the figure as PNG."""
+        """Write each table as CSV, all of them as JSON, and the figure as PNG.
+
+        Args:
+            folder: it is made as needed.
+        """
         for index, (name, table) in enumerate(self.tables.items()):
             table.save(Path(folder, f"{self.name}-{file_name(name)}.csv" if index else f"{self.name}.csv"))
         write_atomically(Path(folder, f"{self.name}.json"), self.to_json().encode())

@@ -36,11 +36,23 @@ def tracking_study(
     drift: float = 0.002,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Solve the problem for each of `args` in turn, from the previous result and afresh.
+    """Solve a problem that changes, at each step both from the previous result and afresh.
 
-    Without `args`, a continuous JAX problem is evaluated at x − offset, while the box stays. The offset takes
-    a fixed random walk of `steps` positions, each a Gaussian move of `drift` times the box from the last.
-    `max_evals` is for one step, and by default 1,000·D.
+    `max_evals` is for one step, and by default 1,000 for each variable.
+
+    Args:
+        problem: a full name or a `Problem`.
+        args: its data at each step. Without them, a continuous JAX problem is evaluated at x − offset while
+            the box stays, and the offset takes a fixed random walk.
+        dim: of a scalable problem.
+        steps, drift: of that walk: its positions, and the deviation of a move as a share of the box.
+        **options: those of every study; see `StudyOptions`.
+
+    Returns:
+        A `Study` with the tables `results`, `tests` and `runs`.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
     """
     our_own(options.get("algorithm"), "cannot continue from an earlier result")
     if len(cells := select(problem, dim)) > 1:

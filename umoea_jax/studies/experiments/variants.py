@@ -43,7 +43,21 @@ def algorithm_study(
     dims: Dims = None,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Run several algorithms, given as a list or by label, and set each against the first."""
+    """Run several algorithms on the same problems and seeds, and set each against the first.
+
+    Args:
+        algorithms: a list, or a dict by label. Each is a name, an `Algorithm` or an `External`.
+        problems: a suite's name, a full name such as "cec2010/C07", a `Problem`, or a list of these.
+        dims: of the scalable ones; by default 10.
+        **options: those of every study but `algorithm`; see `StudyOptions`.
+
+    Returns:
+        A `Study` with the tables `ranking`, `tests`, `statistics` and `runs`.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
+        TypeError: if the algorithms are not given as a list or a dict.
+    """
     if "algorithm" in options or isinstance(algorithms, str | Entrant):
         raise TypeError("give all the algorithms in the first argument, as a list or a dict")
     if isinstance(algorithms, Mapping):
@@ -66,7 +80,19 @@ def algorithm_study(
 def parameter_study(
     problems: Problems = "cec2010", *, dims: Dims = None, **options: Unpack[StudyOptions]
 ) -> Study:
-    """The paper's two sweeps: cycle lengths of 25, 50 and 75, and mixing stages of a third and a half."""
+    """The paper's two sweeps: cycle lengths of 25, 50 and 75, and mixing stages of a third and a half.
+
+    Args:
+        problems: a suite's name, a full name such as "cec2010/C07", a `Problem`, or a list of these.
+        dims: of the scalable ones; by default 30, as in the paper.
+        **options: those of every study; see `StudyOptions`.
+
+    Returns:
+        A `Study` with a ranking for each of the two.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
+    """
     groups = {path: _swept(options, path, values) for path, values in _PAPER_SETTINGS.items()}
     return _ranked("parameters", groups, select(problems, dims, (30,)), options)
 
@@ -79,7 +105,21 @@ def sweep(
     dims: Dims = None,
     **options: Unpack[StudyOptions],
 ) -> Study:
-    """Rank the values of one parameter, named by its path as in `with_setting`."""
+    """Rank the values of one parameter.
+
+    Args:
+        path: its name, as for `with_setting`.
+        values: two or more.
+        problems: a suite's name, a full name such as "cec2010/C07", a `Problem`, or a list of these.
+        dims: of the scalable ones; by default 10.
+        **options: those of every study; see `StudyOptions`.
+
+    Returns:
+        A `Study` with the tables `ranking`, `tests`, `statistics` and `runs`.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
+    """
     return _ranked(
         f"sweep-{path}", {"ranking": _swept(options, path, values)}, select(problems, dims), options
     )
@@ -95,8 +135,19 @@ def component_study(
     """Set the complete algorithm against itself with one part changed.
 
     The variants are each member and each operator alone, each other reading of the paper, and the algorithm
-    without each part. "no restarts" is all members in one episode, relaxed as the longest was. `only` picks
-    some by label.
+    without each part. "no restarts" is all members in one episode, relaxed as the longest was.
+
+    Args:
+        problems: a suite's name, a full name such as "cec2010/C07", a `Problem`, or a list of these.
+        dims: of the scalable ones; by default 10.
+        only: some of the variants, by label.
+        **options: those of every study; see `StudyOptions`.
+
+    Returns:
+        A `Study` with the tables `ranking`, `tests`, `statistics` and `runs`.
+
+    Raises:
+        ValueError: for a bad problem or option, or if `out` holds the study with other settings.
     """
     algorithm = our_own(options.get("algorithm"))
     variants = ablations(algorithm)

@@ -18,9 +18,20 @@ if TYPE_CHECKING:
 def landscape(
     problem: Problem, result: Result | None = None, *, resolution: int = 200, ax: Axes | None = None
 ) -> Axes:
-    """f over the box of a problem with two variables, with the best run's last population and best point.
+    """f over the box of a problem with two variables. The infeasible region is veiled, and equalities are
+    red.
 
-    The infeasible region is veiled, and equalities are red curves. It costs resolution² evaluations.
+    Args:
+        problem: one with finite bounds.
+        result: adds its best run's last population and best point.
+        resolution: points along each axis; the plot costs its square in evaluations.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: for another number of variables, or a box without a finite width.
     """
     if problem.dim != 2 or (result is not None and result.population.shape[2] != 2):
         raise ValueError("a landscape needs a problem, and a result, with 2 variables")

@@ -20,7 +20,18 @@ Labelled = Result | Mapping[str, Result]
 def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | None = None) -> Axes:
     """The best feasible f against evaluations: the runs' median, in a band from 10% to 90%.
 
-    The line begins once most of the runs are feasible. With `optimum`, it shows how far short of that f is.
+    The line begins once most of the runs are feasible.
+
+    Args:
+        results: a `Result`, or a dict of them by label.
+        optimum: with it, the plot shows how far short of it f is.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: if `results` is neither.
     """
     labelled = _labelled(results)
     ax = drawing.axes(ax)
@@ -36,7 +47,18 @@ def convergence(results: Labelled, *, optimum: float | None = None, ax: Axes | N
 
 
 def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
-    """The best point's violation against evaluations: the runs' median, in a band from 10% to 90%."""
+    """The best point's violation against evaluations: the runs' median, in a band from 10% to 90%.
+
+    Args:
+        results: a `Result`, or a dict of them by label.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: if `results` is neither.
+    """
     labelled = _labelled(results)
     ax = drawing.axes(ax)
     for label, result in labelled.items():
@@ -47,7 +69,19 @@ def violation(results: Labelled, *, ax: Axes | None = None) -> Axes:
 
 
 def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes:
-    """The share of runs that hold a feasible point with f as good as `target`, against evaluations."""
+    """The share of runs that hold a feasible point with f as good as `target`, against evaluations.
+
+    Args:
+        results: a `Result`, or a dict of them by label.
+        target: in the problem's own sign.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        TypeError: if `results` is neither.
+    """
     labelled = _labelled(results)
     ax = drawing.axes(ax)
     for label, result in labelled.items():
@@ -59,7 +93,15 @@ def success(results: Labelled, target: float, *, ax: Axes | None = None) -> Axes
 
 
 def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
-    """The share of the runs that each member leads. Until a contest is decided, that is the first member."""
+    """The share of the runs that each member leads. Until a contest is decided, that is the first member.
+
+    Args:
+        result: of one solve.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+    """
     ax = drawing.axes(ax)
     shares = [np.mean(result.history.leader == index, axis=0) for index in range(len(result.members))]
     ax.stackplot(_evals(result), shares, labels=map(drawing.literal, result.members), step="pre", alpha=0.8)
@@ -68,7 +110,18 @@ def leaders(result: Result, *, ax: Axes | None = None) -> Axes:
 
 
 def operators(result: Result, *, ax: Axes | None = None) -> Axes:
-    """Each operator's probability within its member, averaged over the runs, against evaluations."""
+    """Each operator's probability within its member, averaged over the runs, against evaluations.
+
+    Args:
+        result: of one solve.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if its members name no operators.
+    """
     if not result.operators:
         raise ValueError("this algorithm's members name no operators")
     ax = drawing.axes(ax)

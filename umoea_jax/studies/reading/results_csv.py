@@ -45,15 +45,24 @@ def read_results(
     encoding: str | None = None,
     suite: str | None = None,
 ) -> dict[str, dict[Cell, Runs | Figures]]:
-    """Read a CSV file into `{algorithm: {(problem, dim): runs or Figures}}`, as the comparisons take it.
+    """Read another algorithm's results from a CSV file.
 
     One row a run has the columns problem, dim and f, and may have algorithm, seed, violation, feasible and
-    maximize.
-    One row a problem has problem, dim, best and mean, and may have algorithm, std and feasible_share.
-    `algorithm` (by default the file's name), `problem` and `dim` stand in for columns that the file lacks.
-    `decimal` ("." or ",") and `encoding` are needed only when an error asks for them.
-    `suite` says whether a name such as C07 is of "cec2010" or "cec2017". By default it is the second only in
-    a file that has one of C19 to C28.
+    maximize. One row a problem has problem, dim, best and mean, and may have algorithm, std, feasible_share
+    and note.
+
+    Args:
+        path: the file.
+        algorithm, problem, dim: stand in for columns that it lacks. The first is by default the file's name.
+        decimal, encoding: "." or ",", and a code page. They are needed only when an error asks for them.
+        suite: whether a name such as C07 is of "cec2010" or "cec2017". By default it is the second only in a
+            file that has one of C19 to C28.
+
+    Returns:
+        `{algorithm: {(problem, dim): runs or Figures}}`, as the comparisons take it.
+
+    Raises:
+        ValueError: which names the line, the value and the fix, if the file cannot be read without a guess.
     """
     if suite not in (None, "cec2010", "cec2017"):
         raise ValueError(f"suite must be 'cec2010' or 'cec2017', which share their names, not {suite!r}")

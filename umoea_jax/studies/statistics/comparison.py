@@ -19,11 +19,22 @@ TIE = 1e-8  # CEC's; or the last bits of runs that all found the optimum would d
 def compare_figures(
     results: Results, *, algorithm: str | None = None, alpha: float = 0.05, atol: float = 0.0
 ) -> Table:
-    """Set `algorithm` (by default the first) against each other one, as in the UMOEAs paper's Table II.
+    """Count wins and losses over the problems, with Wilcoxon's signed-rank test, as in the paper's Table II.
 
-    `results` is `{algorithm: {(problem, dim): runs or Figures}}`. For each dimension, on best and on mean
-    f, the table counts the problems where it is better, equal and worse, and gives Wilcoxon's signed-rank
-    test. Figures are equal when they agree to the last digit of the shorter, or within `atol`.
+    Figures are equal when they agree to the last digit of the shorter.
+
+    Args:
+        results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's.
+        algorithm: the one that is set against each other; by default the first.
+        alpha: the level of the two-sided tests; intervals have confidence 1 − alpha.
+        atol: a difference in f that counts as none.
+
+    Returns:
+        A `Table` with a row for each dimension and rival, on the best and on the mean f.
+
+    Raises:
+        ValueError: if no problem is shared, or a setting is out of range.
+        TypeError: if `results` has another form.
     """
     return _signed_rank_table(results, _pairs(results, algorithm), alpha, atol)
 
@@ -31,7 +42,18 @@ def compare_figures(
 def compare_published(results: Results | None = None, *, alpha: float = 0.05, atol: float = 0.0) -> Table:
     """`compare_figures` for each algorithm against the published UMOEAs, eDEag and jDEsoco on CEC 2010.
 
-    With no results, it works the paper's Table II out again from the paper's own appendix.
+    Args:
+        results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's. Without any, it works
+            the paper's Table II out again from the paper's own appendix.
+        alpha: the level of the two-sided tests; intervals have confidence 1 − alpha.
+        atol: a difference in f that counts as none.
+
+    Returns:
+        A `Table`.
+
+    Raises:
+        ValueError: if no problem is shared, or a setting is out of range.
+        TypeError: if `results` has another form.
     """
     published = published_figures()
     if results is None:
@@ -45,11 +67,20 @@ def compare_published(results: Results | None = None, *, alpha: float = 0.05, at
 def compare_runs(
     results: Results, *, algorithm: str | None = None, alpha: float = 0.05, atol: float = 0.0
 ) -> Table:
-    """Set the runs of `algorithm` (by default the first) against each other one's, problem by problem.
+    """Rank-sum tests on each problem, by Deb's rules, with Holm's correction over the whole table.
 
-    Runs are ranked by Deb's rules, and those within `atol` of the best tie. `effect` is the chance that
-    a run of `algorithm` beats one of the rival. Verdicts rest on rank-sum tests, with Holm's correction
-    over the whole table.
+    Args:
+        results: `{algorithm: {(problem, dim): runs}}`, such as a study's.
+        algorithm: the one that is set against each other; by default the first.
+        alpha: the level of the two-sided tests; intervals have confidence 1 − alpha.
+        atol: runs so near the best f tie.
+
+    Returns:
+        A `Table` with a row for each problem and rival. `effect` is the chance that a run beats the rival's.
+
+    Raises:
+        ValueError: if no problem is shared, or a setting is out of range.
+        TypeError: if `results` has another form.
     """
     check_settings(alpha, atol)
     table = by_cell(results)
@@ -91,10 +122,20 @@ def compare_runs(
 def rank_algorithms(
     results: Results, *, statistic: Literal["best", "mean", "median"] | None = None, atol: float = 0.0
 ) -> Table:
-    """Friedman's mean ranks over the problems that all algorithms share, best first, with the test's p.
+    """Friedman's mean ranks over the problems that all algorithms share, with the test's p.
 
-    On each problem, algorithms are ranked by `statistic`: by default the median run under Deb's rules,
-    or the mean where some have only figures.
+    Args:
+        results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's.
+        statistic: what ranks them on a problem; by default the "median" run under Deb's rules, or the "mean"
+            where some have only figures. It may also be "best".
+        atol: a difference in f that counts as none.
+
+    Returns:
+        A `Table` with a row for each algorithm, best first.
+
+    Raises:
+        ValueError: if no problem is shared, or a setting is out of range.
+        TypeError: if `results` has another form.
     """
     check_settings(atol=atol)
     if statistic not in (None, "best", "mean", "median"):

@@ -16,7 +16,11 @@ MIN_DIGITS = 5
 
 @dataclass(frozen=True)
 class Figures:
-    """An algorithm's f on one problem. NaN is a missing figure, and +∞ one that infeasible runs spoil."""
+    """An algorithm's f on one problem. NaN is a missing figure, and +∞ one that infeasible runs spoil.
+
+    Attributes:
+        best, mean, std: over its runs, as a paper prints them.
+    """
 
     best: float
     mean: float
@@ -31,7 +35,11 @@ class Figures:
 
 
 def published_figures() -> dict[str, dict[Cell, Figures]]:
-    """The CEC 2010 figures of UMOEAs, eDEag and jDEsoco, by algorithm and then by (problem, dim)."""
+    """The CEC 2010 figures of UMOEAs, eDEag and jDEsoco.
+
+    Returns:
+        `Figures` by algorithm and then by (problem, dim), as the comparisons take them.
+    """
     figures: dict[str, dict[Cell, Figures]] = {}
     for row in problems_jax.published():
         mean, std = (math.inf, math.nan) if row.includes_infeasible else (row.mean, row.std)
@@ -55,7 +63,14 @@ def reach_limit(published: float) -> float:
 
 
 def reaches(value: float, published: float) -> bool:
-    """Whether value ≤ published + max(1e-6, 1e-3·|published|). Both must be finite."""
+    """Whether a figure is as good as a published one.
+
+    Args:
+        value, published: values of a minimised f.
+
+    Returns:
+        Whether both are finite, and value ≤ published + max(1e-6, 1e-3·|published|).
+    """
     return bool(-math.inf < value <= reach_limit(published) < math.inf)
 
 

@@ -57,7 +57,19 @@ def summarize(runs: RunsLike, *, alpha: float = 0.05) -> Summary:
 
 
 def summary_table(results: Results, *, alpha: float = 0.05) -> Table:
-    """One row for each problem and algorithm of `{algorithm: {(problem, dim): runs or Figures}}`."""
+    """Best, median, worst, mean, deviation and feasible share, with their intervals.
+
+    Args:
+        results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's.
+        alpha: intervals have confidence 1 − alpha.
+
+    Returns:
+        A `Table` with a row for each problem and algorithm.
+
+    Raises:
+        TypeError: if `results` has another form.
+        ValueError: if `alpha` is out of range.
+    """
     check_alpha(alpha)
     names = [field.name for field in fields(Summary)]
     rows = [
