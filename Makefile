@@ -6,7 +6,7 @@ UMOEA_DATA ?= $(realpath ../shared)
 BIN := $(VENV)/bin
 IDENTIFY := -c 'import sys; print(sys.base_prefix, sys.version)'
 
-.PHONY: demo test lint gauntlet gpu newest-jax always
+.PHONY: demo test lint docs gauntlet gpu newest-jax always
 
 demo: $(VENV)/base
 	$(BIN)/umoea solve cec2010/C06 --dim 10 --seeds 100
@@ -22,6 +22,11 @@ lint: $(VENV)/test .stubs/numpy
 # mypy takes over an hour on NumPy 2.6's annotations, and a minute on 2.5's. The code still runs on the newest.
 .stubs/numpy: | $(VENV)/pyvenv.cfg
 	$(BIN)/pip install --quiet --no-compile --target .stubs 'numpy<2.6'
+
+# A warning, such as a broken link, fails it.
+docs: $(VENV)/docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . site
+	@echo "Open site/index.html"
 
 gauntlet: $(VENV)/test
 	PYTHONPATH=benchmarks UMOEA_DATA="$(UMOEA_DATA)" $(BIN)/python -m gauntlet $(GAUNTLET)
@@ -45,6 +50,10 @@ newest-jax: $(VENV)/test
 $(VENV)/base: $(VENV)/pyvenv.cfg pyproject.toml
 	$(BIN)/pip install --quiet --editable .
 	touch $@
+
+$(VENV)/docs: $(VENV)/pyvenv.cfg pyproject.toml
+	$(BIN)/pip install --quiet --editable '.[docs]'
+	touch $@ $(VENV)/base
 
 $(VENV)/test: $(VENV)/pyvenv.cfg pyproject.toml
 	$(BIN)/pip install --quiet --editable '.[test]' $(if $(JAX),'$(JAX)')

@@ -95,7 +95,7 @@ class Problem:
 
     Raises:
         ValueError: if the bounds are empty, crossed or of different shapes, or an option does not fit them.
-        TypeError: if a function is none.
+        TypeError: if a function is not callable.
 
     Examples:
         >>> from umoea_jax import Problem

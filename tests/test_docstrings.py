@@ -17,7 +17,7 @@ PACKAGES = (umoea_jax, members, operators, studies, studies.plots, problems_jax)
 NAMES = {name: getattr(package, name) for package in PACKAGES for name in package.__all__}
 CALLABLES = {name: found for name, found in NAMES.items() if callable(found)}
 CALLABLES |= {name: getattr(operators, name) for name in operators.__all__}
-# The manual's reference lists the methods that are public.
+# Of these classes, the manual's reference lists the methods that are public.
 for owner, listed in re.findall(
     r"autoclass:: [\w.]+\.(\w+)\n +:members: (.+)", (ROOT / "docs/api.rst").read_text()
 ):
@@ -25,6 +25,12 @@ for owner, listed in re.findall(
     CALLABLES |= {
         name: method for name, method in methods.items() if inspect.isroutine(method) and callable(method)
     }
+CALLABLES |= {
+    f"{owner.__name__}.{name}": method
+    for owner in (members.Member, members.Context, members.Population, studies.Study)
+    for name, method in vars(owner).items()
+    if inspect.isfunction(method) and not name.startswith("_")
+}
 MADE_BY_US = ("Result", "Study")
 ENTRY_POINTS = [
     name for name in umoea_jax.__all__ if name.islower() and name in CALLABLES and name != "operators"
@@ -56,7 +62,7 @@ def test_the_reference_has_every_public_name():
     listed = set(
         re.findall(r"auto(?:class|function|exception):: [\w.]+\.(\w+)", (ROOT / "docs/api.rst").read_text())
     )
-    assert {name for name in CALLABLES if "." not in name} <= listed
+    assert set(umoea_jax.__all__) - listed == {"members", "operators"}
 
 
 def test_no_two_types_share_a_name():

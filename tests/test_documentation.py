@@ -36,7 +36,7 @@ def test_every_link_leads_to_a_file_and_a_heading():
     broken = []
     for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]:
         prose = re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8"))
-        for name, anchor in re.findall(r"\]\(((?:[\w./-]+\.\w+|notebooks)?)(?:#([\w-]+))?\)", prose):
+        for name, anchor in re.findall(r"\]\(((?:[\w./-]+\.\w+)?)(?:#([\w-]+))?\)", prose):
             target = page.parent / name if name else page
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.name}: {name}#{anchor}")

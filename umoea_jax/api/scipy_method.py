@@ -103,7 +103,7 @@ def scipy_method(
         **others: `jac`, `hess` and `hessp` are ignored, and anything else gets a warning.
 
     Returns:
-        x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status: 0 for
+        x, fun, maxcv (the largest violation of a constraint), nfev, nit, message, success, and status, 0 for
         a feasible x, 1 for none, 2 after Ctrl-C in a notebook, 3 if f falls without end, 4 if a local
         search did not converge, and 99 if `callback` returned True or raised StopIteration.
 

@@ -71,7 +71,7 @@ class Best:
 
     @property
     def kkt_residual(self) -> float | None:
-        """The share of f's gradient that the constraints do not balance: near 0 at a smooth optimum.
+        """The share of f's gradient that the constraints do not balance, near 0 at a smooth optimum.
 
         It is worked out on first use, by autodiff. None for a black box, a noisy problem, an infeasible
         point, or functions with no derivatives.
@@ -180,12 +180,12 @@ class Result:
 
     @property
     def failures(self) -> Table:
-        """A black box's calls that failed: the seed, the call's number, what happened, and the variables."""
+        """A black box's failed calls, as a `Table` of `seed`, `call`, `kind`, `message` and the variables."""
         return failures_table(self._calls, self.seeds, self._setup.variables)
 
     @cached_property
     def evaluations(self) -> Table:
-        """With `record=True`, each call: `seed`, `call`, `f`, `violation`, the variables, the constraints.
+        """With `record=True`, a `Table` of each call's `seed`, `call`, `f`, `violation`, x, g and h.
 
         `call` counts the run's evaluations so far, so a derivative by autodiff leaves a gap. Equalities are
         judged by the band of the run's answer.
@@ -203,7 +203,7 @@ class Result:
 
     @cached_property
     def best(self) -> Best:
-        """The best run by Deb's rules: the best f if any is feasible, else the least violation."""
+        """The best run by Deb's rules, with the best f if any is feasible, else the least violation."""
         i = self._best_index
         return Best(
             seed=int(self.seeds[i]),

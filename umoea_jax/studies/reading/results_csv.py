@@ -59,7 +59,7 @@ def read_results(
             file that has one of C19 to C28.
 
     Returns:
-        `{algorithm: {(problem, dim): runs or Figures}}`, as the comparisons take it.
+        Runs or `Figures`, by algorithm and then by (problem, dim), as the comparisons take them.
 
     Raises:
         ValueError: which names the line, the value and the fix, if the file cannot be read without a guess.
