@@ -75,3 +75,10 @@ def test_bad_input_is_refused_before_any_call(options, call, message):
         conflicts(Problem.black_box(pytest.fail, [0], [1], **options), **call)
     with pytest.raises(TypeError, match="expected a Problem"):
         conflicts(np.sum)
+
+
+@pytest.mark.slow
+def test_a_constraint_is_not_moved_by_going_where_it_is_undefined():
+    ineq = {"root": lambda x: 2 - jnp.sqrt(x[0]), "small": lambda x: x[0] - 1}
+    table = conflicts(Problem(jnp.sum, [-5, -5], 5, ineq=ineq))
+    assert moves(table) == pytest.approx({"root": 1, "small": 3})

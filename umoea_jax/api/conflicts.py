@@ -23,6 +23,7 @@ from umoea_jax.evaluation.evaluator import evaluate
 from umoea_jax.evaluation.probe import Probe
 from umoea_jax.results.calls import Calls
 from umoea_jax.results.constraints import ConstraintReport
+from umoea_jax.results.record import stacked
 from umoea_jax.results.result import Result
 from umoea_jax.results.table import Table
 from umoea_jax.search.model import Model
@@ -134,10 +135,8 @@ class _Diagnosis:
         self._whole = whole
         self._probe = probe
         self._constraints = ConstraintReport(whole._setup, best, Calls())
-        self._band = np.append(
-            np.zeros_like(best.g),
-            np.zeros_like(best.h) + (not problem.exact) * np.array(problem.eq_tol if len(best.h) else 0),
-        )
+        eq_tol = 0.0 if problem.exact or not len(best.h) else problem.eq_tol
+        self._band = np.append(np.zeros_like(best.g), np.broadcast_to(eq_tol, best.h.shape))
         self._weights = 1 / np.append(best.g_sizes, np.ones_like(best.h))
         self._problem = _with_some_held(problem, len(best.g), self._band)
         self._none = np.zeros(len(self._band), bool)
@@ -190,7 +189,8 @@ class _Diagnosis:
         alone = np.arange(len(others)) == place
         for held in (~alone, others):
             if found := self._least(held, 1.0 * alone, is_verdict=True):
-                return float(found.excess[place]), not found.excess[~alone].any()
+                move = float(found.excess[place])
+                return move if move < HORIZON else np.inf, not found.excess[~alone].any()
         return None
 
     def _least(self, held: Subset, weights: np.ndarray, is_verdict: bool = False) -> _Witness | None:
@@ -199,14 +199,8 @@ class _Diagnosis:
         Only a verdict gets all the runs, as any other miss costs no more than time.
         """
         whole, variables = self._whole, self._problem.variables
-        nearest = sorted(
-            self._witnesses,
-            key=lambda w: (
-                np.sum((w.excess * self._weights)[held]),
-                np.sum(w.excess * weights, where=weights > 0),
-            ),
-        )
-        options = {"max_evals": whole.max_evals, "x0": variables.unflatten(nearest[0].x), "progress": False}
+        nearest = min(self._witnesses, key=lambda w: (w.excess @ (self._weights * held), w.excess @ weights))
+        options = {"max_evals": whole.max_evals, "x0": variables.unflatten(nearest.x), "progress": False}
         problem = self._problem.with_args((held, weights))
         found = _first_feasible(
             problem.with_args((held, 0 * weights)),
@@ -224,7 +218,7 @@ class _Diagnosis:
         return self._witnesses[-1]
 
     def _witness(self, x: np.ndarray, is_met: Subset) -> _Witness:
-        c = np.resize(self._probe.values(x)[1:], len(is_met)) if len(is_met) else np.empty(0)
+        (c,) = stacked([self._probe.values(x)[None, 1:]], len(is_met))  # NaN if the call fails
         excess = np.maximum(np.where(self._constraints.is_equality, np.abs(c), c) - self._band, 0)
         return _Witness(x, np.where(is_met, 0, np.nan_to_num(excess, nan=HORIZON)))
 
@@ -248,7 +242,7 @@ def _with_some_held(problem: Problem, n_ineq: int, band: np.ndarray) -> Problem:
         values = values.reshape(*flat.shape[:-1], -1)
         f, c = values[..., 0], values[..., 1:]
         is_equality = np.arange(len(band)) >= n_ineq
-        excess = xp.where(is_equality, xp.abs(c), c) - band
+        excess = xp.where(xp.isnan(c), HORIZON, xp.where(is_equality, xp.abs(c), c) - band)
         total = xp.where((weights > 0) & (excess > 0), weights * excess, 0).sum(-1)
         c = xp.where(held, c, np.where(is_equality, 0.0, -1.0))
         return xp.where(xp.isfinite(f), total, np.nan), c[..., :n_ineq], c[..., n_ineq:]

@@ -81,6 +81,17 @@ def test_one_that_raises_loses_that_run_alone(corner):
         assert not solved(visiting(), corner(kind=Problem.black_box)).feasible.any()
 
 
+def test_one_that_turns_our_stop_into_its_own_error_keeps_its_run(corner):
+    def foreign(problem, seed, max_evals):
+        try:
+            at_random(problem, seed, max_evals)
+        except BaseException as stop:
+            raise RuntimeError("the callback failed") from stop
+
+    best = solved(External("foreign", foreign), corner(kind=Problem.black_box)).best
+    assert best.status == "budget" and best.feasible
+
+
 def test_stored_runs_are_reused_but_not_for_other_code_or_another_problem(corner, tmp_path):
     seeds = []
 

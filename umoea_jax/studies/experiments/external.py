@@ -123,9 +123,8 @@ def solve_externally(
     """Each run is saved at `path` as it ends, and those that are there are not made again."""
     check_fair(problem)
     request = replace(Request.of(problem, None, max_evals, "off", target, "float64"), batch_size=1)
-    setup = replace(Setup.of(request), algorithm=external.name)
     with closing(Probe(request)) as probe:
-        runs = _stored(path, setup, probe) if path and path.exists() else []
+        runs = _stored(path, Setup.of(request), probe) if path and path.exists() else []
         for seed in seeds[len(runs) :]:
             runs.append(_Referee(request, probe).run(external, seed))
             if path:
@@ -176,6 +175,7 @@ class _Referee:
         self._bands: dict[bytes, np.ndarray] = {}
         self._best = np.inf  # of the feasible points
         self._repeats = 0
+        self._is_stopped = False
 
     def run(self, external: External, seed: int) -> tuple[Progress, str]:
         problem, budget = self._request.problem, self._request.max_evals
@@ -184,17 +184,15 @@ class _Referee:
         counted.eq_tol = 0.0 if problem.exact else problem.eq_tol
         counted.lower, counted.upper = jax.tree.map(np.array, (problem.lower, problem.upper))
         try:
-            with suppress(_Stop):
-                external.solve(counted, seed, budget)
+            external.solve(counted, seed, budget)
             if not self._points:
                 raise RuntimeError("it never called problem.evaluate")
-        except (Exception, SystemExit) as error:
-            message = f"{type(error).__name__}: {error}"
-            warnings.warn(
-                f"{external.name} loses the run of seed {seed} on {problem.name or 'the problem'}: {message}",
-                stacklevel=2,
-            )
-            return self._progress(message), "error"
+        except (Exception, SystemExit, _Stop) as error:
+            if not self._is_stopped:  # a library in C or C++ turns our exception into one of its own
+                message = f"{type(error).__name__}: {error}"
+                where = f"seed {seed} on {problem.name or 'the problem'}"
+                warnings.warn(f"{external.name} loses the run of {where}: {message}", stacklevel=2)
+                return self._progress(message), "error"
         ending = "budget" if len(self._points) == budget else "converged"
         return self._progress(), "target" if self._has_arrived else ending
 
@@ -210,6 +208,7 @@ class _Referee:
             self._repeats = (self._repeats + 1) * is_repeat
             is_over = len(self._points) == self._request.max_evals or self._has_arrived
             if self._repeats > _MOST_REPEATS or (is_over and not is_repeat):
+                self._is_stopped = True
                 raise _Stop
             if not is_repeat:
                 self._values.append(self._probe.values(point))
