@@ -41,22 +41,22 @@ gpu:
 	fi
 
 $(VENV)/count: $(VENV)/pyvenv.cfg pyproject.toml
-	$(BIN)/pip install --quiet --editable '.[count]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[count]'
 	touch $@
 
 newest-jax: $(VENV)/test
 	$(BIN)/pip install --quiet --upgrade jax jaxlib
 
 $(VENV)/base: $(VENV)/pyvenv.cfg pyproject.toml
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 $(VENV)/docs: $(VENV)/pyvenv.cfg pyproject.toml
-	$(BIN)/pip install --quiet --editable '.[docs]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[docs]'
 	touch $@ $(VENV)/base
 
 $(VENV)/test: $(VENV)/pyvenv.cfg pyproject.toml
-	$(BIN)/pip install --quiet --editable '.[test]' $(if $(JAX),'$(JAX)')
+	$(BIN)/pip install --quiet --no-compile --editable '.[test]' $(if $(JAX),'$(JAX)')
 	touch $@ $(VENV)/base
 
 # An environment that another Python made is made again, and so is one whose pip does not run.

@@ -21,13 +21,20 @@ from umoea_jax.members import MatrixAdaptationES
 from umoea_jax.search import episodes
 from umoea_jax.search.infeasible_elite import InfeasibleElite
 
-negative_weights = MatrixAdaptationES._demerits
+active_rates = MatrixAdaptationES._rates
+
+
+def passive_rates(member, context):
+    rates = active_rates(member, context)
+    return rates._replace(matrix=jnp.maximum(rates.matrix, 0))
+
+
 VARIANTS = {
     "complete": nullcontext(),
     "fixed lengths": patch.object(episodes.Schedule, "_earned_end", lambda _, state, ledger: state.end),
     "no hops": patch.object(episodes, "_HOPPING", 0),
-    "no prospect": patch.object(InfeasibleElite, "beckons", lambda *_: jnp.array(False)),
-    "passive ES": patch.object(MatrixAdaptationES, "_demerits", lambda *given: 0 * negative_weights(*given)),
+    "no infeasible elite": patch.object(InfeasibleElite, "is_promising", lambda *_: jnp.array(False)),
+    "passive ES": patch.object(MatrixAdaptationES, "_rates", passive_rates),
 }
 
 

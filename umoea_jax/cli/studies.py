@@ -105,7 +105,7 @@ def _run(
 
 def _parameters(function: Callable[..., object]) -> list[inspect.Parameter]:
     """With their annotations evaluated, but for the studies' own types, which help does not import."""
-    stand_ins = {"Options": object, "Study": object}
+    stand_ins = {"StudyOptions": object, "Study": object}
     return list(inspect.signature(function, eval_str=True, locals=stand_ins).parameters.values())
 
 
