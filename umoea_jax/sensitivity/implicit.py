@@ -128,23 +128,25 @@ def _response(
     """How the solution moves so that its equations keep holding."""
     active = solution.active
 
-    def solve(product: Callable[[Pair], Pair], goal: Pair) -> Pair:
+    def pair(vector: Array) -> Pair:
+        return Pair(*jnp.split(vector, [len(point.x)]))
+
+    def product(vector: Array) -> Array:
+        _, change = jax.jvp(lambda at: conditions(moving).residual(at, active), (point,), (pair(vector),))
+        return jnp.concatenate(change)
+
+    def solve(product: Callable[[Array], Array], goal: Array) -> Array:
         """Refined against the functions themselves, which know more digits than their Hessian does."""
 
-        def refine(_: int, step: Pair) -> Pair:
-            residual = jax.tree.map(jnp.subtract, goal, product(step))
-            return jax.tree.map(jnp.add, step, solution.inverse.times(residual))
+        def refine(_: int, step: Array) -> Array:
+            return step + jnp.concatenate(solution.inverse.times(pair(goal - product(step))))
 
-        return lax.fori_loop(0, _REFINEMENTS[goal.x.dtype.name], refine, jax.tree.map(jnp.zeros_like, goal))
+        return lax.fori_loop(0, _REFINEMENTS[goal.dtype.name], refine, jnp.zeros_like(goal))
 
     _, forcing = jax.jvp(lambda data: conditions(data).residual(point, active), (moving,), (changes,))
     # The solve is differentiated through the matrix's product, which makes higher derivatives right.
-    step = lax.custom_linear_solve(
-        lambda v: jax.jvp(lambda point: conditions(moving).residual(point, active), (point,), (v,))[1],
-        jax.tree.map(jnp.negative, forcing),
-        solve,
-        symmetric=True,
-    )
+    # It gets one vector, as JAX 0.10 cannot transpose a solve of which one part is constant.
+    step = pair(lax.custom_linear_solve(product, -jnp.concatenate(forcing), solve, symmetric=True))
     _, x = jax.jvp(lambda x, data: conditions(data).place(x, active), (point.x, moving), (step.x, changes))
     return Pair(x, step.c)
 
