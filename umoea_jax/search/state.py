@@ -62,10 +62,11 @@ class PolishPhase(IntEnum):
 class PolishState(NamedTuple):
     phase: Count
     is_awaited: Flag  # whether the next episode is to wait for it, if the run may
-    explored: Count  # descents from anywhere, so far
+    explored: Count  # descents from elsewhere than an episode's best point, so far
     start: Point  # the problem's own. Its discrete variables stay as they are
     is_guess: Flag  # whether the descent is to stay in its basin
     is_unconstrained: Flag  # whether this descent ignores the constraints
+    is_hop: Flag  # whether it starts near the best point
     has_moved: Flag  # since the last Jacobian
     values: Row  # the true ones at the iterate
     solver: interior.Iterate

@@ -47,7 +47,7 @@ def idle(machine: Machine, state: State) -> PolishState:
     x, values = state.ledger.best.x, jnp.full(machine.width, jnp.nan, machine.dtype)
     blank = interior.init(task_of(machine, state), x[machine.continuous], values)
     no, zero = jnp.array(False), jnp.int32(0)
-    return PolishState(jnp.int32(PolishPhase.IDLE), no, zero, x, no, no, no, values, blank)
+    return PolishState(jnp.int32(PolishPhase.IDLE), no, zero, x, no, no, no, no, values, blank)
 
 
 # The start

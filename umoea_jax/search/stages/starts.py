@@ -1,4 +1,8 @@
-"""Where the local solver starts next: at an episode's best point, at the infeasible elite, or anywhere."""
+"""Where the local solver starts next: at an episode's best point, at the infeasible elite, or elsewhere.
+
+With time to spare it is a multistart method. Once it has met two optima, every other start is a hop from the
+best point, as in monotonic basin hopping (Wales and Doye, 1997; Leary, 2000).
+"""
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +19,13 @@ from umoea_jax.support.types import Flag, Point
 
 # Tuned on the gauntlet and on MINLPLib's continuous models.
 _SHORT = 40  # iterations of a descent, and one for each variable
-_EXPLORATIONS = 40  # descents from anywhere, in a run
+_EXPLORATIONS = 80  # descents from elsewhere, in a run
 _AWAITED = 4  # of those, for each episode begun
 _CONFIRMED = 10  # arrivals at the best end, after which no more are made
+_REDRAWING = 0.6  # the share of the hops that draw some variables afresh; the others move all a little
+_REDRAWN = (0.05, 0.6)  # the share of the variables, but two on average at least
+_MOVED = (0.05, 0.5)  # the share of the way to a random point
+_GAIN = 1e-6  # of f: a hop that gains less has fallen back
 _AMPLE = 4  # descents of full length: a smaller budget has none to spare for the infeasible elite
 
 
@@ -28,6 +36,7 @@ def request(
     is_awaited: Flag | bool,
     is_guess: bool = True,
     is_unconstrained: Flag | bool = False,
+    is_hop: Flag | bool = False,
 ) -> State:
     polish = state.polish._replace(
         phase=jnp.int32(PolishPhase.STARTING),
@@ -35,6 +44,7 @@ def request(
         start=start,
         is_guess=jnp.asarray(is_guess),
         is_unconstrained=jnp.asarray(is_unconstrained),
+        is_hop=jnp.asarray(is_hop),
     )
     return state._replace(polish=polish)
 
@@ -55,7 +65,7 @@ def after_episode(machine: Machine, state: State, best: Point) -> State:
 
 def conclude(machine: Machine, state: State) -> State:
     """A descent that ignored the constraints goes on with them. After any other the solver is free."""
-    polish = state.polish
+    polish, zero = state.polish, state.ledger.milestone.zero
     end = evaluated(point_of(machine, state), polish.values)
     has_begun = polish.phase == PolishPhase.DESCENDING
     goes_on = wants_iteration(machine, state) | wants_start(machine, state)
@@ -63,6 +73,8 @@ def conclude(machine: Machine, state: State) -> State:
     status = jnp.where(has_begun & ~polish.is_unconstrained, polish.solver.status, Status.RUNNING)
     is_feasible = machine.limits._replace(allowance=band_of(machine, state)).fitness(end).violation == 0
     counts = is_feasible & ((status == Status.CONVERGED) | (status == Status.STALLED))
+    # A hop that falls back into the basin that it left is no evidence for that optimum.
+    counts &= ~polish.is_hop | (jnp.abs(end.f - state.ends.f.min()) > _GAIN * jnp.abs(end.f) + zero)
     is_stationary = status == Status.CONVERGED
     ended = state._replace(
         ends=state.ends.add(end.x, end.f, counts, is_stationary, state.inputs.box, machine.variables),
@@ -76,7 +88,7 @@ def conclude(machine: Machine, state: State) -> State:
 
 
 def _with_free_time(machine: Machine, state: State) -> State:
-    """The infeasible elite comes first, and then a start from anywhere."""
+    """The infeasible elite comes first, and then a start from elsewhere."""
     has_time = machine.can_pay(state, state.inputs.budget.reserve + machine.batch)
     has_time &= machine.algorithm.restarts is not None
     is_ample = state.inputs.budget.evals // (machine.jacobian_cost + 1) >= _AMPLE * machine.most_iterations
@@ -89,16 +101,29 @@ def _with_free_time(machine: Machine, state: State) -> State:
 
 
 def _exploration(machine: Machine, state: State) -> tuple[Flag, State]:
-    """Whether one is worth making, and its start. That is where descents are short, as with Hessians."""
-    polish, count = state.polish, machine.n_continuous
-    was_short = (polish.solver.status == Status.CONVERGED) & (polish.solver.iterations <= _SHORT + count)
-    is_in_doubt = state.ends.met[jnp.argmin(state.ends.f)] < _CONFIRMED
-    is_wanted = is_in_doubt & (polish.explored < _EXPLORATIONS) & (was_short | machine.has_hessian)
-
+    """Whether one is worth making, and its start: where descents are short, or end at several optima."""
+    polish, ends = state.polish, state.ends
+    has_converged = polish.solver.status == Status.CONVERGED
+    was_short = has_converged & (polish.solver.iterations <= _SHORT + machine.n_continuous)
+    is_multimodal = (ends.met > 0).sum() > 1
+    is_in_doubt = (ends.met[jnp.argmin(ends.f)] < _CONFIRMED) & (polish.explored < _EXPLORATIONS)
+    is_wanted = is_in_doubt & (was_short | machine.has_hessian | (has_converged & is_multimodal))
     is_early = polish.explored < _AWAITED * state.episode.begun
     is_awaited = was_short & is_early & (state.activity == Activity.BETWEEN_EPISODES)
+    hops = is_multimodal & (polish.explored % 2 == 1)
+    far = _anywhere(machine, state)
+    start = jnp.where(hops, _hop(machine, state, far), far)
     counted = state._replace(polish=polish._replace(explored=polish.explored + 1))
-    return is_wanted, request(counted, _anywhere(machine, state), is_awaited=is_awaited, is_guess=False)
+    return is_wanted, request(counted, start, is_awaited=is_awaited, is_guess=False, is_hop=hops)
+
+
+def _hop(machine: Machine, state: State, far: Point) -> Point:
+    """Part of the way from the best point to a random one. Its size is uniform in the logarithm."""
+    best = state.ledger.best.x
+    shares = draws.uniform(jax.random.fold_in(machine.key(state), 4), (2 + len(best),), machine.dtype)
+    redrawn, moved = (least * (most / least) ** shares[0] for least, most in (_REDRAWN, _MOVED))
+    is_redrawn = (shares[2:] < redrawn) | (shares[2:] * machine.n_continuous < 2)
+    return jnp.where(shares[1] < _REDRAWING, jnp.where(is_redrawn, far, best), best + moved * (far - best))
 
 
 def _anywhere(machine: Machine, state: State) -> Point:
