@@ -32,7 +32,7 @@ def printout(problem: Problem) -> str:
 def _variables(problem: Problem) -> list[str]:
     variables = problem.variables
     try:
-        lower, upper = (np.asarray(variables.flatten(b), float) for b in (problem.lower, problem.upper))
+        lower, upper = (np.asarray(bound, float) for bound in problem.flat_bounds)
         ranges = [f"[{low:g}, {high:g}]" for low, high in zip(lower, upper, strict=True)]
     except (TypeError, ValueError):  # JAX puts tracers and placeholders in a pytree's leaves
         ranges = ["its bounds"] * variables.dim

@@ -270,10 +270,15 @@ class Problem:
     def _with_integers(self, read: Callable[[int], object]) -> Problem:
         return self.with_args(jax.tree.map(lambda a: read(a) if isinstance(a, int) else a, self._args))
 
+    @property
+    def flat_bounds(self) -> tuple[Any, Any]:
+        """`lower` and `upper` as flat vectors."""
+        return self.variables.flatten(self.lower), self.variables.flatten(self.upper)
+
     def check_bounds(self) -> None:
         """Raise a ValueError if the box is empty. Traced bounds cannot be checked."""
         if not is_traced((self.lower, self.upper)):
-            self.variables.check_bounds(*map(self.variables.flatten, (self.lower, self.upper)))
+            self.variables.check_bounds(*self.flat_bounds)
 
     def evaluate(self, x: PyTree, key: jax.Array | None = None) -> Evaluation:
         """The values at one point, in JAX's current precision, or in float64 for a black box.

@@ -289,6 +289,15 @@ class Variables:
         mask[[*self.integer, *(position for position, _ in self.choices)]] = True
         return mask
 
+    @property
+    def is_listed(self) -> Bool[np.ndarray, " D"]:
+        """Whether each takes its values from a list of choices."""
+        return np.isin(np.arange(self.dim), [position for position, _ in self.choices])
+
+    @property
+    def is_label(self) -> Bool[np.ndarray, " D"]:
+        return np.isin(np.arange(self.dim), self.unordered)
+
     def flatten(self, x: PyTree, what: str = "x") -> PyTree:
         """A point as shape (D,), in NumPy unless it is traced. Leading axes that its parts share are kept."""
         try:

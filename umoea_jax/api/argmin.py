@@ -25,7 +25,7 @@ from umoea_jax.search.request import Request
 from umoea_jax.search.solver import key_data
 from umoea_jax.search.space import Box
 from umoea_jax.sensitivity import kkt, reverse
-from umoea_jax.sensitivity.implicit import Analysis, Optimum, Setting, follow
+from umoea_jax.sensitivity.implicit import Analysis, Optimum, Setting, follow, with_leaves
 from umoea_jax.sensitivity.kkt import Conditions
 from umoea_jax.sensitivity.optimality import Multipliers
 from umoea_jax.support.bounds import within_horizon
@@ -34,6 +34,7 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
 from umoea_jax.support.types import Flag, Point, Points, Scalar
 
+_LEAST_JACOBIANS = 40  # what the descent needs from a good start; it gets up to eight times as much
 _TOL = {"float64": 1e-9, "float32": 1e-5}  # the active set must be told from a nearly active one
 
 
@@ -99,7 +100,7 @@ def argmin(
     if problem.noisy:
         raise TypeError("argmin cannot differentiate a noisy problem; pass a fixed key in `args` instead")
     program, data = _separate(problem, request.dtype)
-    least = 40 * (problem.dim + 1)
+    least = _LEAST_JACOBIANS * (problem.dim + 1)
     if request.max_evals <= least:
         raise ValueError(
             f"max_evals is {request.max_evals:,}, but argmin's descent alone takes {least:,}; raise it"
@@ -194,7 +195,7 @@ class Program:
 def _separate(problem: Problem, dtype: np.dtype) -> tuple[Program, Parameters]:
     """Tracing turns whatever the functions close over into inputs, so no derivative is missed."""
     model = Model.of(problem, dtype)
-    lower, upper = (jnp.asarray(problem.variables.flatten(b), dtype) for b in (problem.lower, problem.upper))
+    lower, upper = (jnp.asarray(bound, dtype) for bound in problem.flat_bounds)
     data = Parameters(lower, upper, [jnp.asarray(leaf) for leaf in jax.tree.leaves(model.data)])
     eq_tol = None if problem.exact else problem.eq_tol
     variables = replace(problem.variables, template=None)  # which may hold traced arrays
@@ -214,7 +215,7 @@ def _way_to_differentiate(program: Program, data: Parameters) -> dict[str, Any]:
 
     def first(data: Parameters) -> object:
         def values(x: Point, moved: dict[int, Array]) -> Array:
-            return program(x, [moved.get(index, leaf) for index, leaf in enumerate(data.inputs)])
+            return program(x, with_leaves(data.inputs, moved))
 
         both = data.lower, {index: data.inputs[index] for index in floats}
         return jax.jvp(values, both, both)

@@ -23,6 +23,8 @@ from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request, as_seeds
 from umoea_jax.support.jax_internals import is_key
 
+_WIDEST, _LEAST_GENERATIONS = 128, 250  # of a vectorised black box's batches
+
 T = TypeVar("T")
 Seeds = int | Sequence[int] | np.ndarray | None
 
@@ -200,7 +202,7 @@ def _guesses(request: Request, x0: PyTree, instances: int, seeds: int) -> np.nda
 
 def _in_wide_batches(request: Request) -> Request:
     """A generation costs the host the same whatever its size, so a large budget is spent in large ones."""
-    wide = min(128, request.max_evals // 250)
+    wide = min(_WIDEST, request.max_evals // _LEAST_GENERATIONS)
     is_settled = request.algorithm.batch_size or wide <= request.batch
     return request if is_settled else replace(request, batch_size=wide)
 

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 
@@ -23,10 +23,11 @@ from problems_jax import Problem
 from problems_jax.variables import PyTree
 from umoea_jax.api.ending import to_the_end
 from umoea_jax.api.fronts.notes import Notes
-from umoea_jax.api.fronts.objectives import Reader, Scalarisation, single_objective
+from umoea_jax.api.fronts.objectives import Scalarisation, probe_of, single_objective
 from umoea_jax.api.fronts.search import FrontSearch
 from umoea_jax.api.minimize import batch_job
 from umoea_jax.api.solve import RunOptions, Solve
+from umoea_jax.evaluation.probe import Probe
 from umoea_jax.results.calls import failures_table
 from umoea_jax.results.front import Front
 from umoea_jax.results.identity import digest
@@ -114,7 +115,6 @@ class _Batches:
         self._x0 = x0
         self._run_options = run_options
         self._folder = None if run_options.checkpoint is None else Path(run_options.checkpoint)
-        self._reader = Reader(search.problem, single)
         self._notes = Notes(self._folder)
         self._solves: dict[str, Solve[list[Result]]] = {}  # by the name of the checkpoint
         self._results: list[Result] = []
@@ -186,12 +186,23 @@ class _Batches:
         if self._status == "budget" and "time limit" in statuses:
             self._status = "time limit"
         self._results += results
-        with self._reader.reading() as read:
+        with closing(self._probe):
             for x in (result._best_outcome.x for result in results if result.best.feasible):
-                f = self._notes.recall(f"objectives at {digest(x)}", partial(interrupt.during, read, x))
+                f = self._notes.recall(
+                    f"objectives at {digest(x)}", partial(interrupt.during, self._objectives, x)
+                )
                 self._read.add(x.tobytes())
                 self._search.add(x, f)
         self._search.keep_undominated()
+
+    def _objectives(self, x: np.ndarray) -> np.ndarray:
+        """Empty if the call has failed."""
+        f = self._probe.values(x)[1:]
+        return f if np.isfinite(f).all() else f[:0]
+
+    @cached_property
+    def _probe(self) -> Probe:
+        return probe_of(self._search.problem, self._single)
 
     def _front(self, status: str) -> Front:
         search = self._search

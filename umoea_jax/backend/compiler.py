@@ -49,8 +49,7 @@ class Recipe:
     effort: int | None = None
 
     def lower(self) -> Lowered:
-        with jax_internals.tracing_quickly():
-            return jax.jit(self.function, donate_argnums=self.in_place).lower(*self.shapes())
+        return jax.jit(self.function, donate_argnums=self.in_place).lower(*self.shapes())
 
 
 def find(recipe: Recipe) -> Compiled | None:

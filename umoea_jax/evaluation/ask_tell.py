@@ -337,10 +337,8 @@ class AskTell:
         keys = keys_of(earlier.points)
         self._memo.add(keys, earlier.values)
         self._sizes = len(outcome.g), len(outcome.h)
-        if (
-            len(set(keys)) < outcome.evals and not self._is_noisy
-        ):  # one was repeated, or they are the last of many
-            self._is_noisy = False
+        if len(set(keys)) < outcome.evals and not self._is_noisy:
+            self._is_noisy = False  # a call was repeated, or these are the last of many
         return earlier
 
     def _state(self) -> list[np.ndarray]:

@@ -32,7 +32,7 @@ class Submission(NamedTuple):
 
 class Pool(Protocol):
     workers: int
-    capacity: int  # how many errands it wants at a time
+    capacity: int  # how many submissions it wants at a time
 
     def submit(self, submissions: list[Submission]) -> None: ...
     def close(self) -> None:
@@ -107,7 +107,7 @@ class WorkerPool:
 
 
 class ClusterPool:
-    """For joblib's other backends. It takes a list at a time, so errands go out in waves."""
+    """For joblib's other backends. It takes a list at a time, so submissions go out in waves."""
 
     def __init__(self, backend: ParallelBackendBase, calling: BlackBox) -> None:
         self.workers = joblib.effective_n_jobs(calling.workers)

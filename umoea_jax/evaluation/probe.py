@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -12,7 +14,7 @@ from umoea_jax.search.request import Request
 
 
 class Probe:
-    """f, g and h at a flat point, as one row, in float64. A black box keeps its worker and its timeout.
+    """f, g and h at a flat point, as one row of float64. A black box keeps its worker and its timeout.
 
     Attributes:
         sizes: the numbers of inequalities and equalities, as far as calls have shown them.
@@ -21,11 +23,12 @@ class Probe:
     def __init__(self, request: Request) -> None:
         problem = request.problem
         self.sizes = request.stated_sizes
+        self._precision = partial(jax.enable_x64, request.dtype == np.float64)
         self._evaluator = (
             Evaluator(Job(request, [problem], np.zeros(1, int), None)) if problem.calling else None
         )
         if not problem.calling:
-            with jax.enable_x64(True):
+            with self._precision():
                 model = Model.of(problem, request.dtype)
                 self._data = jax.device_put(model.data)
             self.sizes = model.n_ineq, model.n_eq
@@ -41,8 +44,8 @@ class Probe:
         return np.hstack([part[0] for part in values]).astype(np.float64)
 
     def traced(self, points: np.ndarray) -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.asarray(self._compiled(self._data, points))
+        with self._precision():
+            return np.asarray(self._compiled(self._data, points), np.float64)
 
     def close(self) -> None:
         if self._evaluator:

@@ -145,7 +145,7 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
 
 def check_reach(problem: Problem, best: Outcome) -> None:
     """Raise a ValueError if f was flat wherever the search went, and the box is too vast for it to cross."""
-    lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
+    lower, upper = problem.flat_bounds
     most = np.nan_to_num(np.abs([lower, upper]), posinf=0).max(0)
     first = jax.tree.map(lambda field: field[0], best.history)
     is_flat = first.violation == 0 and first.f == best.f and best.evals > 10 * first.evals

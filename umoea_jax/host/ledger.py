@@ -110,7 +110,7 @@ class HostLedger:
         """Whether a feasible f is vast where a missing bound's stand-in stopped it."""
         best = self._order[0]
         problem = self._request.problem
-        lower, upper = map(problem.variables.flatten, (problem.lower, problem.upper))
+        lower, upper = problem.flat_bounds
         is_far = (np.isinf(lower) | np.isinf(upper)) & (np.abs(self._points[best]) > HORIZON / 10)
         f = self._values[:, 0]
         first = np.abs(f[np.isfinite(f)][: problem.dim + 2])

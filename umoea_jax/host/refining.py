@@ -76,16 +76,16 @@ def _has_arrived(state: State) -> bool:
 
 
 def _task(request: Request, machine: Machine, state: State, outcome: Outcome) -> RefinementTask:
-    problem = request.problem
+    lower, upper = request.problem.flat_bounds
     leaders_best = jax.tree.map(lambda field: field[state.cycle.leader], state.cycle.member_bests)
 
     def evaluated(x: Numbers, f: Numbers, c: Numbers) -> EvaluatedPoint:
         return EvaluatedPoint(np.array(x, np.float64), np.hstack([f, c]).astype(np.float64))
 
     return RefinementTask(
-        variables=problem.variables,
-        lower=problem.variables.flatten(problem.lower),
-        upper=problem.variables.flatten(problem.upper),
+        variables=request.problem.variables,
+        lower=lower,
+        upper=upper,
         is_equality=machine.limits.is_equality,
         allowance=np.append(np.zeros(machine.n_ineq), outcome.eq_tol),
         start=evaluated(

@@ -54,11 +54,12 @@ def by_neighbours(
     changes = xp.where(xp.isfinite(changes), changes, 0)
     is_continuous = ~variables.discrete & (steps > 0)
     distance = (xp.where(is_continuous, steps, 0) / xp.where(is_continuous, sizes[..., None, :], 1)).max(-1)
-    is_listed = np.isin(np.arange(variables.dim), [position for position, _ in variables.choices])
-    whole_steps = xp.where(variables.discrete, xp.where(is_listed, xp.sign(steps), steps), 0).max(-1)
+    whole_steps = xp.where(variables.discrete, xp.where(variables.is_listed, xp.sign(steps), steps), 0).max(
+        -1
+    )
     is_near = (distance <= 1) & (whole_steps <= 2)
-    slopes = changes / xp.maximum(distance, STEP)[..., None]
-    terms = xp.where((is_near & (whole_steps == 0))[..., None], slopes, 0).max(-2)
+    derivatives = changes / xp.maximum(distance, STEP)[..., None]
+    terms = xp.where((is_near & (whole_steps == 0))[..., None], derivatives, 0).max(-2)
     leaps = xp.where((is_near & (whole_steps > 0))[..., None], changes, 0).max(-2)
     residues = xp.where(is_near[..., None], _residue(others_c, dtype), 0).max(-2)
     return by_derivatives(c, terms, terms, xp.maximum(of_whole_steps(leaps, dtype), residues), dtype)

@@ -100,7 +100,7 @@ class Result:
             "error", "unfinished", or "exhausted" (a black box has no new point left). A descent may also be
             "stalled", "infeasible" (stalled short of the constraints) or "undefined" (NaN at its start).
         standard_error: of f, for a noisy problem; else NaN.
-        history: its course; see `History`.
+        history: its best point on the way; see `History`.
         population: the leading member's best points at the end, as flat vectors: (runs, batch, D).
         name, algorithm, max_evals: the problem's name, the algorithm's, and the budget.
         plan: which search ran, with which derivatives, on which device, and why. Print it. It is None in

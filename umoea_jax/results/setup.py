@@ -39,14 +39,15 @@ class Setup:
     def of(cls, request: Request, plan: Plan | None = None) -> Setup:
         problem = request.problem
         members = request.algorithm.members
+        lower, upper = problem.flat_bounds
         return cls(
             name=problem.name,
             algorithm=request.algorithm.name,
             members=tuple(member.name for member in members),
             operators=tuple(f"{member.name}: {name}" for member in members for name in member.operators),
             max_evals=request.max_evals,
-            lower=tuple(problem.variables.flatten(problem.lower).tolist()),
-            upper=tuple(problem.variables.flatten(problem.upper).tolist()),
+            lower=tuple(lower.tolist()),
+            upper=tuple(upper.tolist()),
             eq_tol=problem.eq_tol,
             variables=problem.variables,
             maximize=problem.maximize,

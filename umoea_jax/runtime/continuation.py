@@ -96,10 +96,10 @@ def joined(request: Request, first: Progress, second: Progress, supersedes: bool
     keeps = keeps if has_mean[0] == has_mean[1] else has_mean[0]
     if keeps:
         kept = {name: getattr(earlier, name) for name in _OF_THE_BEST_POINT}
-        course = {
+        level = {
             name: np.full_like(getattr(later.history, name), kept[name]) for name in ("x", "f", "violation")
         }
-        outcome = outcome._replace(**kept, history=outcome.history._replace(**course))
+        outcome = outcome._replace(**kept, history=outcome.history._replace(**level))
     ends = jax.tree.map(lambda *parts: np.concatenate(parts), earlier.ends, later.ends)
     best_ends = np.argsort(ends.f, kind="stable")[:KEPT]
     history = jax.tree.map(lambda *parts: np.concatenate(parts), earlier.history, outcome.history)

@@ -15,6 +15,8 @@ from umoea_jax.support.checks import is_count, require
 from umoea_jax.support.settings import number
 
 MAX_BATCH = 1_000_000
+_BATCHES = (24, 128)  # two points a variable, within these: fewer lose their spread, and more cost time
+_LEAST_GENERATIONS = 100  # a small budget has smaller batches, in multiples of four
 SIZE_CLASSES = (12, 16, 24)  # of variables
 
 
@@ -85,7 +87,7 @@ class Algorithm:
         require(self, "None or a Polish", lambda value: isinstance(value, Polish | None), "polish")
 
     def batch_for(self, dim: int, max_evals: int) -> int:
-        chosen = max(4, min(max(2 * dim, 24), 128, max_evals // 400 * 4))
+        chosen = max(4, min(max(2 * dim, _BATCHES[0]), _BATCHES[1], max_evals // _LEAST_GENERATIONS // 4 * 4))
         return min(self.batch_size or chosen, max_evals)
 
 

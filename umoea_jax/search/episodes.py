@@ -29,6 +29,9 @@ from umoea_jax.support.settings import number
 from umoea_jax.support.types import Count, Flag, PerConstraint, Point, Scalar
 
 _HOPPING = 0.5  # the share of the drawn episodes that start around the best point
+_WIDEST_HOP, _HOP_DECADES = -1, 2  # powers of ten, of the box: how far basins lie apart is unknown
+_EARNED = 4  # an episode may go on for one part in so many of what remains: a crawl must leave most to others
+_FOR_REFINING = 5  # likewise, of the budget, that is kept for the last episode
 _CRAWL = 1e-3  # a smaller fall in violation is no progress: an infeasible episode could go on so for ever
 
 
@@ -179,7 +182,7 @@ class Schedule:
             begun=state.begun + 1,
             start=ledger.evals,
             length=length,
-            radius=jnp.where(hops, 10 ** (-1 - 2 * decades), radius),
+            radius=jnp.where(hops, 10 ** (_WIDEST_HOP - _HOP_DECADES * decades), radius),
             end=ledger.evals + length,
             best_before=ledger.fitness,
             record=Fitness(ledger.best.f, jnp.full_like(ledger.best.f, jnp.inf)),
@@ -251,10 +254,9 @@ class Schedule:
         is_refining = self._is_refining(state)
         last_gain = jnp.where(is_refining, state.record_evals, ledger.milestone.evals)
         has_earned = (last_gain > state.start) & (state.length >= patience)
-        # A crawl must leave most of what remains to the others.
         planned = state.start + state.length
-        quarter = planned + (self.budget.evals - planned) // 4
-        most = jnp.where(is_refining, ledger.evals + self._usable(ledger), quarter)
+        longest = planned + (self.budget.evals - planned) // _EARNED
+        most = jnp.where(is_refining, ledger.evals + self._usable(ledger), longest)
         earned = jnp.minimum(last_gain + patience, most)
         return jnp.where(has_earned, jnp.maximum(state.end, earned), state.end)
 
@@ -268,7 +270,7 @@ class Schedule:
 
     def _kept_for_refining(self, state: EpisodeState, ledger: Ledger) -> Count:
         """Nothing, if the last episode of the list has had its turn at today's best point."""
-        kept = jnp.minimum(self.budget.episodes[-1], self.budget.evals // 5)
+        kept = jnp.minimum(self.budget.episodes[-1], self.budget.evals // _FOR_REFINING)
         return jnp.where(ledger.milestone.evals > state.refined_evals, kept, 0)
 
     def _fit(self, state: EpisodeState, ledger: Ledger, limits: Limits) -> EpisodeState:

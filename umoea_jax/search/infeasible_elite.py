@@ -18,6 +18,8 @@ from umoea_jax.search.ledger import Ledger
 from umoea_jax.support.masking import select
 from umoea_jax.support.types import Flag, Scalar
 
+_LEAST_GAIN = 1e-2  # of the best f. A smaller one is what the best point's own multipliers explain
+
 
 class InfeasibleElite(NamedTuple):
     point: Population
@@ -38,5 +40,5 @@ def _promise(point: Population, ledger: Ledger, limits: Limits) -> Scalar:
     gain = best - point.f
     # The distance is to h = 0: just outside an equality's band, its whole width would be gained for nothing.
     distance = limits._replace(allowance=jnp.zeros_like(limits.allowance)).violation(point.c)
-    counts = (ledger.violation == 0) & (gain > 1e-2 * jnp.abs(best)) & (distance > 0)
+    counts = (ledger.violation == 0) & (gain > _LEAST_GAIN * jnp.abs(best)) & (distance > 0)
     return jnp.where(counts, gain / distance, 0)

@@ -34,6 +34,7 @@ MOST_ITERATIONS = 64  # of the local solver, in a round
 # Tuned on the gauntlet, against what idle slots cost under `vmap`.
 _LOCAL_SHARE = 0.25  # of a round's generations, in evaluations: what a long run offers the local solver
 _ITERATIONS_OF_A_RUN = 50  # times D + 5: what a short run offers it all the same
+_RESERVED = 50  # iterations of the last descent, in which most converge; but a tenth of the budget at most
 IN_LOCK_STEP = 0.06  # leeway, where a run that waits still has its slots evaluated
 ON_ITS_OWN = 0.3  # where it does not, but local iterations take longer than generations
 _LEEWAY_ROUNDS = 6  # besides, so that a short run too can wait for the first ones, which settle most problems
@@ -155,7 +156,7 @@ class Machine:
         reserve = GAUGE_POINTS * self.exact
         iterations, last_rounds = 0, 2
         if self.polishes:
-            reserve += min(max_evals // 10, 50 * (self.dim * (1 + self.has_hessian) + 2))
+            reserve += min(max_evals // 10, _RESERVED * (self.dim * (1 + self.has_hessian) + 2))
             iterations = self._iterations(max_evals, usual)
             # The last polish is always awaited: as far as the reserve goes or, if it is the only one, whole.
             whole = 3 * self.most_iterations * (self.jacobian_cost + 1)

@@ -1,4 +1,4 @@
-"""What a run has to show, and the logbook in which it notes its course."""
+"""What a run has to show, and the logbook in which it notes its history."""
 
 from __future__ import annotations
 

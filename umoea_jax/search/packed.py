@@ -75,9 +75,7 @@ class PackedTimetable:
     timetable: Timetable
     layout: Layout[Headed]
     mail: Mail
-    _items: dict[tuple[int, int], list[Any]] = field(
-        default_factory=dict
-    )  # the shapes that traced pieces pass
+    _items: dict[tuple[int, int], list[Any]] = field(default_factory=dict)  # the shapes that pieces pass on
 
     @classmethod
     def of(cls, shape: Machine) -> PackedTimetable:

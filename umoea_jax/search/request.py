@@ -214,7 +214,7 @@ class Request:
         room = self.max_evals - self.max_evals % self.batch
         if len(points) > room:
             raise ValueError(f"x0 has {len(points)} points, but max_evals leaves room for {room}; raise it")
-        lower, upper = map(variables.flatten, (self.problem.lower, self.problem.upper))
+        lower, upper = self.problem.flat_bounds
         inside = xp.where(lower == upper, lower, xp.clip(points, lower, upper))
         if is_traced(inside):
             return inside

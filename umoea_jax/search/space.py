@@ -108,9 +108,7 @@ class Box(NamedTuple):
 
 
 def wide_variables(problem: Problem) -> Bool[Numbers, " D"]:
-    variables = problem.variables
-    listed = np.isin(np.arange(variables.dim), [position for position, _ in variables.choices])
-    return is_wide(variables.flatten(problem.lower), variables.flatten(problem.upper)) & ~listed
+    return is_wide(*problem.flat_bounds) & ~problem.variables.is_listed
 
 
 def needs_warp(problem: Problem) -> bool:
@@ -120,8 +118,7 @@ def needs_warp(problem: Problem) -> bool:
 
 def _finite_bounds(problem: Problem, dtype: DTypeLike) -> list[np.ndarray]:
     xp = library((problem.lower, problem.upper))
-    bounds = (xp.asarray(problem.variables.flatten(bound)) for bound in (problem.lower, problem.upper))
-    lower, upper = within_horizon(*bounds)
+    lower, upper = within_horizon(*map(xp.asarray, problem.flat_bounds))
     largest = min(float(np.finfo(dtype).max), float(np.finfo(lower.dtype).max))
     return [xp.clip(bound, -largest, largest) for bound in (lower, upper)]
 

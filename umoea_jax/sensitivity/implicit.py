@@ -102,8 +102,12 @@ def changes_among(tangents: list[Array]) -> Leaves:
     }
 
 
+def with_leaves(data: list[Array], moved: Leaves) -> list[Array]:
+    return [moved.get(index, leaf) for index, leaf in enumerate(data)]
+
+
 def _of_leaves(setting: Setting, data: list[Array]) -> OfLeaves:
-    return lambda moving: setting.conditions([moving.get(index, leaf) for index, leaf in enumerate(data)])
+    return lambda moving: setting.conditions(with_leaves(data, moving))
 
 
 def _nan_if(is_unknown: Flag, change: Array) -> Array:

@@ -60,9 +60,7 @@ def optimality(model: Model, data: Data, x: Float[np.ndarray, " D"]) -> Optimali
 
     problem = model.problem
     variables = problem.variables
-    lower, upper = within_horizon(
-        *(np.asarray(variables.flatten(b), float) for b in (problem.lower, problem.upper))
-    )
+    lower, upper = within_horizon(*(np.asarray(bound, float) for bound in problem.flat_bounds))
     if variables.discrete.all():
         return None
     # A hair inside the bounds, where √x and its like have a slope.

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from umoea_jax.local.interior.task import Row, largest, or_one
 from umoea_jax.search.model import traced_derivative
-from umoea_jax.sensitivity.implicit import Leaves, changes_among
+from umoea_jax.sensitivity.implicit import Leaves, changes_among, with_leaves
 from umoea_jax.support.bounds import own_size
 from umoea_jax.support.jax_internals import Trace
 from umoea_jax.support.types import Jacobian, Point
@@ -48,7 +48,7 @@ def jacobians(
     """By x, and by the inputs that are `moving`."""
 
     def values(x: Point, moved: Leaves) -> Row:
-        return function(x, [moved.get(index, leaf) for index, leaf in enumerate(inputs)])
+        return function(x, with_leaves(inputs, moved))
 
     return jax.jacrev(values, (0, 1))(x, {index: inputs[index] for index in moving})
 

@@ -52,7 +52,7 @@ def to_iohanalyzer(results: Results, folder: str | os.PathLike[str]) -> Path:
         for dim, result in by_dim.items():
             path = f"data_{stem}/IOHprofiler_f{number}_DIM{dim}.dat"
             runs = range(len(result))
-            files[own / path] = "".join(_course(result, run) for run in runs)
+            files[own / path] = "".join(_trajectory(result, run) for run in runs)
             scenarios.append(
                 {"dimension": dim, "path": path, "runs": [_summary(result, run) for run in runs]}
             )
@@ -84,7 +84,7 @@ def _values(result: Result, run: int) -> np.ndarray:
     return history.scores * (-1 if result.maximize else 1)
 
 
-def _course(result: Result, run: int) -> str:
+def _trajectory(result: Result, run: int) -> str:
     """A line at each change and at the end. Readers know a new run by its line for the first evaluation."""
     values, evals = _values(result, run), np.maximum(result.history.evals[run], 1)
     is_kept = np.append(True, values[1:] != values[:-1]) | (evals == evals[-1])

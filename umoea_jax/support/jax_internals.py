@@ -14,7 +14,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
@@ -524,13 +524,6 @@ def settings() -> tuple[object, ...]:
     """Their values in this thread. Some are flags, which are no attributes of `jax.config`."""
     values = jax.config.values
     return tuple(values.get(f"jax_{name}") for name in _SETTINGS.split())
-
-
-@contextmanager
-def tracing_quickly() -> Iterator[None]:
-    """For our own code: nobody reads the lines of source that JAX would note for each operation."""
-    with jax_config.traceback_in_locations_limit(0):
-        yield
 
 
 def compile_afresh(lowered: Lowered, device: jax.Device, effort: int | None) -> Compiled:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from dataclasses import replace
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -15,8 +14,7 @@ from jaxtyping import Float
 from problems_jax import Problem, outputs
 from problems_jax.problem import Function
 from problems_jax.variables import Numbers, PyTree
-from umoea_jax.evaluation.evaluator import Evaluator
-from umoea_jax.search.job import Job
+from umoea_jax.evaluation.probe import Probe
 from umoea_jax.search.request import Request
 
 MOST_OBJECTIVES = 3
@@ -71,35 +69,13 @@ def _objectives(problem: Problem, returned: Any) -> Float[Numbers, "... objectiv
     return problem.signed(f * 1.0)
 
 
-class Reader:
-    """Of the objectives to be minimised. A traced problem's are compiled once for the whole front."""
+def probe_of(problem: Problem, request: Request) -> Probe:
+    """One whose inequalities are the objectives to be minimised."""
 
-    def __init__(self, problem: Problem, request: Request) -> None:
-        def as_constraints(x: PyTree, *_: object) -> tuple[Numbers, Numbers, None]:
-            f = _objectives(problem, outputs.split(_call(problem, problem.objective, x))[0])
-            return f[..., 0], f, None
+    def as_constraints(x: PyTree, *_: object) -> tuple[Numbers, Numbers, None]:
+        f = _objectives(problem, outputs.split(_call(problem, problem.objective, x))[0])
+        return f[..., 0], f, None
 
-        self._request = request
-        self._problem = problem.with_functions(as_constraints, None, None)
-        self._problem.eq_tol = 0.0
-        self._compiled = jax.jit(lambda x: self._problem.evaluate_flat(x)[1])
-
-    @contextmanager
-    def reading(self) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
-        """A function from a flat point to its objectives. It gives none if a call has failed."""
-        if not self._problem.calling:
-            with jax.enable_x64(self._request.dtype == np.float64):
-                yield lambda x: np.asarray(self._compiled(x), np.float64)
-            return
-        # An evaluator gives the call its worker, its timeout and its `on_error`.
-        job = Job(self._request, [self._problem], np.zeros(1, int), None)
-        evaluator = Evaluator(job)
-
-        def read(x: np.ndarray) -> np.ndarray:
-            values = evaluator.call(0, x).values
-            if values and np.isfinite(values[1]).all():
-                return np.asarray(values[1][0], np.float64)
-            return np.empty(0)
-
-        with closing(evaluator):
-            yield read
+    posed = problem.with_functions(as_constraints, None, None)
+    posed.eq_tol = 0.0
+    return Probe(replace(request, problem=posed))

@@ -19,8 +19,9 @@ from umoea_jax.host.refinement.integer_programme import solve_integer_programme
 from umoea_jax.host.refinement.oracle import Refining
 from umoea_jax.host.refinement.protocol import EvaluatedPoint
 
-_TANGENTS = 30
-_EXCLUDED = 60
+_REACH, _LINEAR_REACH = 1e2, 1e4  # in its scales, of a variable with no bound; tangents would give it none
+_TANGENTS = 30  # the latest, so that a programme stays small
+_EXCLUDED = 60  # choices of integers, likewise
 
 
 class _Tangent(NamedTuple):
@@ -101,7 +102,8 @@ class OuterApproximation:
 
         reach = np.where(
             oracle.wide,
-            np.where(oracle.nonlinear, 1e2, 1e4) * np.maximum(scale, 1e-2 * largest(centre.point.x)),
+            np.where(oracle.nonlinear, _REACH, _LINEAR_REACH)
+            * np.maximum(scale, 1e-2 * largest(centre.point.x)),
             np.inf,
         )
         lower = np.maximum(box.lower, box.clip(centre.point.x) - reach)

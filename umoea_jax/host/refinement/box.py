@@ -8,7 +8,7 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import HostMask, Matrix, Vector
 
-_ROUNDS = 12
+_ROUNDS = 12  # of tightening, which may converge without ever ending
 _ROUNDING = 1e-9  # of a row's terms; derivatives that come from differences are no better
 
 

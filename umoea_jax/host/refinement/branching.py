@@ -17,6 +17,10 @@ from umoea_jax.host.refinement.incumbent import Incumbent
 from umoea_jax.host.refinement.oracle import HostOracle, Refining
 from umoea_jax.host.refinement.sqp import ELASTIC_WEIGHT, WarmStart
 
+# Tuned on MINLPLib. Rounding a switch up decides more than rounding it down: an item is chosen, or a unit on.
+_SWITCH_UP = 0.3  # a switch that is relaxed to more than this is always tried on first
+_SWITCH_MERIT = 0.7  # at most, for branching. Another integer's is its distance from a whole number
+_INFEASIBLE = 1e-4  # the violation at which a node is pruned; a relaxation is only solved loosely
 _WHOLE = 1e-6  # a relaxed value this near a whole number is one
 
 
@@ -60,7 +64,7 @@ class BranchAndBound:
             return None
         relaxed = yield from incumbent.relax(node.x, box, node.elastic_weight, node.warm_start)
         x = relaxed.point.x
-        if relaxed.violation > 1e-4 or not relaxed.point.f < incumbent.cutoff:
+        if relaxed.violation > _INFEASIBLE or not relaxed.point.f < incumbent.cutoff:
             return None
         distance = np.abs(x - np.round(x)) * oracle.is_integer
         if distance.max() < _WHOLE:
@@ -69,10 +73,9 @@ class BranchAndBound:
         if node.order == 0 and incumbent.is_new(guess := rounded(oracle, x, box)):
             yield from incumbent.improve(guess, warm_start=relaxed.warm_start)
 
-        # Rounding a switch up decides more than rounding it down: an item is chosen, or a unit turned on.
         switch = oracle.tight.upper - oracle.tight.lower == 1
         above = x - np.floor(x)
-        merit = np.where(switch, np.minimum(above, 0.7), distance) * (distance >= _WHOLE)
+        merit = np.where(switch, np.minimum(above, _SWITCH_MERIT), distance) * (distance >= _WHOLE)
         i = int(np.argmax(merit * oracle.rng.uniform(0.5, 1, len(x))))
         here = np.arange(len(x)) == i
         down = Range(box.lower, np.where(here, np.floor(x), box.upper))
@@ -80,7 +83,9 @@ class BranchAndBound:
         first, second = (
             _Node(relaxed.point.f, next(self._order), x, child, ELASTIC_WEIGHT, relaxed.warm_start)
             for child in (
-                (up, down) if above[i] > (0.3 * oracle.rng.random() if switch[i] else 0.5) else (down, up)
+                (up, down)
+                if above[i] > (_SWITCH_UP * oracle.rng.random() if switch[i] else 0.5)
+                else (down, up)
             )
         )
         heapq.heappush(self._open, second)

@@ -9,7 +9,7 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Matrix, Vector, dot, times
 
-_MEMORY = 6
+_MEMORY = 6  # steps; each adds two dense columns to a sparse subproblem
 _LEAST_SCALING = 0.5  # one step scales the whole matrix by no less
 _DAMPING = 0.2  # Powell's: the curvature along a step keeps at least this share
 

@@ -13,6 +13,10 @@ from umoea_jax.host.refinement.restoration import restore_feasibility
 from umoea_jax.host.refinement.sqp import ELASTIC_WEIGHT, Solution, Termination, WarmStart, descend
 
 _SAME = 1e-6  # two values of f this close, relatively, belong to one optimum
+# Precisions of f: a relaxation only guides, a trial must tell optima apart, and the last is the answer.
+_RELAXED, _TRIAL, _FINAL = 1e-5, 1e-8, 1e-14
+_FROM_A_RUNNER_UP = 0.4  # the share of the moves
+_IN_REACH = 1e-2  # a violation that the equalities' band may yet make up for
 _RUNNERS_UP = 6
 
 
@@ -51,7 +55,7 @@ class Incumbent:
     def good(self) -> Solution:
         """The best solution or, so that the search does not circle one optimum, a runner-up."""
         rng = self.oracle.rng
-        if self._runners_up and rng.random() < 0.4:
+        if self._runners_up and rng.random() < _FROM_A_RUNNER_UP:
             return self._runners_up[rng.integers(len(self._runners_up))]
         return self.best
 
@@ -65,7 +69,7 @@ class Incumbent:
         start = yield from self.oracle.point(box.clip(x))
         confirmations = 0 if warm_start else 1
         goal = Termination(
-            self.oracle.exact, 1e-5, self._iterations // 2, self.cutoff, elastic_weight, confirmations
+            self.oracle.exact, _RELAXED, self._iterations // 2, self.cutoff, elastic_weight, confirmations
         )
         return (yield from descend(self.oracle, start, box, goal, warm_start))
 
@@ -84,11 +88,11 @@ class Incumbent:
         narrowed = oracle.narrowed(held)
         box = narrowed or held
         if thorough:
-            goal = Termination(oracle.exact, 1e-8, 5 * self._iterations, self.cutoff, elastic_weight)
+            goal = Termination(oracle.exact, _TRIAL, 5 * self._iterations, self.cutoff, elastic_weight)
         else:
             # Where the linear rows cannot be met, a few steps give a place for tangents.
             goal = Termination(
-                oracle.exact, 1e-8, self._iterations if narrowed else 3, self.cutoff, elastic_weight
+                oracle.exact, _TRIAL, self._iterations if narrowed else 3, self.cutoff, elastic_weight
             )
         # A tiny lower bound may be the start of many decades that matter, or only a guard against 1/0.
         goal = goal._replace(relative=bool(oracle.logarithmic.any()) and oracle.rng.random() < 0.5)
@@ -104,8 +108,7 @@ class Incumbent:
         promising |= (
             thorough and found.nearly_feasible and found.point.f <= self._level + self._tolerance(self._level)
         )
-        # Equalities that cannot all be zero may yet fit their band.
-        closest = self._level == np.inf and found.violation < 1e-2
+        closest = self._level == np.inf and found.violation < _IN_REACH
         if promising or (closest and (self.f < np.inf or found.violation < 0.9 * self.best.violation)):
             # What an equality pins between its bounds may still move within the band.
             on_bound = (found.point.x == held.lower) | (found.point.x == held.upper)
@@ -168,7 +171,7 @@ class Incumbent:
         """The better of a solution and of one more descent, from it or `start`, feasible if it can be."""
         oracle = self.oracle
         limits = oracle.exact if oracle.task.exact and found.violation < 1e-7 else oracle.band
-        goal = Termination(limits, 1e-14, self._iterations, relative=relative)
+        goal = Termination(limits, _FINAL, self._iterations, relative=relative)
         again = yield from descend(oracle, start or found.point, box, goal)
         self.diverged |= again.diverged and self.f < np.inf
         restored = (

@@ -16,6 +16,13 @@ from umoea_jax.host.refinement.oracle import Refining
 from umoea_jax.host.refinement.protocol import EvaluatedPoint
 from umoea_jax.host.refinement.subproblem import DENSE_UP_TO
 
+# Tuned on MINLPLib's models with integers.
+_AFTER_PROOF = 0.3  # of the work. Convexity is only a guess, so a proof does not end the search
+_RELAXING = 0.3  # the share of the later rounds that start from a new optimum of the relaxation
+_TURNS_OF_A_TREE, _TURNS_NEARBY = 15, 50  # that would use up the work: no tree may starve the other moves
+_ELASTIC_WEIGHTS = (0, 3)  # powers of ten: how far the tangents of a nonconvex row are to be believed varies
+_LOOSE = (0.2, 0.7)  # the share of the integers that a neighbourhood leaves free
+_ON_FIRST = 0.7  # the chance that a variable that is off waits: holding one that is on decides more
 _PATIENCE = 0.6  # the share of its work after which a search that gains nothing ends
 
 
@@ -42,16 +49,15 @@ class IntegerMoves(Moves):
         return moves
 
     def done(self) -> bool:
-        # Convexity is only a guess, so a proof that rests on it shortens the search and does not end it.
         is_proved = self._approximation.exhausted or (self._searched_whole and self._approximation.convex)
-        share = 1.0 if not is_proved else 0.3 if self.oracle.nonlinear_rows.any() else 0.0
+        share = 1.0 if not is_proved else _AFTER_PROOF if self.oracle.nonlinear_rows.any() else 0.0
         return self.out_of(share * self.work, _PATIENCE * share * self.work)
 
     def approximate(self) -> Refining[None]:
         """Steps by integer programmes over the whole box, from the relaxation's optimum if there is one."""
         oracle = self.oracle
         centre = self.incumbent.best.point
-        if oracle.relaxable and (not self._rounds or self.rng.random() < 0.3):
+        if oracle.relaxable and (not self._rounds or self.rng.random() < _RELAXING):
             box = oracle.narrowed(oracle.box) or oracle.box
             x = self.fresh() if self._rounds else centre.x
             centre = (yield from self.incumbent.relax(x, box, self.elastic_weight())).point
@@ -72,7 +78,7 @@ class IntegerMoves(Moves):
         """Go on with a tree over the whole box. Where the model is not convex, a new root may find more."""
         if self._tree is None or self._tree.finished or self._new_root_pays():
             self._tree = BranchAndBound(self.incumbent, self.fresh(), self.oracle.box, self.elastic_weight())
-        yield from self._tree.search(self.work / 15)
+        yield from self._tree.search(self.work / _TURNS_OF_A_TREE)
         self._searched_whole = self._tree.finished and self.incumbent.f < np.inf
 
     def branch_nearby(self) -> Refining[None]:
@@ -83,7 +89,7 @@ class IntegerMoves(Moves):
         upper = np.where(oracle.is_integer, near.upper, oracle.box.upper)
         x = self.perturbed(x, near.free) if self.rng.random() < 0.5 else x
         yield from BranchAndBound(self.incumbent, x, Range(lower, upper), self.elastic_weight()).search(
-            self.work / 50
+            self.work / _TURNS_NEARBY
         )
 
     def cover(self) -> Refining[None]:
@@ -114,7 +120,7 @@ class IntegerMoves(Moves):
 
     def _follow_programmes(self, centre: EvaluatedPoint, box: Range, patience: int) -> Refining[None]:
         incumbent = self.incumbent
-        elastic_weight = 10 ** self.rng.uniform(0, 3)
+        elastic_weight = 10 ** self.rng.uniform(*_ELASTIC_WEIGHTS)
         keeps_nonconvex = self.rng.random() < 0.5
         idle = 0
         yield from self._approximation.add_tangents(centre)
@@ -143,9 +149,8 @@ class IntegerMoves(Moves):
             labels = np.arange(box.lower[first], box.upper[first] + 1)
             changed[first] = rng.choice(labels[labels != x[first]])
         box = hold(self.oracle, box, changed, order[:1])
-        # Holding a variable that is on decides more than holding one that is off, so those mostly go first.
-        order = order[np.argsort((x[order] == 0) & (rng.random(len(order)) < 0.7), kind="stable")]
-        return hold(self.oracle, box, x, order, leave=int(loose * rng.uniform(0.2, 0.7) * len(order)))
+        order = order[np.argsort((x[order] == 0) & (rng.random(len(order)) < _ON_FIRST), kind="stable")]
+        return hold(self.oracle, box, x, order, leave=int(loose * rng.uniform(*_LOOSE) * len(order)))
 
     def _covering(self) -> Refining[HostMask]:
         """Variables that meet every nonlinear term, mostly those that meet many."""

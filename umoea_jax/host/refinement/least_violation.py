@@ -6,13 +6,12 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Vector
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.hessian import LimitedMemoryBfgs
 from umoea_jax.host.refinement.oracle import HostOracle, Refining
 from umoea_jax.host.refinement.protocol import EvaluatedPoint
 from umoea_jax.host.refinement.sqp import inside
-from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, ElasticQp
+from umoea_jax.host.refinement.subproblem import ElasticQp, no_curvature, normalised
 
-_STEPS = 20
+_STEPS = 20  # it only improves the report of a failure, so it gets little
 _ELASTIC_WEIGHT = 1e3  # of the whole violation, beside a step of one scale
 
 
@@ -44,17 +43,14 @@ def _violation(oracle: HostOracle, point: EvaluatedPoint) -> float:
 def _step(oracle: HostOracle, point: EvaluatedPoint, box: Range, radius: float) -> Refining[Vector | None]:
     free = box.free
     scale = oracle.scale(point.x)
-    rows = ((yield from oracle.jacobian(point, free))[1:] * scale)[:, free]
-    size = np.abs(rows).max(1)
-    movable = size > 0
-    size[~movable] = 1
+    rows, size, movable = normalised(((yield from oracle.jacobian(point, free))[1:] * scale)[:, free])
     room = box.from_origin(point.x, scale).take(free)
     n = len(room.lower)
     step = ElasticQp(
-        hessian=np.zeros((n, n)) if n <= DENSE_UP_TO else LimitedMemoryBfgs(np.zeros(n)).matrix,
+        hessian=no_curvature(n),
         ridge=np.ones(n),
         gradient=np.zeros(n),
-        rows=(rows / size[:, None])[movable],
+        rows=rows,
         # A row that can be met is not left on its edge, where rounding would break it too.
         limits=inside(oracle.band, 1e-10 * size).from_origin(point.c, size).take(movable),
         box=Range(np.maximum(room.lower, -radius), np.minimum(room.upper, radius)),

@@ -11,6 +11,14 @@ from umoea_jax.host.refinement.incumbent import Incumbent
 from umoea_jax.host.refinement.oracle import HostOracle, Refining
 from umoea_jax.host.refinement.protocol import EvaluatedPoint
 
+# Tuned on MINLPLib. A pair is a range of powers of ten, to be drawn from: no one value suits every model.
+_ELASTIC_WEIGHTS = (-1, 2)
+_REDRAWING = 0.6  # the share of the hops that draw some variables afresh; the others move all a little
+_REDRAWN = (-1.3, -0.2)  # the share of the nonlinear variables
+_MOVED = (-1.5, -0.3)  # in scales of the variables
+_SIZES = (-0.5, 3)  # of a variable whose bounds give it none
+_WHOLE_BOX = 0.25  # the share of the points that take large bounds at their word
+_GAINED, _CIRCLED = 0.3, 2.0  # what a move's work counts if it found a better optimum, or the same one
 _AGREEING = 5  # fresh descents that end the search by all reaching the best optimum
 _OVERTIME = 4  # a search that keeps gaining may do so many times its work
 _AFTER_DISAGREEMENT = 8  # how many more it takes after one that reached another
@@ -41,10 +49,10 @@ class Moves:
             repeats = incumbent.repeats
             yield from moves[turn]()
             self.oracle.work += 1
-            weight = 2.0 if incumbent.repeats > repeats else 1.0
+            weight = _CIRCLED if incumbent.repeats > repeats else 1.0
             if incumbent.improvements > improvements:
                 self._last_gain = self.oracle.work
-                weight = 0.3
+                weight = _GAINED
             spent[turn] += weight * (self.oracle.work - work)
 
     def neighbourhoods(self) -> list[Callable[[], Refining[None]]]:
@@ -74,7 +82,7 @@ class Moves:
 
     def elastic_weight(self) -> float:
         """Descents that weigh f differently against the constraints reach different optima."""
-        return 10 ** self.rng.uniform(-1, 2)
+        return 10 ** self.rng.uniform(*_ELASTIC_WEIGHTS)
 
     def fresh(self) -> Vector:
         return sample(self.oracle, self.incumbent.best.point.x if self.rng.random() < 0.5 else None)
@@ -82,11 +90,11 @@ class Moves:
     def perturbed(self, x: Vector, movable: HostMask) -> Vector:
         """The point with some variables drawn afresh, or with all moved a little."""
         rng = self.rng
-        if rng.random() < 0.6:
+        if rng.random() < _REDRAWING:
             nonlinear = rng.permutation(np.flatnonzero(movable & self.oracle.nonlinear))
-            count = max(2, int(len(nonlinear) * 10 ** rng.uniform(-1.3, -0.2)))
+            count = max(2, int(len(nonlinear) * 10 ** rng.uniform(*_REDRAWN)))
             return np.where(np.isin(np.arange(len(x)), nonlinear[:count]), self.fresh(), x)
-        step = 10 ** rng.uniform(-1.5, -0.3) * self.oracle.scale(x) * rng.standard_normal(len(x))
+        step = 10 ** rng.uniform(*_MOVED) * self.oracle.scale(x) * rng.standard_normal(len(x))
         return self.oracle.tight.clip(np.where(movable, x + step, x))
 
 
@@ -94,14 +102,13 @@ def sample(oracle: HostOracle, like: Vector | None) -> Vector:
     """A random point. A wide variable is drawn at the size that it has in `like`, or at a random size."""
     box = oracle.tight
     rng = oracle.rng
-    size = 10 ** rng.uniform(-0.5, 3) if like is None else 2 * oracle.scale(like)
+    size = 10 ** rng.uniform(*_SIZES) if like is None else 2 * oracle.scale(like)
     origin = box.clip(np.zeros(len(box.lower)))
     upper = np.where(oracle.wide, box.clip(origin + size), box.upper)
     # Most variables without bounds are amounts, so half of the points leave out what is negative.
     below = np.where(upper > origin, size * rng.integers(2), size)
     lower = np.where(oracle.wide, box.clip(origin - below), box.lower)
-    if like is None and rng.random() < 0.25:
-        # Large bounds may be meant.
+    if like is None and rng.random() < _WHOLE_BOX:
         meant = box.upper - box.lower < 1e10
         lower = np.where(meant, box.lower, lower)
         upper = np.where(meant, box.upper, upper)

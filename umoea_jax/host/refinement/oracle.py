@@ -49,7 +49,7 @@ class HostOracle:
         self.rng = np.random.default_rng(task.seed)
         self.is_integer = task.variables.discrete
         self._choices = [(i, np.array(values)) for i, values in task.variables.choices]
-        self.unordered = np.isin(np.arange(len(self.is_integer)), task.variables.unordered)
+        self.unordered = task.variables.is_label
         self.box = self._own_box()
         self.tight = self.box
         self.exact = Range(np.where(task.is_equality, 0.0, -np.inf), np.zeros(len(task.allowance)))
@@ -62,18 +62,11 @@ class HostOracle:
         self.nonlinear = self.varying.any(0)
         self.first_jacobian = np.full(self.varying.shape, np.nan)
         self.linear = LinearRows(np.zeros((0, len(self.is_integer))), Range(np.zeros(0), np.zeros(0)))
-        self._stepped = np.isin(np.arange(len(self.is_integer)), [i for i, _ in self._choices])
-        if not task.autodiff:
-            self._stepped = self.is_integer.copy()
+        self._stepped = task.variables.is_listed if task.autodiff else self.is_integer.copy()
         self.usual_f = self.central_f = 0.0
         self.usual_c = np.full(len(task.allowance), np.inf)
-        self._least_derivatives = np.full(
-            (len(task.allowance), len(self.is_integer)), np.nan
-        )  # but for zeros
-        self._latest = (
-            np.full(len(self.is_integer), np.nan),
-            self._least_derivatives,
-        )  # a point, and its derivatives
+        self._least_derivatives = np.full(self.varying[1:].shape, np.nan)  # but for zeros
+        self._latest = np.full(task.variables.dim, np.nan), self._least_derivatives  # a point and its own
         self.step = self.eps**0.5
         self.work = 0.0
         self.evals = 0

@@ -11,6 +11,12 @@ from umoea_jax.host.refinement.moves import Moves, sample
 from umoea_jax.host.refinement.oracle import HostOracle, Refining
 from umoea_jax.host.refinement.protocol import EvaluatedPoint, Refinement, RefinementTask
 
+# Work is in steps of a small SQP. Tuned on MINLPLib, against the time that it takes.
+_WORK_PER_VARIABLE, _MOST_VARIABLES = 55, 150
+_WORK_PER_INTEGER, _MOST_INTEGERS = 150, 15
+_USUAL_EVALS, _GROWTH = 5000, 0.3  # for each variable; the work goes by this power of a budget over that
+_FEW = 12  # variables, on which evolution alone does well
+_DECAY = 2.5  # a power of the episodes begun. One long search does more than many short ones
 _LEAST_WORK = 400  # with integers: enough for each move to have a turn
 _SURVEYED = 3  # points
 _ALWAYS_AFTER = 5  # episodes; later ones are followed ever more rarely
@@ -57,12 +63,13 @@ def _refine(task: RefinementTask) -> Refinement:
 
 
 def _work(task: RefinementTask, integers: int) -> float:
-    """What this call may spend. One long search does more than many short ones, so the first gets most."""
+    """What this call may spend."""
     dim = len(task.lower)
-    effort = (task.max_evals / (5000 * dim)) ** 0.3
-    effort *= min(dim / 12, 1)  # evolution alone does well on a few variables
-    work = effort * (55 * min(dim, 150) + 150 * min(integers, 15))
-    return max(work, _LEAST_WORK * bool(integers)) / max(task.episodes, 1) ** 2.5
+    effort = (task.max_evals / (_USUAL_EVALS * dim)) ** _GROWTH * min(dim / _FEW, 1)
+    work = effort * (
+        _WORK_PER_VARIABLE * min(dim, _MOST_VARIABLES) + _WORK_PER_INTEGER * min(integers, _MOST_INTEGERS)
+    )
+    return max(work, _LEAST_WORK * bool(integers)) / max(task.episodes, 1) ** _DECAY
 
 
 def _far_apart(oracle: HostOracle, start: EvaluatedPoint) -> Refining[list[EvaluatedPoint]]:

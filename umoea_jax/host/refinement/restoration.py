@@ -6,14 +6,13 @@ import numpy as np
 
 from umoea_jax.host.refinement.arrays import Matrix, Vector, largest, times
 from umoea_jax.host.refinement.box import Range
-from umoea_jax.host.refinement.hessian import LimitedMemoryBfgs
 from umoea_jax.host.refinement.oracle import HostOracle, Refining
 from umoea_jax.host.refinement.protocol import EvaluatedPoint
 from umoea_jax.host.refinement.sqp import inside, onto_bounds
-from umoea_jax.host.refinement.subproblem import DENSE_UP_TO, ElasticQp
+from umoea_jax.host.refinement.subproblem import ElasticQp, no_curvature, normalised
 
-_NUDGES = 60
-_NEIGHBOURS = 24
+_NUDGES = 60  # rounds of trying the last bits, which is a matter of luck
+_NEIGHBOURS = 24  # in each
 
 
 def restore_feasibility(
@@ -62,10 +61,7 @@ def _projected(oracle: HostOracle, point: EvaluatedPoint, jacobian: Matrix, box:
     """The least change that meets the linearised constraints, with a margin where they leave room for one."""
     free = box.free
     scale = oracle.scale(point.x)
-    rows = (jacobian * scale)[:, free]
-    size = np.abs(rows).max(1)
-    movable = size > 0
-    size[~movable] = 1
+    rows, size, movable = normalised((jacobian * scale)[:, free])
     margin = _margin(oracle, point, jacobian)
     # The programme is magnified until the miss is 1, since its solvers have tolerances of their own.
     zoom = largest((inside(oracle.band, margin).excess(point.c) / size)[movable])
@@ -80,10 +76,10 @@ def _projected(oracle: HostOracle, point: EvaluatedPoint, jacobian: Matrix, box:
         limits = inside(oracle.band, margin).from_origin(point.c, size * zoom).take(movable)
         n = len(weight)
         step = ElasticQp(
-            np.zeros((n, n)) if n <= DENSE_UP_TO else LimitedMemoryBfgs(np.zeros(n)).matrix,
+            no_curvature(n),
             weight,
             np.zeros(n),
-            (rows / size[:, None])[movable],
+            rows,
             Range(
                 np.where(limits.lower < -1e7, -np.inf, limits.lower),
                 np.where(limits.upper > 1e7, np.inf, limits.upper),

@@ -33,6 +33,10 @@ _DRIFT = 1e3  # the Hessian is forgotten once a scale has changed by this factor
 
 _PROBES = 10  # of a line search
 _ARMIJO = 1e-4  # of the predicted fall, as in Nocedal and Wright
+_CLOSING = 0.8  # of the violation: a fall to this is progress
+_BLOCKED = 0.03  # of the penalty: a step that promises less cannot leave an infeasible point at this weight
+_PENALTY_MARGIN = 1.3  # over the multipliers, as an exact penalty must exceed them
+_SIZE_DECAY = 0.3  # in a step, at most: a derivative that vanishes says nothing of its function's units
 _WINDOW = 12  # steps in which there must be progress
 
 
@@ -127,7 +131,9 @@ class _Descent:
             if self._settled(step, expected) or self._diverged():
                 break
 
-            blocked = step.broken and expected <= 0.03 * dot(self.penalty, self.limits.excess(self.point.c))
+            blocked = step.broken and expected <= _BLOCKED * dot(
+                self.penalty, self.limits.excess(self.point.c)
+            )
             if (blocked and not self._feasible()) or self._stalled():
                 if self._feasible() or self.elastic_weight >= _MAX_ELASTIC_WEIGHT:
                     break
@@ -161,10 +167,9 @@ class _Descent:
         self.scaled = self.jacobian * self.scale
         sizes = np.abs(self.scaled).max(1)
         self.movable = sizes[1:] > np.where(oracle.task.exact, 1, 1e-6) * oracle.band.upper
-        # Sizes fall gradually: a derivative that vanishes says nothing of its function's units.
-        self.f_size = max(sizes[0], 0.3 * self.f_size) or 1.0
+        self.f_size = max(sizes[0], _SIZE_DECAY * self.f_size) or 1.0
         excess = self.goal.limits.excess(self.point.c)
-        self.row_size = np.maximum(np.maximum(sizes[1:], 0.3 * self.row_size), 1e-3 * excess)
+        self.row_size = np.maximum(np.maximum(sizes[1:], _SIZE_DECAY * self.row_size), 1e-3 * excess)
         self.row_size[self.row_size == 0] = 1.0
         self.limits = inside(self.goal.limits, oracle.rounding * self.terms[1:] * self.movable)
 
@@ -235,7 +240,7 @@ class _Descent:
         self.multipliers = np.zeros(len(self.row_size))
         self.multipliers[self.movable] = step.multipliers[len(self.scale) :]
         self.multipliers *= self.f_size / self.row_size
-        needed = np.abs(self.multipliers) * (1.0 if step.broken else 1.3)
+        needed = np.abs(self.multipliers) * (1.0 if step.broken else _PENALTY_MARGIN)
         self.penalty = np.maximum(needed, (self.penalty + needed) / 2)
         change = times(self.scaled, step.d)
         fall = self.limits.excess(self.point.c) - self.limits.excess(self.point.c + change[1:])
@@ -348,7 +353,7 @@ class _Descent:
             return self.small_steps > 4
         f_before, violation_before = np.min(self.history[-2 * _WINDOW : -_WINDOW], axis=0)
         f, violation = np.min(self.history[-_WINDOW:], axis=0)
-        if violation < 0.8 * violation_before and not self._feasible():
+        if violation < _CLOSING * violation_before and not self._feasible():
             return False
         worthwhile = max(10 * self.goal.precision * abs(f), self._noise(), 0.01 * (f - self.goal.cutoff))
         return f_before - f <= worthwhile

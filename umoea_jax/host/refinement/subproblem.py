@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from umoea_jax.host.refinement import interior_point
-from umoea_jax.host.refinement.arrays import Matrix, Vector, largest, times
+from umoea_jax.host.refinement.arrays import HostMask, Matrix, Vector, largest, times
 from umoea_jax.host.refinement.box import Range
 from umoea_jax.host.refinement.hessian import LowRank
 
@@ -223,3 +223,16 @@ def _lifted(hessian: Matrix | LowRank, ridge: Vector) -> tuple[_Entries, _Entrie
 
 def _far_as_infinite(limits: Vector) -> Vector:
     return np.where(np.abs(limits) < _FAR, limits, np.copysign(np.inf, limits))
+
+
+def no_curvature(n: int) -> Matrix | LowRank:
+    """A Hessian of zeros, in the form that suits its size."""
+    return np.zeros((n, n)) if n <= DENSE_UP_TO else LowRank(np.zeros(n), np.zeros((n, 0)), np.zeros((0, 0)))
+
+
+def normalised(rows: Matrix) -> tuple[Matrix, Vector, HostMask]:
+    """The rows that are not zero, each over its largest entry; those entries; and a mask of such rows."""
+    size = np.abs(rows).max(1)
+    movable = size > 0
+    size[~movable] = 1
+    return (rows / size[:, None])[movable], size, movable

@@ -33,7 +33,7 @@ class UnitCube:
         self._width = (self._upper - self._lower)[self._free]
         self.dim = int(self._free.sum())
         self.discrete = variables.discrete[self._free]
-        self.unordered = np.isin(np.flatnonzero(self._free), variables.unordered)
+        self.unordered = variables.is_label[self._free]
         # A warped integer has cells of many sizes; those near zero are the widest.
         cells = np.where(self._width % 1 == 0, self._width, 16)
         self.cell = np.where(self.discrete, 1 / np.maximum(cells, 1), 0)

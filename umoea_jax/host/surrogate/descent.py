@@ -26,6 +26,10 @@ _SPANNED = 0.05  # how well they must span a direction, where one point along it
 # Powell's rules for the radius, by the share of its predicted gain that a step kept.
 _POOR, _GOOD = 0.1, 0.7
 _SHRINK, _GROW = 0.5, 2.0
+_NO_STEP = (0.3, 0.1)  # of the radius, where the models promise nothing: at first, and after a failure
+_BOLDER, _SHYER = 2.5, 0.4  # a round's second step: times the radius if that cut the first, else its length
+_MOST_IDLE = 10  # rounds without progress, and two more for each variable
+_FAILURES_WITHIN = 8  # radii, for the plane that keeps steps away from them
 _LEAST_PENALTY = 1.0
 _LEAST_RADIUS = 1e-7
 
@@ -60,7 +64,9 @@ class TrustRegion:
 
     @property
     def has_ended(self) -> bool:
-        return self.radius < max(_LEAST_RADIUS, 10 * self._eps) or self._idle > 10 + 2 * self._cube.dim
+        return (
+            self.radius < max(_LEAST_RADIUS, 10 * self._eps) or self._idle > _MOST_IDLE + 2 * self._cube.dim
+        )
 
     @property
     def is_stationary(self) -> bool:
@@ -86,7 +92,7 @@ class TrustRegion:
                 return self._filled(step, points, width)
             if points:
                 return points
-            self.radius *= 0.1 if self._has_failed else 0.3
+            self.radius *= _NO_STEP[self._has_failed]
             self._has_failed = True
         return []
 
@@ -205,7 +211,9 @@ class TrustRegion:
         length = self._length(step)
         if len(geometry_points) + 1 < width and length > 0:
             radius = (
-                2.5 * self.radius if length > 0.99 * self.radius and not self._has_failed else 0.4 * length
+                _BOLDER * self.radius
+                if length > 0.99 * self.radius and not self._has_failed
+                else _SHYER * length
             )
             other = self._step(radius, sets_penalty=False)
             if other is not None and np.abs(other - step).max() > 0.1 * length:
@@ -254,7 +262,7 @@ class TrustRegion:
         if archive.usable.all():
             return None
         steps = archive.u - self.point
-        near = np.abs(steps).max(1) <= 8 * self.radius
+        near = np.abs(steps).max(1) <= _FAILURES_WITHIN * self.radius
         on_bad_bound = ((archive.u == 0) & (self._share_toward(0) < 1)) | (
             (archive.u == 1) & (self._share_toward(1) < 1)
         )

@@ -19,6 +19,13 @@ from umoea_jax.host.surrogate.step import MAX_PENALTY
 from umoea_jax.search.questions import Question
 from umoea_jax.search.request import WIDTH
 
+# Tuned on CEC 2006 and the engineering designs. Lengths are shares of the box.
+_FOR_ROUNDS = (30, 60, 120)  # calls a variable, within these limits. A shorter run has no round to spare
+_FOR_TWO = 50  # calls a variable. With fewer, one further descent that ends is worth more than two cut short
+_CANDIDATES = 20  # for a new start, of which the farthest from all calls is taken
+_WHOLE_CANDIDATES, _SOLVED = 400, 10  # choices of integers, and those that the models are solved for
+_HELD_RADIUS = 0.05  # of a descent with new integers, which move the other variables little
+_SETTLING, _BEHIND = 0.01, 30  # a radius, and the radii behind the best point from which it will not catch up
 _FIRST_RADIUS = 0.3
 _SAME_BASIN = 0.02  # of the box
 
@@ -31,10 +38,9 @@ class Multistart:
         self._cube = archive.cube
         self._eps = eps
         self._rng = rng
-        # The shortest runs have too few rounds to spare, and learn from each call before the next.
-        self._width = WIDTH if max_evals >= np.clip(30 * self._cube.dim, 60, 120) else 1
-        # With fewer calls, one further descent that ends is worth more than two that are cut short.
-        self._affords_two = self._width > 1 and max_evals >= 50 * self._cube.dim
+        per_variable, least, most = _FOR_ROUNDS
+        self._width = WIDTH if max_evals >= np.clip(per_variable * self._cube.dim, least, most) else 1
+        self._affords_two = self._width > 1 and max_evals >= _FOR_TWO * self._cube.dim
         self._ends: list[int] = []  # of the descents so far
         self._chosen = np.empty((0, self._cube.dim))  # the latest points with other integers
         self._turns = itertools.count()
@@ -106,19 +112,19 @@ class Multistart:
         if (problem.merit(archive.values[near], descent.penalty) <= own).any():
             return True
         behind = own - problem.merit(archive.values[best], MAX_PENALTY)
-        return bool(descent.radius < 0.01 and behind > 30 * descent.radius)
+        return bool(descent.radius < _SETTLING and behind > _BEHIND * descent.radius)
 
     def _start_anew(self, near_best: bool) -> Asking[None]:
         """From a point far from all calls so far, or from the best with a few variables drawn anew."""
         archive = self._archive
         dim = self._cube.dim
-        candidates = self._rng.random((20 * self._width, dim))
+        candidates = self._rng.random((_CANDIDATES * self._width, dim))
         if near_best:
             kept = self._rng.random(candidates.shape) > 2 / dim
             candidates = np.where(kept, archive.u[self._best()], candidates)
         candidates = self._cube.snap(candidates)
         gaps = ((candidates**2).sum(1)[:, None] - 2 * candidates @ archive.u.T + (archive.u**2).sum(1)).min(1)
-        farthest = gaps.reshape(self._width, -1).argmax(1) + 20 * np.arange(self._width)
+        farthest = gaps.reshape(self._width, -1).argmax(1) + _CANDIDATES * np.arange(self._width)
         places = yield from self._call(candidates[farthest])
         if archive.usable[places].any():
             yield from self._descend(TrustRegion(archive, self._best(places), _FIRST_RADIUS / 2, self._eps))
@@ -131,7 +137,7 @@ class Multistart:
         around.fit()
         problem = around.subproblem
         all_discrete = cube.discrete.all()
-        shape = (400, cube.dim)
+        shape = (_WHOLE_CANDIDATES, cube.dim)
         moved = self._rng.random(shape) < 1.5 / cube.discrete.sum()
         lengths = self._rng.geometric(0.6, shape) * self._rng.choice([-1, 1], shape)
         others = np.where(cube.unordered, self._rng.random(shape), around.point + lengths * cube.cell)
@@ -146,14 +152,16 @@ class Multistart:
                 steps[:, cube.discrete] / np.where(cube.unordered, 1, cube.cell)[cube.discrete]
             ).sum(1)
             region = around.region(_FIRST_RADIUS)
-            nearest = steps[np.argsort(moves + self._rng.random(len(steps)))[:10]]
+            nearest = steps[np.argsort(moves + self._rng.random(len(steps)))[:_SOLVED]]
             steps = np.array([problem.solve(region.holding(cube.discrete, step), step) for step in nearest])
         promising = np.argsort(problem.merit(problem.predict(steps), MAX_PENALTY))[: self._width]
         self._chosen = cube.snap(around.point + steps[promising if all_discrete else promising[:1]])
         places = yield from self._call(around.point + steps[promising])
         if not all_discrete:
             if archive.usable[places[0]]:
-                yield from self._descend(TrustRegion(archive, places[0], 0.05, self._eps, held=cube.discrete))
+                yield from self._descend(
+                    TrustRegion(archive, places[0], _HELD_RADIUS, self._eps, held=cube.discrete)
+                )
             else:
                 self._ends.append(places[0])
 

@@ -4,32 +4,17 @@ from __future__ import annotations
 
 import warnings
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from scipy import optimize
 
 from umoea_jax.host.surrogate.archive import ConstraintRows, UnitPoint, UnitPoints
+from umoea_jax.host.surrogate.taylor import Taylor
 
 MAX_PENALTY = 1e3  # of a violation, where f and the constraints are scaled to gradients of 1
-_ITERATIONS = 25
-
-
-class Tangent(NamedTuple):
-    """Of f and the constraints, at a step."""
-
-    change: Float[np.ndarray, " 1+m"]
-    gradients: Float[np.ndarray, "d 1+m"]
-
-
-class Models(Protocol):
-    """Of f and the constraints, as functions of the step from a centre."""
-
-    centre: Float[np.ndarray, " 1+m"]
-
-    def change(self, step: Float[np.ndarray, "*n d"]) -> Float[np.ndarray, "*n 1+m"]: ...
-    def tangent(self, step: UnitPoint) -> Tangent: ...
+_ITERATIONS = 25  # of SLSQP: an unfinished step still serves, and a call must not wait long
 
 
 class Region(NamedTuple):
@@ -53,7 +38,7 @@ class TrustRegionSubproblem:
     """Minimise the model of f plus `MAX_PENALTY` times the largest violation of a constraint's model."""
 
     def __init__(
-        self, models: Models, rules: ConstraintRows, radius: float, dim: int, plane: SeparatingPlane | None
+        self, models: Taylor, rules: ConstraintRows, radius: float, dim: int, plane: SeparatingPlane | None
     ) -> None:
         self.models = models
         self.rules = rules
@@ -112,10 +97,10 @@ class TrustRegionSubproblem:
         def room(z: UnitPoint) -> UnitPoint:
             return evaluated(z.tobytes())[0][1:]
 
-        def room_slopes(z: UnitPoint) -> UnitPoints:
+        def room_jacobian(z: UnitPoint) -> UnitPoints:
             return evaluated(z.tobytes())[1][1:]
 
-        constraints = [{"type": "ineq", "fun": room, "jac": room_slopes}] if kept.any() else []
+        constraints = [{"type": "ineq", "fun": room, "jac": room_jacobian}] if kept.any() else []
         if plane := self._plane:
             constraints.append(
                 {

@@ -15,11 +15,17 @@ from scipy.linalg import lapack
 
 from umoea_jax.host.protocol import Answers
 from umoea_jax.host.surrogate.archive import UnitPoint, UnitPoints
-from umoea_jax.host.surrogate.step import Tangent
 
 _JITTER = 1e-13
 _BEND_COST = 1.0  # in log likelihood
 _STRAIGHT = 1e-150  # a bend too slight to show, which can still be divided by
+
+
+class Tangent(NamedTuple):
+    """Of f and the constraints, at a step."""
+
+    change: Float[np.ndarray, " 1+m"]
+    gradients: Float[np.ndarray, "d 1+m"]
 
 
 class _Prior(NamedTuple):

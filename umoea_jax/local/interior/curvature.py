@@ -10,7 +10,8 @@ from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Jacobian, Point, Scalar
 
 _UNEXPLAINED = 3  # times the change of gradient that the Hessians at a step's two ends predict
-_MOST_KINKS = 2
+_MOST_KINKS = 2  # one may be the work of a long step
+_DAMPING = 0.2  # Powell's: the curvature along a step keeps at least this share
 _SOFTEST = 0.5  # of a quasi-Newton matrix, in one step
 _FORGIVEN = 0.1  # of a kink, by each step that shows none
 
@@ -56,7 +57,7 @@ def _bfgs(matrix: Float[Array, "D D"], move: Point, change: Point) -> Float[Arra
     seen = dot(move, change)
     softer = jnp.where(seen > 0, jnp.clip(seen / expected, _SOFTEST, 1), 1)
     predicted, expected = softer * predicted, softer * expected
-    share = jnp.where(seen >= 0.2 * expected, 1, 0.8 * expected / (expected - seen))
+    share = jnp.where(seen >= _DAMPING * expected, 1, (1 - _DAMPING) * expected / (expected - seen))
     change = share * change + (1 - share) * predicted
     updated = (
         softer * matrix

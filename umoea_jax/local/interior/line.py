@@ -20,11 +20,11 @@ from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Row, Task, l
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar, Values
 
-_RETREATS = (1, 0.5, 0.25, 0.1, 0.03)
+_RETREATS = (1, 0.5, 0.25, 0.1, 0.03)  # backtracking, as a fixed list, so that it needs no loop
 TRIALS = 1 + len(_RETREATS)
 _ENOUGH = 0.1  # of what the model promises, for a step to be taken
 _GOOD = 0.75  # and for the trust region to grow
-_HARMLESS = 30
+_HARMLESS = 30  # times the promise: the most that BFGS may lose to see what stood in its way
 
 
 class Ending(NamedTuple):

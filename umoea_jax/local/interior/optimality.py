@@ -15,6 +15,7 @@ from umoea_jax.support.precision import dot
 from umoea_jax.support.types import PerConstraint, Scalar
 
 _INERT = 1e-6  # of the strongest force on any variable: a weaker one is judged against this
+_SCALE_DECAY, _SLOPE_DECAY = 0.01, 0.5  # in an iteration, at most: the gradient vanishes at a free minimum
 _MARGIN = 8  # times ε and its terms: how far inside its limit a constraint is aimed, so that it rounds to met
 
 
@@ -76,8 +77,8 @@ def rescaled(state: Iterate, at: Linearised) -> Scales:
     old = state.scales
     slope = largest(jnp.abs(at.gradient) * (at.reach / at.size) * at.unit)
     change = largest((jnp.abs(at.gradient) + at.bend) * at.reach)
-    f = jnp.where(slope > 0, jnp.maximum(change, 0.01 * old.f), or_one(old.f))
-    slope = jnp.where(slope > 0, jnp.maximum(slope, 0.5 * old.slope), or_one(old.slope))
+    f = jnp.where(slope > 0, jnp.maximum(change, _SCALE_DECAY * old.f), or_one(old.f))
+    slope = jnp.where(slope > 0, jnp.maximum(slope, _SLOPE_DECAY * old.slope), or_one(old.slope))
     c = jnp.maximum(old.c, jnp.abs(at.c) + dot(jnp.abs(at.rows), jnp.minimum(at.size, at.gaps.min(0))))
     return Scales(f, slope, jnp.maximum(old.steepest, slope), c)
 

@@ -34,6 +34,8 @@ Part = TypeVar("Part", Iterate, Line, Linearised)
 # Tuned on MINLPLib and on warm starts. The barrier and the penalties are relative to the slope of f.
 _FIRST_BARRIER = 1e-2
 _FIRST_PENALTY = 60
+_FIRST_RELIEF = 0.1
+_PENALTY_MARGIN = 3  # over the multipliers, which must stay inside the range that the penalty gives them
 _FIRST_RADII = (0.02, 0.5)  # from a guess, and from anywhere
 
 
@@ -65,7 +67,7 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
         barrier=zero,
         penalty=zeros,
         shift=zero,
-        relief=zero + 0.1,
+        relief=zero + _FIRST_RELIEF,
         radius=jnp.where(is_guess, *_FIRST_RADII).astype(x.dtype),
         scales=Scales(zero, zero, zero, zeros),
         record=BestSoFar(zero + jnp.inf, values[0], zero + jnp.inf, count, count, zero + jnp.inf),
@@ -148,7 +150,7 @@ def _weighed(task: Task, state: Iterate, at: Linearised) -> Iterate:
         y=jnp.where(task.is_equality, 0, jnp.minimum(barrier / slack, natural)),
         z=jnp.where(task.has_barrier, barrier / at.gaps, 0),
     )
-    penalty = jnp.maximum(jnp.maximum(state.penalty / 2, natural), 3 * jnp.abs(state.y))
+    penalty = jnp.maximum(jnp.maximum(state.penalty / 2, natural), _PENALTY_MARGIN * jnp.abs(state.y))
     # Where a slope grows without end toward a bound, Newton's step on its multiplier would always lag.
     is_singular = task.has_barrier & (at.gaps <= at.reach) & at.is_singular
     z = jnp.maximum(state.z, is_singular * INWARD * (at.gradient + dot(state.y, at.rows)))

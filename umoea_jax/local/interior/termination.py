@@ -15,7 +15,8 @@ from umoea_jax.support.types import Flag, Scalar
 _NEARLY = 100  # times `tol`: an error that will do, once it has ceased to fall
 _PLATEAU = 10  # iterations that show as much
 _MOST_IDLE = 100  # iterations without progress, and two more for each variable
-_MOST_FAILURES = 8
+_MOST_FAILURES = 8  # line searches in a row, each with a far larger shift
+_FALL = 0.01  # of f, or of its scale: as much is progress
 _CLOSING = 0.8  # of the violation: a fall to this is progress
 _KINKED = 0.01  # of the recent slope: a gradient that is still so large at a small error has a jump
 
@@ -24,7 +25,7 @@ def noted(task: Task, state: Iterate, at: Linearised, error: Scalar) -> BestSoFa
     record = state.record
     f = state.values[0]
     has_halved = error < record.error / 2
-    has_fallen = record.f - f > 0.01 * jnp.minimum(state.scales.f, jnp.abs(f) + 1e-6 * state.scales.f)
+    has_fallen = record.f - f > _FALL * jnp.minimum(state.scales.f, jnp.abs(f) + 1e-6 * state.scales.f)
     excess = jnp.where(task.is_equality, jnp.abs(at.c), at.c)
     violation = jnp.sum(jnp.where(excess > _NEARLY * task.tol * at.terms, excess, 0))
     has_closed = (violation > 0) & (violation < _CLOSING * record.violation)

@@ -10,7 +10,12 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Scalar, Values
 
-_RADII = (1e-3, 2.0)
+# Tuned on MINLPLib's continuous models and on warm starts. The shift is Levenberg and Marquardt's.
+_GROWTH = 4  # of the trust region over a good step, and the most that a cut step shrinks it by
+_CUT_SHORT = 0.3  # of the first trial: a shorter step shows that the exact Hessian needs a shift
+_RELIEF, _LEAST_RELIEF = 0.6, 0.01  # the shift falls the faster, the more steps in a row succeed
+_SHIFT_GROWTH = 8  # after a failure, as in IPOPT
+_RADII = (1e-3, 2.0)  # the least and the most, in units of the variables
 _SAME = 1e-2  # a step that changes the variables and the multipliers by less keeps the Hessian, once
 
 
@@ -45,13 +50,15 @@ def _moved(task: Task, state: Iterate, line: Line, length: Scalar, w: Primal, va
 def _trusted(state: Iterate, line: Line, length: Scalar, lacking: Scalar, is_good: Flag) -> Iterate:
     is_cut = length < line.length
     distance = length * line.span
-    grown = jnp.maximum(state.radius, jnp.where(is_good, 4, 1) * distance)
-    cut = jnp.where(state.curvature.is_exact & (length < 0.3 * line.length), line.length / length - 1, 0)
+    grown = jnp.maximum(state.radius, jnp.where(is_good, _GROWTH, 1) * distance)
+    cut = jnp.where(
+        state.curvature.is_exact & (length < _CUT_SHORT * line.length), line.length / length - 1, 0
+    )
     return state._replace(
         was_poor=is_cut | ~is_good,
         shift=state.relief * state.shift + lacking / 2 * jnp.minimum(cut, 100),
-        relief=jnp.maximum(0.6 * state.relief, 0.01),
-        radius=jnp.clip(jnp.where(is_cut, jnp.maximum(2 * distance, state.radius / 4), grown), *_RADII),
+        relief=jnp.maximum(_RELIEF * state.relief, _LEAST_RELIEF),
+        radius=jnp.clip(jnp.where(is_cut, jnp.maximum(2 * distance, state.radius / _GROWTH), grown), *_RADII),
     )
 
 
@@ -64,7 +71,7 @@ def _stayed(task: Task, state: Iterate, line: Line) -> Iterate:
     return state._replace(
         curvature=state.curvature._replace(is_current=jnp.array(True)),
         move=jnp.zeros_like(state.move),
-        shift=jnp.maximum(8 * state.shift, wanted),
+        shift=jnp.maximum(_SHIFT_GROWTH * state.shift, wanted),
         relief=jnp.where(is_factored, state.relief, 0.5),
     )
 

@@ -106,8 +106,7 @@ class Settling:
         """It spends no more than `evals`, which must be a block's at least."""
         is_smooth = ~variables.discrete
         if not is_traced(box):
-            is_ordered = ~np.isin(np.arange(variables.dim), variables.unordered)
-            is_smooth |= is_ordered & (box.bounds[1] - box.bounds[0] >= _MANY_VALUES)
+            is_smooth |= ~variables.is_label & (box.bounds[1] - box.bounds[0] >= _MANY_VALUES)
         room = _MOST_NUMBERS // (variables.dim + n_ineq + n_eq + 1)
         size = int(np.clip(min(evals, room) // _STAGES, BLOCK, _MOST_A_STAGE))
         size -= size % _runners(size)

@@ -28,8 +28,8 @@ BLOCK = 4  # points
 
 _MOST_VARIABLES = {"mixed cubic": 4, "products": 16, "powers": 100}  # with such terms
 _FIRST_RIDGES = np.array([0.01, 0.1, 0.3, 1, 1])  # for each order, and each point
-_REFITS = 6
-_MOST_ITERATIONS = 60
+_REFITS = 6  # of MacKay's fixed-point iteration; a fixed number, so that it compiles as a plain loop
+_MOST_ITERATIONS = 60  # of the local solver, on a surface
 
 
 class Fit(NamedTuple):

@@ -54,5 +54,4 @@ def _neighbours(key: PRNGKeyArray, point: Point, box: Box, variables: Variables,
     short = shares * jnp.minimum(bands.STEP * box.sizes(point), (highest - lowest) / 2)
     steps = jnp.where(discrete == moves_whole, jnp.where(discrete, jnp.round(2.49 * shares), short), 0)
     steps = jnp.where((point + steps < lowest) | (point + steps > highest), -steps, steps)
-    is_listed = np.isin(np.arange(len(x)), [position for position, _ in variables.choices])
-    return jnp.where(is_listed | (steps == 0), x + steps, box.encode(variables, point + steps))
+    return jnp.where(variables.is_listed | (steps == 0), x + steps, box.encode(variables, point + steps))

@@ -166,9 +166,7 @@ class _Referee:
         self._probe = probe
         self._box = Box.of(request.problem, request.dtype)
         self._cube = UnitCube(self._box, request.problem.variables)
-        self._bounds = [
-            request.problem.variables.flatten(b) for b in (request.problem.lower, request.problem.upper)
-        ]
+        self._bounds = request.problem.flat_bounds
         self._lock = threading.Lock()  # which also keeps it from other processes, where nobody would count
         self._points: list[np.ndarray] = []
         self._values: list[np.ndarray] = []

@@ -21,14 +21,8 @@ from umoea_jax.studies.statistics.runs import reported_violation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DETAILS = (
-    "runs",
-    "stages",
-    "statistics",
-    "tests",
-    "cec2017-problems",
-    "cec2020-problems",
-)  # too long to print unasked
+# Too long to print unasked.
+_DETAILS = ("runs", "stages", "statistics", "tests", "cec2017-problems", "cec2020-problems")
 
 
 @dataclass(frozen=True, repr=False)

@@ -94,7 +94,7 @@ def _drifting(problem: Problem, steps: int, drift: float) -> tuple[Problem, list
         raise ValueError("a black box or a problem with integers cannot be made to drift; give its args")
     if not 0 < drift <= 1:
         raise ValueError(f"drift is a share of the box, above 0 and at most 1, not {drift}")
-    lower, upper = (np.asarray(problem.variables.flatten(b)) for b in (problem.lower, problem.upper))
+    lower, upper = problem.flat_bounds
     if not np.isfinite(upper - lower).all():
         raise ValueError("drift is a share of the box, so it needs finite bounds; give the problem's args")
     moves = np.random.default_rng(0).normal(size=(steps, problem.dim)) * drift * (upper - lower)

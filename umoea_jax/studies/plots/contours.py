@@ -35,7 +35,7 @@ def landscape(
     """
     if problem.dim != 2 or (result is not None and result.population.shape[2] != 2):
         raise ValueError("a landscape needs a problem, and a result, with 2 variables")
-    lower, upper = (np.asarray(problem.variables.flatten(b)) for b in (problem.lower, problem.upper))
+    lower, upper = problem.flat_bounds
     if np.any(lower == upper) or not np.isfinite(upper - lower).all() or resolution < 2:
         raise ValueError("a landscape needs a finite box with some width both ways, and a resolution from 2")
     ax = drawing.axes(ax)

@@ -1,4 +1,4 @@
-"""What a result's history says about the course of its runs."""
+"""What a result's history says about the convergence of its runs."""
 
 import numpy as np
 from jaxtyping import Float
