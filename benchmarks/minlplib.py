@@ -111,21 +111,21 @@ def scip(model):
 
 
 def slsqp(model):
-    """From random starts, with exact slopes. Integers are relaxed, rounded, then held for another descent."""
+    """From random starts, with Jacobians. Integers are relaxed, rounded, then held for another descent."""
     dim = len(model.lower)
     split = 1 + len(model.record["ineq"])
     values = jax.jit(lambda x: jnp.hstack(model.function(x)))
-    slopes = jax.jit(jax.jacfwd(values))
-    slopes(np.ones(dim))
+    jacobians = jax.jit(jax.jacfwd(values))
+    jacobians(np.ones(dim))
     values(np.ones(dim))
 
     def solve(seed):
         rng = np.random.default_rng(seed)
         value = Counted(values, 1)
-        slope = Counted(slopes, dim)
+        jacobian = Counted(jacobians, dim)
         constraints = [
-            {"type": "ineq", "fun": lambda x: -value(x)[1:split], "jac": lambda x: -slope(x)[1:split]},
-            {"type": "eq", "fun": lambda x: value(x)[split:], "jac": lambda x: slope(x)[split:]},
+            {"type": "ineq", "fun": lambda x: -value(x)[1:split], "jac": lambda x: -jacobian(x)[1:split]},
+            {"type": "eq", "fun": lambda x: value(x)[split:], "jac": lambda x: jacobian(x)[split:]},
         ]
 
         def descend(x, lower, upper):
@@ -133,7 +133,7 @@ def slsqp(model):
             return minimize(
                 lambda x: value(x)[0] / size,
                 x,
-                jac=lambda x: slope(x)[0] / size,
+                jac=lambda x: jacobian(x)[0] / size,
                 method="SLSQP",
                 bounds=Bounds(lower, upper),
                 constraints=constraints,
@@ -142,7 +142,9 @@ def slsqp(model):
 
         best = Answer(None, np.inf, False, 0)
         end = time.process_time() + PEER_SECONDS
-        while best.f > model.goal and value.evals + slope.evals < model.budget and time.process_time() < end:
+        while (
+            best.f > model.goal and value.evals + jacobian.evals < model.budget and time.process_time() < end
+        ):
             origin = np.clip(0, model.lower, model.upper)
             reach = 10 ** rng.uniform(0, 3)
             low = np.where(np.isinf(model.lower), origin - reach, model.lower)
@@ -154,7 +156,7 @@ def slsqp(model):
                     x = descend(x, *(np.where(model.integer, x, b) for b in (model.lower, model.upper)))
             if model.miss(x) <= TOLERANCE and value(x)[0] < best.f:
                 best = Answer(x, float(value(x)[0]), True, None)
-        return best._replace(evals=value.evals + slope.evals)
+        return best._replace(evals=value.evals + jacobian.evals)
 
     return solve
 

@@ -63,12 +63,12 @@ def scores(courses: Courses, reference: float) -> dict[str, list[float]]:
 
 def rates(solver: str) -> dict[str, list[float]]:
     """On ball, for each core, as a share of pygmo's just before and after. A machine's speed drifts."""
-    with Worker(Case(solver, 8)) as ours, Worker(Case("pygmo")) as gradient_scale:
-        theirs = [gradient_scale.repeat()]
+    with Worker(Case(solver, 8)) as ours, Worker(Case("pygmo")) as yardstick:
+        theirs = [yardstick.repeat()]
         found = []
         for _ in range(_RATE_REPEATS):
             rate = ours.repeat() / ours.timing.cores
-            theirs.append(gradient_scale.repeat())
+            theirs.append(yardstick.repeat())
             found.append(round(rate / np.mean(theirs[-2:]), 3))
     return {"rate": found}
 

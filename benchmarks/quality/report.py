@@ -59,7 +59,7 @@ def _table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) 
     return f"### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def _ledger(cells: Iterable[Cell], peer: str) -> str:
+def _tally(cells: Iterable[Cell], peer: str) -> str:
     counts = Counter(cell.outcome(peer) for cell in cells)
     return f"{counts['win']} / {counts['tie']} / {counts['loss']}"
 
@@ -77,7 +77,7 @@ def report(runs: Sequence[Run]) -> str:
     if OURS in solvers:
         lost = [[cell.group, *cell.row(solvers)] for cell in cells if "loss" in map(cell.outcome, peers)]
         totals = [
-            [group, *(_ledger(members, peer) for peer in peers)]
+            [group, *(_tally(members, peer) for peer in peers)]
             for group, members in {**groups, "all": cells}.items()
         ]
         tables += [

@@ -53,7 +53,7 @@ def installed(solver: str) -> bool:
     return solver not in ("pygmo", "evosax", "pymoo") or importlib.util.find_spec(solver) is not None
 
 
-def gradient_scale(bench: Bench) -> Table:
+def yardstick(bench: Bench) -> Table:
     timings = bench.measure(*(bench.case(solver, 32, 600_000) for solver in OURS), repeats=3)
     for timing, floor, goal in zip(timings, (1.25, 0.7), (4, 2), strict=True):
         ratio = _median(timing.against_pygmo)
@@ -202,5 +202,5 @@ def _round(value: float | None) -> float | None:
 
 
 SECTIONS = {
-    section.__name__: section for section in (gradient_scale, short_runs, rates, optimum, growth, overhead)
+    section.__name__: section for section in (yardstick, short_runs, rates, optimum, growth, overhead)
 }

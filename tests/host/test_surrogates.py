@@ -61,8 +61,8 @@ def test_few_calls_with_labels_and_the_other_sign():
     }
 
     def saving(x):
-        density, strength, penalty = table[x["metal"]]
-        return -density * penalty * x["area"], 1000 / x["area"] - strength, None
+        density, strength, price = table[x["metal"]]
+        return -density * price * x["area"], 1000 / x["area"] - strength, None
 
     problem = Problem.black_box(
         saving, {"area": 0.1}, {"area": 20}, choices={"metal": list(table)}, maximize=True

@@ -60,7 +60,7 @@ def test_the_last_episode_runs_again_only_for_a_new_best_point(last_gain, refine
     assert (state.current == 2) == refines
 
 
-def test_the_prospect_is_the_point_that_gains_most_for_its_violation():
+def test_the_infeasible_elite_is_the_point_that_gains_most_for_its_violation():
     ledger = ledger_at(100)
     infeasible_elite = InfeasibleElite(point(np.nan, np.nan), jnp.array(False))
     for f, g in [(11, 1e-9), (9.999, 1e-9), (5, -1)]:  # worse, hardly better, and feasible

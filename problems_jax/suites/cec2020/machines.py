@@ -59,7 +59,7 @@ def _clutch_brake(x: Array) -> Outputs:
     inner, outer, thickness, force, surfaces = x
     spin = 250 * math.pi / 30
     area = math.pi * (outer**2 - inner**2)
-    bound_multipliers = force / area
+    pressure = force / area
     cubes = 2 / 3 * (outer**3 - inner**3)
     sliding_speed = spin * cubes / (outer**2 * inner**2)  # the organisers multiply these two squares
     torque = 0.6 * force * surfaces * cubes / (outer**2 - inner**2)
@@ -67,8 +67,8 @@ def _clutch_brake(x: Array) -> Outputs:
     g = [
         20 - (outer - inner),
         (surfaces + 1) * (thickness + 0.5) - 30,
-        bound_multipliers - 1,
-        bound_multipliers * sliding_speed - 10,
+        pressure - 1,
+        pressure * sliding_speed - 10,
         sliding_speed - 10,
         stopping_time - 15,
         1.5 * 40 - torque,
@@ -104,19 +104,19 @@ def _thrust_bearing(x: Array) -> Outputs:
     friction_loss = 9336 * flow * oil_density * specific_heat * warming
     film = spin**2 * 2 * math.pi * viscosity / friction_loss * (radius**4 - recess**4) / 4 - 1e-5
     log_ratio = jnp.log(radius / recess)
-    bound_multipliers = 6 * viscosity * flow / (math.pi * film**3) * log_ratio
+    pressure = 6 * viscosity * flow / (math.pi * film**3) * log_ratio
     land = math.pi * (radius**2 - recess**2)
-    load = bound_multipliers / 2 * land / (log_ratio - 1e-5)
+    load = pressure / 2 * land / (log_ratio - 1e-5)
     g = [
         101000 - load,
-        bound_multipliers - 1000,
+        pressure - 1000,
         warming - 50,
         0.001 - film,
         recess - radius,
-        oil_density / (gravity * bound_multipliers) * flow / (2 * math.pi * radius * film) - 0.001,
+        oil_density / (gravity * pressure) * flow / (2 * math.pi * radius * film) - 0.001,
         load / (land + 1e-5) - 5000,
     ]
-    return values((flow * bound_multipliers / 0.7 + friction_loss) / 12, g)
+    return values((flow * pressure / 0.7 + friction_loss) / 12, g)
 
 
 def _ball_bearing(x: Array) -> Outputs:
