@@ -53,6 +53,17 @@ def test_a_function_that_is_another_under_tracing_is_refused(corner, quick):
     assert len(caught.value.result) == 8
 
 
+@pytest.mark.filterwarnings("error")
+def test_large_terms_that_cancel_may_round_otherwise_in_the_trace(quick):
+    def disc(x):
+        """Centred at (100, 100). Multiplied out, its terms are 10,000 times its values."""
+        is_traced = isinstance(x, jax.core.Tracer)
+        return (x @ x - 200 * x.sum() + 20_000 if is_traced else (x - 100) @ (x - 100)) - 0.25
+
+    result = quick(Problem(lambda x: x[0] + 2 * x[1], [99.5, 99.5], 100.5, ineq=disc), algorithm="local")
+    assert result.best.f == pytest.approx(300 - 5**0.5 / 2)
+
+
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.jit, jax.checkpoint], ids=["plain", "jit", "checkpoint"])
 def test_new_data_in_a_closure_are_seen_and_compile_nothing(nearest, compilations, wrap):
     def fit(data):

@@ -24,6 +24,7 @@ HostRow = Float[np.ndarray, " 1+m"]  # f, g and h at one point
 Evaluate = Callable[[int, np.ndarray], HostRow | None]  # for a run and a flat point; None if the call fails
 
 _ROUNDING = 1e3  # times ε: what another processor, or another order of adding, may change
+_LAST_BITS = np.array([[-1000], [-100], [-10], [10], [100], [1000]])  # times ε
 _OF_A_BAND = 1e-3  # a change of h that decides nothing
 _DEVIATIONS = 5.0
 _DEVIATIONS_OF_THREE = 100.0  # by a scatter that three calls show; noise passes it once in some thousands
@@ -131,8 +132,8 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
             "Draw them from a key, with noisy=True; or pass them in `args`; or use Problem.black_box"
         )
     # JAX fuses some of a function's operations even outside `jit`, so its trace may round otherwise.
-    replayed = np.hstack(model.original.replay(model.original.constants, data.args, outcome.x))
-    harmless = np.append(np.zeros(1 + len(outcome.g)), _OF_A_BAND * outcome.eq_tol)
+    replayed, scatter = _replayed(model, data, outcome.x)
+    harmless = _DEVIATIONS * scatter + np.append(np.zeros(1 + len(outcome.g)), _OF_A_BAND * outcome.eq_tol)
     if differ(replayed, values) and answer._replace(values=values).differs(replayed, harmless):
         raise RuntimeError(
             f"called by themselves at the answer, the functions {found}, unlike the code that JAX "
@@ -141,6 +142,16 @@ def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
     if answer.differs(values, rounding=rounding):
         return f"called by themselves at this point, the functions {found}: rounding decides the value there"
     return ""
+
+
+def _replayed(model: Model, data: Data, x: np.ndarray) -> tuple[HostRow, HostRow]:
+    """The trace's values, and how far the last bits of x move them: large terms that cancel show only so."""
+    moved = x * (1 + _LAST_BITS * np.finfo(x.dtype).eps)
+    points = [x, *np.where(model.problem.variables.discrete, x, moved).astype(x.dtype)]
+    trace = model.original
+    values = np.array([np.hstack(trace.replay(trace.constants, data.args, point)) for point in points])
+    with np.errstate(invalid="ignore"):
+        return values[0], np.nan_to_num(np.abs(values - values[0]), posinf=0).max(0)
 
 
 def check_reach(problem: Problem, best: Outcome) -> None:
