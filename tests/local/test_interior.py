@@ -253,6 +253,26 @@ def test_an_equality_may_use_the_band_that_it_is_given():
     assert_allclose(h, [1e-4, 1e-9, -0.5, 0.2, 0], atol=1e-9, rtol=1e-6)
 
 
+def test_a_band_that_leaves_only_a_sliver_is_given_up_for_the_exact_equality():
+    """MINLPLib's `house`, whose optimum of -4500 is proved, and not unique."""
+
+    def values(x):
+        a, b, c, d, e, f, floor, annex = x
+        g = [d / 3 - a, a - d / 2, 1500 - b * (d - a), b / 2 - e]
+        h = [floor - a * b - e * d, annex - a * c, f - b - e, c - b / 2 - e]
+        return jnp.array([-floor - annex, *g, *h])
+
+    lower = [-INF, -INF, -INF, 40, -INF, 56, -INF, -INF]
+    upper = [INF, INF, INF, 68, INF, 100, 3000, INF]
+    starts = np.clip(np.random.default_rng(0).uniform(0, 100, (16, 8)), lower, upper)
+    ends = jax.jit(jax.vmap(lambda x0: descend(values, x0, lower, upper, 4, eq_tol=[1e-6] * 4)))(starts)
+    found = np.asarray(ends.values)[ends.status == Status.CONVERGED]
+    assert len(found) >= 12
+    assert_allclose(found[:, 0], -4500, rtol=1e-7)
+    assert (found[:, 1:5] <= 0).all()
+    assert (abs(found[:, 5:]) <= 1e-6).all()
+
+
 def test_a_step_has_no_loop_and_leaves_an_ended_descent_as_it_is():
     task, oracle, first = begun(lambda x: jnp.array([x @ x, 1 - x.sum()]), [3, 1], -5, 5)
     text = jax.jit(lambda state: step(task, oracle, state)).lower(first).as_text()

@@ -40,7 +40,7 @@ class Linearised(NamedTuple):
 
 
 def linearised(task: Task, state: Iterate) -> Linearised:
-    jacobian = task.with_slacks(state.jacobian)
+    jacobian = task.with_slacks(state.jacobian, state.uses_slacks)
     hessian = jnp.pad(state.curvature.matrix, (0, len(task.eq_tol)))
     size = task.sizes(state.w)
     unit = task.units(state.x)

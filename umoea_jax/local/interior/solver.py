@@ -58,6 +58,7 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
         y=zeros,
         z=jnp.zeros((2, len(w)), x.dtype),
         band=task.of_rows(task.eq_tol),
+        uses_slacks=jnp.array(True),
         status=jnp.where(jnp.isfinite(values).all(), Status.RUNNING, Status.STALLED).astype(jnp.int32),
         iterations=count,
         jacobian=jnp.zeros((len(values), task.dim), x.dtype),

@@ -55,6 +55,7 @@ class Iterate(NamedTuple):
     y: PerConstraint
     z: PerBound
     band: PerConstraint  # within which each constraint counts as met
+    uses_slacks: Flag  # once it is false they stay at 0, and the equalities are met exactly
     status: Count
     iterations: Count
     jacobian: Jacobian  # where the last step began

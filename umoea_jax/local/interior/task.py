@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from umoea_jax.support.bounds import FAR, extent, is_wide, own_size
-from umoea_jax.support.types import Count, Jacobian, Numbers, PerConstraint, Point, Points, Scalar
+from umoea_jax.support.types import Count, Flag, Jacobian, Numbers, PerConstraint, Point, Points, Scalar
 
 # The D variables, then a slack for each equality that has an `eq_tol`: h(x) = slack, and |slack| ≤ eq_tol.
 Primal: TypeAlias = Float[Array, " N"]
@@ -102,9 +102,9 @@ class Task:
         """With 0 for each constraint that has no slack."""
         return jnp.pad(of_slacks, (len(self.is_equality) - len(of_slacks), 0))
 
-    def with_slacks(self, jacobian: Jacobian) -> Float[Array, "1+m N"]:
-        slacks = len(self.eq_tol)
-        return self.joined(jacobian, -np.eye(len(jacobian), slacks, slacks - len(jacobian), jacobian.dtype))
+    def with_slacks(self, jacobian: Jacobian, are_used: Flag) -> Float[Array, "1+m N"]:
+        rows, slacks = len(jacobian), len(self.eq_tol)
+        return self.joined(jacobian, are_used * -np.eye(rows, slacks, slacks - rows, jacobian.dtype))
 
     def starts(self, x0: Point) -> Points:
         """Points inside the bounds and near x0, to be tried in turn until the functions have values at one.

@@ -1,4 +1,4 @@
-"""When a descent has arrived, when it starts its quasi-Newton matrix afresh, and when it gives up."""
+"""When a descent has arrived, when it drops its slacks or its quasi-Newton matrix, and when it gives up."""
 
 import jax.numpy as jnp
 
@@ -80,6 +80,8 @@ def judged(task: Task, state: Iterate, line: Line) -> Iterate:
     )
     # A band holds near the point that it was measured at.
     is_near = jnp.all(jnp.abs(state.move) <= at.size[: task.dim] / 10) | bool(task.eq_tol.size)
+    if task.eq_tol.size:
+        state = select(_is_crawling(task, state, at), _without_slacks(task, state), state)
     return select(line.ending.restarts, _afresh(task, state), state)._replace(
         band=jnp.where(is_near, state.band, 0),
         status=status.astype(jnp.int32),
@@ -105,6 +107,25 @@ def _has_arrived(
 
 def _nearly(task: Task) -> Scalar:
     return jnp.minimum(_NEARLY * task.tol, jnp.sqrt(task.tol))
+
+
+def _is_crawling(task: Task, state: Iterate, at: Linearised) -> Flag:
+    """Along the equalities' bands. Where a product is to be 0, they leave slivers that no step can follow.
+
+    BFGS may be idle for as long on its way to any optimum.
+    """
+    is_near = jnp.all(jnp.where(task.is_equality, jnp.abs(at.c), at.c) <= _nearly(task) * at.terms)
+    return state.uses_slacks & state.curvature.is_exact & is_near & (state.record.idle > _PLATEAU)
+
+
+def _without_slacks(task: Task, state: Iterate) -> Iterate:
+    """Each in the middle of its band, where its barriers balance and nothing else pulls on it."""
+    return state._replace(
+        w=task.joined(state.x, jnp.zeros_like(task.eq_tol)),
+        z=state.z.at[:, task.dim :].set(0),
+        uses_slacks=jnp.array(False),
+        record=state.record._replace(error=jnp.full_like(state.record.error, jnp.inf), idle=jnp.int32(0)),
+    )
 
 
 def _afresh(task: Task, state: Iterate) -> Iterate:
