@@ -89,6 +89,21 @@ def test_ranking_in_a_kernel_is_a_stable_sort(n):
     assert_array_equal(jax.jit(order, compiler_options=cpu_options())(f), np.argsort(f, kind="stable"))
 
 
+@pytest.mark.parametrize("n", [1, 3, 100])
+def test_the_best_point_is_the_same_in_a_kernel(n):
+    def best(f, violation):
+        return Fitness.of(f, violation).best()
+
+    rng = np.random.default_rng(n)
+    plain, kernel = jax.jit(best), jax.jit(kernels.as_one_kernel(best), compiler_options=cpu_options())
+    for _ in range(300):
+        f, violation = (
+            rng.choice(rng.choice(kinds, 3), n)
+            for kinds in ([-1, -0.0, 0, 2, np.inf, -np.inf, np.nan], [0, 0, 1, 2, np.inf, np.nan])
+        )
+        assert kernel(f, violation) == plain(f, violation)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [7, 3000])
 def test_a_fit_to_stored_data_solves_with_and_without_kernels(max_evals, monkeypatch):

@@ -17,7 +17,7 @@ from umoea_jax.members.protocol import Context, Member, Successes
 from umoea_jax.operators import draws
 from umoea_jax.ranking.population import Population
 from umoea_jax.support.checks import is_count, is_share, require
-from umoea_jax.support.kernels import computed_once
+from umoea_jax.support.kernels import computed_once, shared
 from umoea_jax.support.masking import select
 from umoea_jax.support.settings import number
 from umoea_jax.support.types import Indices, Mask, Points, Scalar
@@ -110,6 +110,7 @@ class GA(Member):
     ) -> tuple[Population, GAMemory]:
         n = context.batch
         pool = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), trials, population.take(memory.archive))
+        pool = shared(pool)
         survivors = context.fitness(pool).order()[:n]
         used_first = draws.rows(memory.used_first, jnp.minimum(survivors, n - 1))
         successes = memory.successes.add(survivors < n, used_first)

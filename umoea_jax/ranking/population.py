@@ -75,6 +75,13 @@ class Fitness(NamedTuple):
 
     def best(self) -> Count:
         """The index of the best point; the first, if several tie."""
+        n = len(self.f)
+        index = jnp.arange(n, dtype=jnp.int32)
+        if in_one_kernel():  # three plain minima are vectorised there, but on a GPU each would be a launch
+            least = self.violation.min()
+            is_level = least < jnp.finfo(self.f.dtype).max
+            f = computed_once(jnp.where(self.violation == least, jnp.where(is_level, self.f, 0), jnp.inf))
+            return jnp.where(f == f.min(), index, n - 1).min()
 
         def keep_better(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
             first = Fitness(*a[:2])
@@ -82,10 +89,8 @@ class Fitness(NamedTuple):
             keeps_first = first.beats(second) | (~second.beats(first) & (a[2] < b[2]))
             return tuple(jnp.where(keeps_first, *pair) for pair in zip(a, b, strict=True))
 
-        n = len(self.f)
         worst = jnp.array(jnp.inf, self.f.dtype)
-        start = (worst, worst, jnp.int32(n - 1))
-        return lax.reduce((*self, jnp.arange(n, dtype=jnp.int32)), start, keep_better, (0,))[2]
+        return lax.reduce((*self, index), (worst, worst, jnp.int32(n - 1)), keep_better, (0,))[2]
 
     def order(self) -> Indices:
         """The indices of the points, best first; ties keep their order.

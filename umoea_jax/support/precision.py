@@ -19,7 +19,8 @@ _UNROLLED = 5000
 def dot(a: Any, b: Any) -> Array:
     """At full precision: a GPU's default keeps 10 bits of a float32."""
     if in_one_kernel() and a.ndim == b.ndim == 2 and _UNROLLED < a.size * b.shape[1] <= MOST_MULTIPLY_ADDS:
-        rows, columns = computed_once((a, b.T))
+        # Stored flat, or XLA may keep a transpose as it lies, and sum across memory one number at a time.
+        rows, columns = (flat.reshape(-1, len(b)) for flat in computed_once((a.ravel(), b.T.ravel())))
         return computed_once(jnp.sum(rows[:, None] * columns, -1))
     return jnp.dot(a, b, precision=jax.lax.Precision.HIGHEST)
 
