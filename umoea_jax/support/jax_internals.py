@@ -13,6 +13,7 @@ import platform
 import re
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
@@ -25,6 +26,8 @@ import jaxlib
 import numpy as np
 from jax import Array
 from jax._src import config as jax_config
+from jax._src import dtypes as jax_dtypes
+from jax._src.literals import TypedNdArray
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, primitives
@@ -43,6 +46,36 @@ OWN_SEARCH = "umoea_search"
 _PRIVATE = object()
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _ONE_CLASS = issubclass(ClosedJaxpr, Jaxpr)  # from JAX 0.11 on, a jaxpr holds its constants
+
+# NumPy's arrays in two precisions
+#
+# JAX remembers what it made of a NumPy array for as long as any trace holds that, but not in which precision.
+# Data that a float32 `jit` had seen would reach a float64 solve rounded, or raise, and the other way round.
+
+_converted: dict[tuple[int, bool], tuple[weakref.ref[np.ndarray], weakref.ref[np.ndarray]]] = {}
+
+
+def _convert(array: np.ndarray) -> np.ndarray:
+    """Once for each precision, so that an array is one constant of a trace however often it is used."""
+    key = id(array), jax.enable_x64.value
+    found = _converted[key][1]() if key in _converted else None
+    if found is None:
+        jax_dtypes.check_valid_dtype(array.dtype)
+        found = TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+        _converted[key] = weakref.ref(array, partial(_converted.pop, key)), weakref.ref(found)
+    return found
+
+
+def _confuses_precisions() -> bool:
+    array = np.zeros(1)
+    with jax.enable_x64(False):
+        narrow = jax_dtypes.canonicalize_value(array)
+    with jax.enable_x64(True):
+        return jax_dtypes.canonicalize_value(array) is narrow
+
+
+if _confuses_precisions():
+    jax_dtypes.register_canonicalize_value_handler(np.ndarray, _convert)
 
 # Traces
 
