@@ -23,7 +23,7 @@ from umoea_jax.backend.compiler import Recipe
 from umoea_jax.local.interior.line import TRIALS
 from umoea_jax.search.algorithm import SIZE_CLASSES
 from umoea_jax.search.ledger import Measured
-from umoea_jax.search.machine import GAUGE_POINTS, Machine
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.mail import Address, answered, mail_of
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.packed import PackedTimetable, blank_inputs
@@ -108,7 +108,7 @@ class Programs:
             if stage.name != "repair"
             for piece in range(max(1, stage.stops))
         ]
-        asked = [[("AskValues", machine.batch)]] + [[("AskValues", GAUGE_POINTS)]] * machine.exact
+        asked = [[("AskValues", machine.batch)]] + [[("AskValues", self.shape.gauge_points)]] * machine.exact
         if machine.polishes:
             exact = [("AskHessian", dim)] * machine.has_hessian + [("AskJacobian", dim)]
             first = (

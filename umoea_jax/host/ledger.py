@@ -49,7 +49,7 @@ class HostLedger:
         for row, point in enumerate(points if n_eq and request.problem.exact else ()):
             band = (bands or {}).get(point.tobytes())
             if band is None:
-                band = cube.bands(point[None], values[row, None], points, values).width[0]
+                band = cube.around(point, values[row], points, values).band(limits.is_equality).width
             self._allowance[row] = band * limits.is_equality
         sizes = np.where(limits.is_equality, np.abs(values[:, 1:]), values[:, 1:])
         self._violation = np.maximum(sizes - self._allowance, 0).sum(1)

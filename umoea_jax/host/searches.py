@@ -252,8 +252,9 @@ class FewCallsSearch(_ArchivedSearch):
         archive = self.archive
         if not archive.rules.exact:
             return HostLedger(self._request, self._box, self._n_ineq, *called)
-        bands = {point.tobytes(): band for point, band in zip(archive.points, archive.bands, strict=True)}
-        return HostLedger(self._request, self._box, self._n_ineq, *called, archive.penalty, bands)
+        return HostLedger(
+            self._request, self._box, self._n_ineq, *called, archive.penalty, archive.proven_bands()
+        )
 
 
 class NoisySearch(Search):

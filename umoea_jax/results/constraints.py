@@ -10,7 +10,7 @@ from umoea_jax.results.setup import Setup
 from umoea_jax.results.table import Table
 from umoea_jax.search.noise.statistics import ACTIVE, excess
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.support.bounds import extent
+from umoea_jax.support.bounds import extent, last_bit, offset
 
 
 class ConstraintReport:
@@ -36,10 +36,14 @@ class ConstraintReport:
     @property
     def is_active(self) -> Bool[np.ndarray, " m"]:
         run, setup = self._run, self._setup
-        # The typical |g| is that of the whole box, which says too much at a point that is small beside it.
-        reach = extent(run.x.astype(float), np.array(setup.lower), np.array(setup.upper))
-        share = min(1, np.max(np.abs(run.x) / np.where(reach > 0, reach, np.inf)))
-        near = max(1e-5 * share**2, 1e-10, 10 * np.finfo(run.f.dtype).eps) * run.g_sizes
+        # The typical |g| is that of the whole box, which says too much at a point that is close to a landmark.
+        place = run.x.astype(float), np.array(setup.lower), np.array(setup.upper)
+        reach = np.where(extent(*place) > 0, extent(*place), np.inf)
+        share = min(1, 2 * np.max(offset(*place) / reach))
+        rounding = 10 * np.finfo(run.f.dtype).eps + 100 * np.max(
+            last_bit(run.x) / reach * ~setup.variables.discrete
+        )
+        near = max(1e-5 * share**2, 1e-10, rounding) * run.g_sizes
         near = np.fmax(near, ACTIVE * self.errors[: len(near)])
         return self.is_met & np.append(run.g >= -near, np.ones(len(run.h), bool))
 

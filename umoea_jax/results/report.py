@@ -12,7 +12,9 @@ from umoea_jax.results.calls import Calls
 from umoea_jax.results.constraints import ConstraintReport
 from umoea_jax.results.optima import Optima, gaps, share_value, zero_of
 from umoea_jax.results.setup import Setup
+from umoea_jax.results.table import Value, shown
 from umoea_jax.search.outcome import ON_MODELS, Outcome
+from umoea_jax.support.bounds import is_wide, last_bit
 
 _MOST_LISTED = 10
 _REASONS = {
@@ -56,6 +58,10 @@ def summary(
         zero = zero_of(setup, runs, best)
         agreeing = feasible & share_value(runs.f, run.f, zero)
         trust = f"{agreeing.sum()} of {count} agree on the best value to 6 digits"
+        if runs.reached_target.sum() > 1 and not is_noisy:
+            # They were stopped on their way down, so their digits below the target say nothing.
+            agreeing |= runs.reached_target
+            trust = f"{runs.reached_target.sum()} of {count} reached the target"
         if is_local and (runs.history.x[:, 0] == run.history.x[0]).all():
             trust = "a descent from one start, which says nothing of other basins"
         elif count == 1:
@@ -64,7 +70,8 @@ def summary(
             median = np.median(runs.f[feasible])
             trust = f"their median f is {0 - median if setup.maximize else median:.6g}"
         lines["runs"] = f"{feasible.sum()} of {count} feasible; {trust}"
-        lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[agreeing], runs))
+        at_rest = agreeing & share_value(runs.f, run.f, zero)
+        lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[at_rest], runs))
         lines["optima"] = "" if is_noisy else _optima(optima, run, zero)
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
@@ -79,17 +86,15 @@ def summary(
         lines["runs"] = f"0 of {count} feasible; check the functions and the bounds"
     lines["but"] = "; ".join(filter(None, [doubt, lines.get("but")]))
     names = setup.variables.names
-    columns = setup.variables.columns(run.x[None])
+    columns = setup.columns(run.x[None])
     lines["at"] = _listed([f"{name} = {_value(value)}" for name, (value,) in columns.items()])
     least = runs.evals.min()
     most = runs.evals.max()
     spent = f"{least:,}" if least == most else f"{least:,} to {most:,}"
     reasons = ", ".join(f"{n} {_REASONS.get(why, why)}" for why, n in Counter(status.tolist()).most_common())
     lines["stopped"] = f"{reasons}; {spent} evaluations a run"
-    if feasible[best] and run.last_progress <= run.evals / 2 and status[best] == "budget" and not is_noisy:
-        lines["early"] = (
-            f'best value reached after {run.last_progress:,} evaluations; patience="auto" ends a run sooner'
-        )
+    if "optima" in lines and not is_noisy:
+        lines |= _advice(run, status[best], agreeing, is_local)
     constraints = ConstraintReport(setup, run, calls)
     active = [constraints.names[k] for k in np.flatnonzero(constraints.is_active)]
     lines["violated"] = _listed(_violated(constraints))
@@ -102,6 +107,19 @@ def summary(
     return title, {label: text for label, text in lines.items() if text}
 
 
+def _advice(
+    best: Outcome, status: str, agreeing: Bool[np.ndarray, " runs"], is_local: bool
+) -> dict[str, str]:
+    """More search where the runs disagree, and less where they all arrived early."""
+    if 2 * agreeing.sum() <= len(agreeing):
+        cure = "more seeds, or algorithm='united'" if is_local else "a larger max_evals, or more seeds"
+        return {"more": f"few runs found the best value, so there may be a better one; try {cure}"}
+    if agreeing.all() and best.last_progress <= best.evals / 2 and status == "budget":
+        sooner = 'patience="auto" ends a run sooner'
+        return {"early": f"best value reached after {best.last_progress:,} evaluations; {sooner}"}
+    return {}
+
+
 def _doubts(setup: Setup, agreeing: Outcome) -> str:
     """Why runs that share a value may be no evidence for it."""
     count = len(agreeing.f)
@@ -112,7 +130,7 @@ def _doubts(setup: Setup, agreeing: Outcome) -> str:
     if apart.max() >= 1:
         widest = int(np.argmax(apart))
         name = setup.variables.names[widest]
-        values = setup.variables.columns(agreeing.x[np.argsort(agreeing.x[:, widest])])[name]
+        values = setup.columns(agreeing.x[np.argsort(agreeing.x[:, widest])])[name]
         where = f"{name} differs, from {_value(values[0], 3)} to {_value(values[-1], 3)}"
         if _value(values[0], 3) == _value(values[-1], 3):
             where = f"{name} differs, from {_value(values[0])} to {_value(values[-1])}"
@@ -122,6 +140,9 @@ def _doubts(setup: Setup, agreeing: Outcome) -> str:
     first = agreeing.history
     if np.all((first.violation[:, 0] == 0) & (first.f[:, 0] == agreeing.f)):
         doubts.append("none of them improved on its first points, as on a plateau")
+    if setup.members and agreeing.converged.all():
+        spent = f"{agreeing.evals.max():,} of {setup.max_evals:,} evaluations"
+        doubts.append(f"their patience ran out within {spent}, so all may have missed a narrow basin")
     return "; ".join(doubts)
 
 
@@ -137,8 +158,8 @@ def _optima(optima: Optima, best: Outcome, zero: float) -> str:
     )
 
 
-def _value(value: object, digits: int = 8) -> str:
-    return value if isinstance(value, str) else f"{value:.{digits}g}"
+def _value(value: Value, digits: int = 8) -> str:
+    return value if isinstance(value, str) else shown(value, digits)
 
 
 def _violated(constraints: ConstraintReport) -> list[str]:
@@ -151,15 +172,19 @@ def _violated(constraints: ConstraintReport) -> list[str]:
 
 
 def _active_bounds(setup: Setup, x: Float[np.ndarray, " D"]) -> list[str]:
-    """x must match a bound to 8 digits, or zero to 12 places. A wide box makes nothing near."""
+    """Those that x matches to 10 digits of its range, or to its last bits.
+
+    A wide range makes nothing near, so there x must match the bound's own digits.
+    """
     variables = setup.variables
     names = variables.names
-    digits = max(1e-8, 2 * float(np.finfo(x.dtype).eps))
+    wide = is_wide(np.array(setup.lower), np.array(setup.upper))
     found = []
     for i in variables.as_written:
         width = setup.upper[i] - setup.lower[i]
         for side, bound in (("lower", setup.lower[i]), ("upper", setup.upper[i])):
-            near = min(digits * abs(bound), 1e-3 * width) if bound else 1e-12 * min(width, 1)
+            digits = (1e-8 * abs(bound) or 1e-12) if wide[i] else 1e-10 * width
+            near = min(digits + 2 * last_bit(x[i]), 1e-3 * width)
             if (
                 width > 0
                 and np.isfinite(bound)

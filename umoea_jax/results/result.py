@@ -248,6 +248,7 @@ class Result:
 
         They are the feasible points at which an episode came to rest, if they have the best value, or their
         derivatives show an optimum, or several runs agree on them. Each run keeps 16. There may be others.
+        A run that stopped at the `target` has not come to rest, and counts as having met the best.
 
         Returns:
             A `Table` with a row for each optimum.
@@ -362,7 +363,7 @@ class Result:
         return title, lines | calls_lines(self._calls, self._best_index)
 
     def _with_points(self, columns: dict[str, list[object]], points: Float[np.ndarray, "n D"]) -> Table:
-        columns = columns | self._setup.variables.columns(points, taken=columns)
+        columns = columns | self._setup.columns(points, taken=columns)
         return Table(list(columns), zip(*columns.values(), strict=True))
 
     def _find_optimality(self) -> Optimality | None:

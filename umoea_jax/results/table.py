@@ -29,11 +29,18 @@ class Bold(str):
     """A cell that stands out, in the forms for people."""
 
 
+class Precise(float):
+    """A number such as a date, whose `leading` digits say nothing. The forms for people show as many more."""
+
+    leading = 0
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class Table:
     """Rows of text and numbers under named columns; `None` is an empty cell.
 
-    CSV and JSON keep full precision, and the forms for people show seven significant digits.
+    CSV and JSON keep full precision, and the forms for people show seven significant digits, or
+    more of a variable that is large beside its range.
     Text stays text in every form: it never becomes a formula, markup or a terminal command.
 
     Args:
@@ -234,14 +241,14 @@ def _plain(value: object) -> Value:
     return value if isinstance(value, Value) else str(value)
 
 
-def shown(value: Value) -> str:
+def shown(value: Value, digits: int = 7) -> str:
     """A value on one line, with control characters spelled out."""
     if value is None:
         return ""
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return f"{value:.7g}"
+        return f"{value:.{min(17, digits + getattr(value, 'leading', 0))}g}"
     return "".join(
         c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in str(value)
     )

@@ -26,6 +26,7 @@ from umoea_jax.search.outcome import History, Logbook, Outcome, blank_logbook, n
 from umoea_jax.search.request import Request
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import OVER, Inputs
+from umoea_jax.support.bounds import last_bit
 from umoea_jax.support.masking import repeat, select
 from umoea_jax.support.types import Count, Flag, Numbers, Point, Points
 
@@ -156,7 +157,9 @@ class Descent:
 
         def step(held: _Bare) -> _Bare:
             solver, cost = interior.step(task, oracle, held[0])
-            is_feasible = interior.is_feasible(task, solver, solver.values) & jnp.isfinite(solver.values[0])
+            is_feasible = interior.is_feasible(task, solver.band, solver.values) & jnp.isfinite(
+                solver.values[0]
+            )
             return solver, held[1] + cost, select(is_feasible, (solver.x, solver.values), held[2])
 
         none = jnp.full_like(solver.x, jnp.nan), jnp.full_like(solver.values, jnp.nan)
@@ -216,6 +219,7 @@ class Descent:
 def has_come_down(solver: interior.Iterate, best_f: Numbers, violation: Numbers) -> Flag:
     """Whether it has converged, and to no worse than the best point on its way. For NumPy's arrays too."""
     explained = 10 * (abs(solver.y) * solver.band).sum() + _WORSE * solver.scales.f
+    explained += 100 * last_bit(solver.values[0])
     return (solver.status == Status.CONVERGED) & ~((violation == 0) & (best_f < solver.values[0] - explained))
 
 

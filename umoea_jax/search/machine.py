@@ -29,7 +29,7 @@ from umoea_jax.support.kernels import computed_once, shared
 from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
 from umoea_jax.support.types import Count, Flag, Mask, Numbers, Points, Scalar, Values
 
-GAUGE_POINTS = 4
+_SPARE_NEIGHBOURS = 4  # of a gauge, beyond those that span the equalities
 MOST_ITERATIONS = 64  # of the local solver, in a round
 # Tuned on the gauntlet, against what idle slots cost under `vmap`.
 _LOCAL_SHARE = 0.25  # of a round's generations, in evaluations: what a long run offers the local solver
@@ -137,6 +137,11 @@ class Machine:
         return polish.repair_steps if polish and self.uses_gradients and self.width > 1 else 0
 
     @property
+    def gauge_points(self) -> int:
+        """Enough to span the equalities. They come in dozens, as padded equalities do."""
+        return _SPARE_NEIGHBOURS + 12 * math.ceil(max(1, min(self.n_eq, len(self.continuous))) / 12)
+
+    @property
     def jacobian_cost(self) -> Any:
         return self.n_continuous if self.gradients == "finite" else self.dim
 
@@ -153,7 +158,7 @@ class Machine:
         bred = generations * self.batch
         # What must be known while compiling cannot go by a traced length.
         least, usual = (self.batch, Cycle.length * self.batch) if is_traced(length) else (bred, bred)
-        reserve = GAUGE_POINTS * self.exact
+        reserve = self.gauge_points * self.exact
         iterations, last_rounds = 0, 2
         if self.polishes:
             reserve += min(max_evals // 10, _RESERVED * (self.dim * (1 + self.has_hessian) + 2))

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from umoea_jax.local.interior.line import TRIALS
-from umoea_jax.search.machine import GAUGE_POINTS, Machine
+from umoea_jax.search.machine import Machine
 from umoea_jax.search.questions import AskHessian, AskJacobian, AskNeighbours, AskValues, Question
 from umoea_jax.support.kernels import as_one_kernel
 from umoea_jax.support.packing import Block, Changes, Layout, changed, for_rows
@@ -44,7 +44,8 @@ def mail_of(machine: Machine) -> Mail:
         return jax.ShapeDtypeStruct(sizes, machine.dtype)
 
     questions: list[Question] = [
-        AskValues(floats(count, dim), is_wanted) for count in (machine.batch, 1, TRIALS - 1, GAUGE_POINTS)
+        AskValues(floats(count, dim), is_wanted)
+        for count in (machine.batch, 1, TRIALS - 1, machine.gauge_points)
     ]
     if machine.uses_gradients:
         questions.append(AskNeighbours(floats(len(machine.continuous), dim), is_wanted))

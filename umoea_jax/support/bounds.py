@@ -52,9 +52,32 @@ def extent(x: A, lower: A, upper: A) -> A:
     return xp.where(wide, own, xp.where(wide, 0, upper) - xp.where(wide, 0, lower))
 
 
+def offset(x: A, lower: A, upper: A) -> A:
+    """How far x lies from the nearest landmark of its range, which is a bound or the middle.
+
+    A generous box is drawn around the place of interest, or starts at it, so a variable that is close to a
+    landmark needs finer steps than its range suggests. The landmarks move with the box, and so the origin
+    plays no part. Only a wide range, which has no middle to speak of, takes zero for that.
+    """
+    xp = library((x, lower, upper))
+    wide = is_wide(lower, upper)
+    middle = xp.where(wide, 0, lower) / 2 + xp.where(wide, 0, upper) / 2
+    return xp.minimum(abs(x - middle), 2 * xp.minimum(abs(x / 2 - lower / 2), abs(upper / 2 - x / 2)))
+
+
 def own_size(x: A, lower: A, upper: A) -> A:
-    """|x|, but a variable at zero still has a thousandth of its range."""
-    return abs(x) + 1e-3 * extent(x, lower, upper)
+    """The length that a variable's digits are counted from: its `offset`, and a thousandth of its range."""
+    return offset(x, lower, upper) + 1e-3 * extent(x, lower, upper)
+
+
+def last_bit(x: A) -> A:
+    """One or two steps between the floats at x. This is all that |x| itself decides."""
+    return np.finfo(x.dtype).eps * abs(x)
+
+
+def difference_step(x: A, scale: A, eps: float) -> A:
+    """The step of a forward difference that balances rounding against a curvature over this `scale`."""
+    return eps**0.5 * library((x, scale)).maximum(abs(x), scale) ** 0.5 * scale**0.5
 
 
 def unbounded_below(dtype: np.dtype) -> float:

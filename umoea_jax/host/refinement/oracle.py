@@ -15,13 +15,14 @@ from umoea_jax.host.refinement.box import LinearRows, Range
 from umoea_jax.host.refinement.protocol import EvaluatedPoint, Message, RefinementTask, Settled
 from umoea_jax.ranking import bands
 from umoea_jax.search.questions import AskJacobian, AskValues
-from umoea_jax.support.bounds import is_wide, least_size, own_size, within_horizon
+from umoea_jax.support.bounds import difference_step, is_wide, least_size, own_size, within_horizon
 
 T = TypeVar("T")
 Refining: TypeAlias = Generator[Message, np.ndarray, T]
 
 _FURTHEST = 1e150  # squares overflow beyond it
 _MOST_CHOICES = 32  # of one variable, that the survey tries
+_SPARE_NEIGHBOURS = 12  # in random directions, so that each equality that has a root is seen to cross zero
 _TINY = 1e-15
 _WIDE = 1e4  # a range this many times its variable's size says nothing about the variable's scale
 
@@ -66,7 +67,8 @@ class HostOracle:
         self.usual_f = self.central_f = 0.0
         self.usual_c = np.full(len(task.allowance), np.inf)
         self._least_derivatives = np.full(self.varying[1:].shape, np.nan)  # but for zeros
-        self._latest = np.full(task.variables.dim, np.nan), self._least_derivatives  # a point and its own
+        nowhere = EvaluatedPoint(np.full(task.variables.dim, np.nan), np.full(len(self.varying), np.nan))
+        self._latest = nowhere, self._least_derivatives  # a point and its own
         self.step = self.eps**0.5
         self.work = 0.0
         self.evals = 0
@@ -87,20 +89,10 @@ class HostOracle:
         return point.finite and not self._within(self.allowance(point)).excess(point.c).any()
 
     def allowance(self, point: EvaluatedPoint) -> Vector:
-        """Far from the latest derivatives, the least that have been seen give a band that is safe."""
-        task = self.task
-        if not task.exact:
-            return task.allowance
-        sizes = own_size(point.x, *self.box)
-        x, jacobian = self._latest
-        is_near = (np.abs(point.x - x) <= 0.1 * sizes).all()
-        jacobian = np.nan_to_num(np.where(is_near & ~np.isnan(jacobian), jacobian, self._least_derivatives))
-        least = bands.of_whole_steps(times(jacobian, self.is_integer * 1.0), task.dtype)
-        band = bands.by_derivatives(
-            point.c, times(jacobian, sizes * ~self.is_integer), self.usual_c, least, task.dtype
-        )
-        is_best = np.array_equal(point.values, task.best.values)
-        return np.maximum(band.of_equalities(task.is_equality).width, task.allowance * is_best)
+        """What the search aims within. Without an `eq_tol`, the run accepts it only on evidence."""
+        if not self.task.exact:
+            return self.task.allowance
+        return np.maximum(self._band(point).width, self._granted(point))
 
     def merit(self, point: EvaluatedPoint, multipliers: Vector) -> float:
         """f, and where the band is not there to be used, more than all that it gains."""
@@ -122,10 +114,22 @@ class HostOracle:
         return point
 
     def settle(self, point: EvaluatedPoint, multipliers: Vector) -> Refining[None]:
-        """Without an `eq_tol`, the run knows that a point is feasible only if it is told the bands."""
-        if self.task.exact and not (point.x[self.is_integer] % 1).any() and self.meets(point):
-            evaluated = EvaluatedPoint(self._problems(point.x[None])[0], point.values)
-            yield Settled(evaluated, self.allowance(point), multipliers)
+        """Without an `eq_tol`, the run knows that a point is feasible only if it is told the bands.
+
+        The end of a descent, which has `multipliers`, is worth a look around if derivatives prove nothing.
+        """
+        if not (self.task.exact and not (point.x[self.is_integer] % 1).any() and self.meets(point)):
+            return
+        band = self._band(point)
+        latest, jacobian = self._latest
+        expected = latest.c + times(np.nan_to_num(jacobian), point.x - latest.x)
+        # The slope of a linear row holds everywhere.
+        expected = np.where(self.nonlinear_rows[1:] & (point.c != 0), expected, point.c)
+        is_on_root = bands.is_on_root(band, expected, point.c) | ~self.task.is_equality
+        width = band.width if is_on_root.all() else self._granted(point)
+        if self._within(width).excess(point.c).any() and np.isfinite(multipliers).all():
+            width = np.maximum((yield from self._look_around(point, is_on_root)), band.rounding * is_on_root)
+        yield Settled(EvaluatedPoint(self._problems(point.x[None])[0], point.values), width, multipliers)
 
     def values(self, points: Matrix) -> Refining[Matrix]:
         self.evals += len(points)
@@ -157,9 +161,11 @@ class HostOracle:
             # The survey's long differences are the more exact where a derivative is constant.
             jacobian = np.where(self.varying | np.isnan(self.first_jacobian), jacobian, self.first_jacobian)
         if self.task.exact:
-            sizes = np.where(wanted | (self.task.autodiff & ~self._stepped), np.abs(jacobian[1:]), np.nan)
-            self._least_derivatives = np.fmin(self._least_derivatives, np.where(sizes > 0, sizes, np.nan))
-            self._latest = point.x, sizes
+            known = np.where(wanted | (self.task.autodiff & ~self._stepped), jacobian[1:], np.nan)
+            self._least_derivatives = np.fmin(
+                self._least_derivatives, np.where(known != 0, abs(known), np.nan)
+            )
+            self._latest = point, known
             self.band = self._within(self.allowance(point))
         return jacobian
 
@@ -230,6 +236,37 @@ class HostOracle:
         kept = self.is_integer | ~tight.free
         return Range(np.where(kept, tight.lower, box.lower), np.where(kept, tight.upper, box.upper))
 
+    def _band(self, point: EvaluatedPoint) -> bands.Band:
+        """The band by the latest derivatives or, far from those, by the least that have been seen."""
+        dtype, sizes = self.task.dtype, own_size(point.x, *self.box)
+        latest, jacobian = self._latest
+        is_known = (np.abs(point.x - latest.x) <= 0.1 * sizes).all() & ~np.isnan(jacobian)
+        slopes = np.nan_to_num(np.where(is_known, np.abs(jacobian), self._least_derivatives))
+        whole, real = slopes * self.is_integer, slopes * ~self.is_integer
+        terms, last_bits = (
+            np.minimum(times(real, sizes), self.usual_c),
+            times(real, self.eps * np.abs(point.x)),
+        )
+        of_integers = bands.of_whole_numbers(whole.sum(1), times(whole, np.abs(point.x)), dtype)
+        band = bands.by_derivatives(point.c, terms, last_bits, dtype)
+        return bands.Band(*(part + of_integers for part in band)).of_equalities(self.task.is_equality)
+
+    def _granted(self, point: EvaluatedPoint) -> Vector:
+        """The band that the run has already found for its best point, if this is that point."""
+        return self.task.allowance * np.array_equal(point.values, self.task.best.values)
+
+    def _look_around(self, point: EvaluatedPoint, is_on_root: HostMask) -> Refining[Vector]:
+        """The bands that random neighbours show. There are enough of them to span the equalities."""
+        task, x = self.task, point.x.astype(self.task.dtype)
+        sizes = own_size(point.x, *self.box).astype(task.dtype)
+        count = _SPARE_NEIGHBOURS + min(task.is_equality.sum(), len(x))
+        shares = self.rng.uniform(-1, 1, (count, len(x))) * ~self.is_integer
+        near = self.representable(self.box.clip(x + shares * bands.probing_steps(x, sizes)[0]))
+        values = yield from self.values(near)
+        c = np.where(is_on_root, 0, point.c)
+        around = bands.Neighbourhood(x, c, sizes, near, values[:, 1:] + (c - point.c), task.variables)
+        return around.band(task.is_equality).width
+
     def _within(self, allowance: Vector) -> Range:
         return Range(np.where(self.task.is_equality, -allowance, -np.inf), allowance)
 
@@ -254,7 +291,8 @@ class HostOracle:
 
     def _short_steps(self, x: Vector, relative: bool) -> Vector:
         scale = self.scale(x, relative)
-        return np.minimum(self.step * (np.abs(x) + 0.01 * scale), scale / 2)
+        size = np.minimum(np.abs(x), scale) + 0.01 * scale
+        return np.minimum(difference_step(x, size, self.step**2), scale / 2)
 
     def _differences(
         self, point: EvaluatedPoint, columns: HostMask, step: Vector

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from problems_jax.variables import Variables
 from umoea_jax.host.protocol import Answers, Asking, HostPoints
-from umoea_jax.ranking.bands import Band, by_neighbours
+from umoea_jax.ranking.bands import Neighbourhood
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.space import Box
 
@@ -38,10 +38,12 @@ class UnitCube:
         cells = np.where(self._width % 1 == 0, self._width, 16)
         self.cell = np.where(self.discrete, 1 / np.maximum(cells, 1), 0)
 
-    def bands(self, points: HostPoints, values: Answers, others: HostPoints, their_values: Answers) -> Band:
-        """Of each point, by those of the others that lie near it."""
-        c, their_c = (array[:, 1:].astype(np.float64) for array in (values, their_values))
-        return by_neighbours(points, c, self._box.sizes(points), others, their_c, self._variables)
+    def around(
+        self, x: HostPoints, values: Answers, others: HostPoints, their_values: Answers
+    ) -> Neighbourhood:
+        """The neighbourhood of one point with its values, or of several."""
+        c, their_c = (array[..., 1:].astype(np.float64) for array in (values, their_values))
+        return Neighbourhood(x, c, self._box.sizes(x), others, their_c, self._variables)
 
     def decode(self, u: UnitPoints) -> HostPoints:
         x = np.tile((self._lower + self._upper) / 2, (len(u), 1))
@@ -103,6 +105,7 @@ class Archive:
         self.penalty = np.zeros(self.values.shape[1] - 1)
         self.meanwhile: Callable[[], object] | None = None
         self._known: set[bytes] = set()
+        self._proven: dict[int, Float[np.ndarray, " m"]] = {}
 
     def __len__(self) -> int:
         return len(self.u)
@@ -124,10 +127,28 @@ class Archive:
         places = np.arange(len(self) - len(points), len(self))
         for place in places if self.rules.exact and not self.rules.band.any() else ():
             new = self.points[place, None], self.values[place, None]
-            widths = self.cube.bands(self.points, self.values, *new).width
-            widths[place] = self.cube.bands(*new, self.points, self.values).width[0]
+            widths = self.cube.around(self.points, self.values, *new).each_alone().width
+            widths[place] = self.cube.around(*new, self.points, self.values).each_alone().width[0]
             self.bands = np.maximum(self.bands, widths * self.rules.is_equality)
         return places
+
+    def proven_bands(self) -> dict[bytes, Float[np.ndarray, " m"]]:
+        """The bands that each call is finally judged by, under its point's bytes.
+
+        The search's own `bands` grow with each neighbour, and take no notice of equalities that contradict
+        each other. So a call that lies within them is measured again, by all the others at once.
+        """
+        is_equality = self.rules.is_equality
+        is_within = (np.abs(self.values[:, 1:]) <= self.bands)[:, is_equality].all(1)
+        bands = self.bands.copy()
+        for place in np.flatnonzero(is_within).tolist():
+            if place not in self._proven:
+                around = self.cube.around(self.points[place], self.values[place], self.points, self.values)
+                bands[place] = around.band(is_equality).width
+                if (np.abs(around.c) <= bands[place])[is_equality].all():
+                    self._proven[place] = bands[place]
+            bands[place] = self._proven.get(place, bands[place])
+        return dict(zip(map(np.ndarray.tobytes, self.points), bands, strict=True))
 
     def rules_at(self, place: int) -> ConstraintRows:
         return ConstraintRows(self.rules.is_equality, self.bands[place], self.rules.exact)

@@ -13,6 +13,8 @@ _UNEXPLAINED = 3  # times the change of gradient that the Hessians at a step's t
 _MOST_KINKS = 2  # one may be the work of a long step
 _DAMPING = 0.2  # Powell's: the curvature along a step keeps at least this share
 _SOFTEST = 0.5  # of a quasi-Newton matrix, in one step
+_LONG = 0.01  # of the variables' sizes. A change of gradient is spread over this, so a jump stays a jump
+_REMEMBERED = 0.5  # of a change of gradient, after each further long step
 _FORGIVEN = 0.1  # of a kink, by each step that shows none
 
 
@@ -22,13 +24,18 @@ def learn(task: Task, state: Iterate, jacobian: Jacobian, hessian: Float[Array, 
     unit = task.units(state.x)
     weights = jnp.append(1, state.y)
     change = dot(weights, jacobian - state.jacobian)
+    span = largest(jnp.abs(state.move) / task.sizes(state.w)[: task.dim])
+    remembered = jnp.where(span > _LONG, _REMEMBERED, 1) * old.seen
+    seen = jnp.fmax(remembered, jnp.abs(change) / jnp.maximum(span, _LONG))
+    old = old._replace(seen=jnp.where(span > 0, seen, old.seen))
 
     def by_bfgs(kinks: Scalar) -> Curvature:
         slope = or_one(largest(jnp.abs(jacobian[0]) * unit))
         guess = jnp.where(task.is_free[: task.dim], _first_guess(state.move, change, unit, slope), 0)
         matrix = jnp.where(old.is_blank, guess, old.matrix)
         is_blank = old.is_blank & ~state.move.any()
-        return Curvature(_bfgs(matrix, state.move, change), jnp.array(False), is_blank, old.is_current, kinks)
+        matrix = _bfgs(matrix, state.move, change)
+        return old._replace(matrix=matrix, is_exact=jnp.array(False), is_blank=is_blank, kinks=kinks)
 
     if hessian is None:
         return by_bfgs(old.kinks)

@@ -14,9 +14,10 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from umoea_jax.local.interior.newton import Direction, System, floor, split
-from umoea_jax.local.interior.optimality import Linearised
+from umoea_jax.local.interior.optimality import Linearised, band_at
 from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Row, Task, largest
+from umoea_jax.support.bounds import last_bit
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Scalar, Values
 
@@ -31,6 +32,7 @@ class Ending(NamedTuple):
     is_last: Flag
     ends_on_bound: Bool[Array, "2 N"]  # the bounds that a last step ends on
     is_kinked: Flag
+    gives_up: Flag  # whether restarts at a kink have failed to confirm any point
     restarts: Flag  # whether the quasi-Newton matrix is to be thrown away
 
 
@@ -58,6 +60,7 @@ class Verdicts(NamedTuple):
     is_enough: Bool[Array, " trials"]
     is_good: Bool[Array, " trials"]
     is_harmless: Bool[Array, " trials"]  # whether it loses little more than it was to gain
+    band: Float[Array, "trials m"]  # within which each constraint counts as met there
 
 
 def first_trial(task: Task, state: Iterate, line: Line) -> Primal:
@@ -99,7 +102,8 @@ def verdicts(task: Task, state: Iterate, line: Line, tried: Trials, values: Valu
 
     here = merit(jnp.zeros_like(bend), at.c)
     terms = jnp.abs(state.values[0]) + dot(at.force, at.reach) + jnp.abs(here)
-    noise = task.eps * (10 * terms + 4 * dot(state.penalty, at.terms + task.without_padding(jnp.abs(at.c))))
+    rounding = at.rounding + task.eps * task.without_padding(jnp.abs(at.c))
+    noise = 10 * at.rounding_of(jnp.abs(state.values[0]) + jnp.abs(here)) + 2 * dot(state.penalty, rounding)
     enough = jnp.where(line.ending.is_kinked, 0, _ENOUGH)  # BFGS learns of a kink only by crossing it
 
     def verdict(length: Scalar, w: Primal, values: Row) -> Verdicts:
@@ -110,24 +114,27 @@ def verdicts(task: Task, state: Iterate, line: Line, tried: Trials, values: Valu
         promised = jnp.minimum(0, promised + jnp.minimum(length**2 * bend / 2, -promised / 2))
         rise = values[0] - state.values[0]
         change = merit(rise, task.residuals(w, values) + at.margin) + of_bounds - here
-        is_met = is_feasible(task, state, values) & (rise <= noise + 100 * task.tol * terms)
+        band = band_at(task, state, at, w, values)
+        is_met = is_feasible(task, band, values) & (rise <= noise + 100 * task.tol * terms)
         is_enough = jnp.where(line.ending.is_last, is_met, change <= enough * promised + noise)
+        is_enough |= line.ending.restarts
         is_usable = jnp.isfinite(values).all() & line.system.is_factored
         is_harmless = is_usable & (change <= -_HARMLESS * promised)
-        return Verdicts(is_usable & is_enough, change <= _GOOD * promised + noise, is_harmless)
+        return Verdicts(is_usable & is_enough, change <= _GOOD * promised + noise, is_harmless, band)
 
     return jax.vmap(verdict)(*tried, values)
 
 
-def is_feasible(task: Task, state: Iterate, values: Row) -> Flag:
-    return jnp.all(jnp.where(task.is_equality, jnp.abs(values[1:]), values[1:]) <= state.band)
+def is_feasible(task: Task, band: PerConstraint, values: Row) -> Flag:
+    return jnp.all(jnp.where(task.is_equality, jnp.abs(values[1:]), values[1:]) <= band)
 
 
 def _placed(
     task: Task, state: Iterate, line: Line, move: Array, may_end_on_bound: np.ndarray | bool
 ) -> Array:
     """Always within the bounds, even if the move is NaN."""
-    spared = jnp.where(task.has_barrier, line.spared * line.at.gaps, 0)
+    gaps = line.at.gaps
+    spared = jnp.where(task.has_barrier, jnp.clip(last_bit(task.bounds), line.spared * gaps, gaps), 0)
     lower, upper = task.bounds + INWARD * spared
     w = jnp.clip(state.w + jnp.where(jnp.isnan(move), 0, move), lower, upper)
     ends_on_bound = line.ending.ends_on_bound & line.ending.is_last

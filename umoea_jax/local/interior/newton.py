@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from umoea_jax.local.interior.optimality import Linearised
+from umoea_jax.local.interior.optimality import HAIR, Linearised
 from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Task, largest, or_one
 from umoea_jax.support import cholesky
@@ -57,11 +57,8 @@ def factored(task: Task, state: Iterate, at: Linearised) -> System:
     excess, slack = split(task, state, at.c)
     terms = or_one(at.terms)
     # A constraint that was any stiffer would leave no digits for the Hessian.
-    give = (
-        task.eps**0.5
-        * terms
-        * (terms / jnp.maximum(state.scales.f, largest(task.without_padding(jnp.abs(state.y) * terms))))
-    )
+    load = jnp.maximum(state.scales.f, largest(task.without_padding(jnp.abs(state.y) * terms)))
+    give = task.eps**0.5 * terms * (terms / load)
     stiffness = 1 / (excess / (state.penalty - state.y) + slack / (state.y - floor(task, state)) + give)
     matrix = at.hessian + dot(at.rows.T * stiffness, at.rows)
     diagonal = jnp.sum(state.z / at.gaps, 0) + ~task.is_free
@@ -95,8 +92,7 @@ class Aims(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, state: Iterate, at: Linearised, barrier: Scalar) -> Aims:
-        hair = 4 * task.eps * at.size  # no iterate aims nearer to a bound
-        bounds = jnp.where(task.has_barrier, jnp.maximum(barrier, state.z * hair), 0)
+        bounds = jnp.where(task.has_barrier, jnp.maximum(barrier, state.z * HAIR * at.bit), 0)
         return cls(barrier, jnp.full_like(at.c, barrier), bounds)
 
     def corrected(self, task: Task, affine: Direction, share: Scalar) -> Aims:
@@ -107,7 +103,7 @@ class Aims(NamedTuple):
 
 def longest(task: Task, at: Linearised, system: System, step: Direction, share: Scalar | float) -> Scalar:
     """The length, up to 1, that uses this share of the way to a bound or to a loose inequality."""
-    is_loose = ~task.is_equality & (at.c < -1e-6 * at.terms)
+    is_loose = ~task.is_equality & (at.c < -1e-6 * at.terms - 4 * at.rounding)
     to_rows = task.without_padding(jnp.where(is_loose, -step.slack / system.slack, 0))
     to_bounds = jnp.where(task.has_barrier, -INWARD * step.w / at.gaps, 0)
     return 1 / jnp.maximum(1, largest(jnp.append(to_rows, to_bounds)) / share)
@@ -135,4 +131,4 @@ def next_barrier(task: Task, state: Iterate, at: Linearised, gained: Scalar, len
     # It raises the multipliers, which raise it in turn. So f and the violations set its limit.
     violation = jnp.where(task.is_equality, jnp.abs(at.c), jnp.maximum(at.c, 0))
     barrier = jnp.minimum(barrier, (state.scales.slope + dot(jnp.abs(state.y), violation) / count) / 10)
-    return jnp.maximum(jnp.where(jnp.isnan(barrier), state.barrier, barrier), task.eps**1.4 * state.scales.f)
+    return jnp.maximum(jnp.where(jnp.isnan(barrier), state.barrier, barrier), task.eps**1.5 * state.scales.f)

@@ -9,14 +9,17 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from umoea_jax.local.interior.state import Iterate, Scales
-from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Task, largest, or_one
+from umoea_jax.local.interior.task import INWARD, PerBound, Primal, Row, Task, largest, or_one
 from umoea_jax.ranking import bands
+from umoea_jax.support.bounds import last_bit
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import PerConstraint, Scalar
 
+HAIR = 2  # of a variable's last bits: no iterate aims nearer to a bound
 _INERT = 1e-6  # of the strongest force on any variable: a weaker one is judged against this
 _SCALE_DECAY, _SLOPE_DECAY = 0.01, 0.5  # in an iteration, at most: the gradient vanishes at a free minimum
-_MARGIN = 8  # times ε and its terms: how far inside its limit a constraint is aimed, so that it rounds to met
+_CUSP = 10  # times a constraint's usual size: larger terms come from a cusp, whose slope excuses nothing
+_MARGIN = 4  # times its rounding: how far inside its limit a constraint is aimed, so that it rounds to met
 
 
 class Linearised(NamedTuple):
@@ -27,16 +30,32 @@ class Linearised(NamedTuple):
     margin: PerConstraint
     gaps: PerBound
     size: Primal
+    bit: Primal  # the least change of each variable that can be relied on
     reach: Primal  # the same, but less beside a bound where a slope is endless, as that of √x is
     unit: Primal
     row_unit: PerConstraint
-    terms: PerConstraint  # the size of what each constraint adds up
-    force: Primal  # the same, of the Lagrangian's gradient
+    terms: PerConstraint  # how much each constraint changes over the variables' sizes
+    rounding: PerConstraint  # and with their last bits
+    force: Primal  # the size of what the Lagrangian's gradient adds up
     bend: Primal  # how much that changes within the variables' reach
 
     @property
     def is_singular(self) -> Bool[Array, " N"]:
         return self.reach < self.size / 10
+
+    @property
+    def blur(self) -> Scalar:
+        """How well values alone can place a minimum, as a share of the sizes. They give half of the digits."""
+        return jnp.minimum(jnp.sqrt(largest(self.bit / self.size)), 0.01)
+
+    def rounding_of(self, f: Scalar) -> Scalar:
+        """The rounding of the Lagrangian, where the objective has this value."""
+        eps = jnp.finfo(f.dtype).eps
+        return eps * jnp.abs(f) + dot(self.force, jnp.maximum(eps * self.reach, self.bit - eps * self.size))
+
+    def length(self, step: Primal) -> Scalar:
+        """The length of a step in the variables' sizes, apart from their last bits."""
+        return largest((jnp.abs(step) - self.bit) / self.size)
 
 
 def linearised(task: Task, state: Iterate) -> Linearised:
@@ -47,10 +66,13 @@ def linearised(task: Task, state: Iterate) -> Linearised:
     c = task.residuals(state.w, state.values)
     row_unit = or_one(jnp.maximum(dot(jnp.abs(state.jacobian[1:]), unit), jnp.abs(c)))
     terms = task.without_padding(dot(jnp.abs(jacobian[1:]), size))
-    rounding = _MARGIN * task.eps * terms
+    bit = last_bit(state.w) + task.eps * size
+    rounding = task.without_padding(dot(jnp.abs(jacobian[1:]), bit))
     eq_tol = task.of_rows(task.eq_tol)
     outward = task.of_rows(state.w[task.dim :]) / or_one(eq_tol)
-    margin = jnp.where(task.is_equality, outward * jnp.minimum(rounding, eq_tol), rounding)
+    margin = jnp.where(
+        task.is_equality, outward * jnp.minimum(_MARGIN * rounding, eq_tol), _MARGIN * rounding
+    )
     gaps = task.gaps(state.w)
     force = dot(jnp.abs(jnp.append(1, state.y)), jnp.abs(jacobian))
     holds = jnp.where(task.has_barrier, gaps, size).min(0), force / jnp.abs(jnp.diagonal(hessian))
@@ -63,10 +85,12 @@ def linearised(task: Task, state: Iterate) -> Linearised:
         margin=margin,
         gaps=gaps,
         size=size,
+        bit=bit,
         reach=reach,
         unit=task.joined(unit, row_unit[len(c) - len(task.eq_tol) :]),
         row_unit=row_unit,
         terms=terms,
+        rounding=rounding,
         force=force,
         bend=dot(jnp.abs(hessian), reach),
     )
@@ -79,15 +103,28 @@ def rescaled(state: Iterate, at: Linearised) -> Scales:
     change = largest((jnp.abs(at.gradient) + at.bend) * at.reach)
     f = jnp.where(slope > 0, jnp.maximum(change, _SCALE_DECAY * old.f), or_one(old.f))
     slope = jnp.where(slope > 0, jnp.maximum(slope, _SLOPE_DECAY * old.slope), or_one(old.slope))
-    c = jnp.maximum(old.c, jnp.abs(at.c) + dot(jnp.abs(at.rows), jnp.minimum(at.size, at.gaps.min(0))))
-    return Scales(f, slope, jnp.maximum(old.steepest, slope), c)
+    c = jnp.maximum(old.c, jnp.abs(at.c) + jnp.where(state.iterations == 0, at.terms, 0))
+    return Scales(f, slope, jnp.maximum(old.steepest, slope), c, jnp.fmax(old.forces, at.force))
 
 
-def band(task: Task, state: Iterate, at: Linearised) -> PerConstraint:
+def band_at(task: Task, state: Iterate, at: Linearised, w: Primal, values: Row) -> PerConstraint:
+    """Within which each constraint counts as met at w, by what the step from the iterate has shown.
+
+    Evidence from earlier steps holds for as long as the steps are short. See `bands`.
+    """
     if task.eq_tol.size or not task.n_eq:
         return task.of_rows(task.eq_tol)
-    found = bands.by_derivatives(state.values[1:], at.terms, state.scales.c, 0.0, state.w.dtype)
-    return found.of_equalities(task.is_equality).width
+    before, after, move = state.values[1:], values[1:], w - state.w
+    expected = before + dot(at.rows, move)
+    terms = jnp.minimum(at.terms, _CUSP * state.scales.c)
+    last_bits = dot(jnp.abs(at.rows), last_bit(state.w))
+    band = bands.by_derivatives(after, terms, last_bits, w.dtype).of_equalities(task.is_equality)
+    # An equality that no free variable enters stands apart: it neither needs a step, nor spoils one.
+    is_on_root = bands.is_on_root(band, expected, after) & (at.length(move) <= 0.1)
+    is_on_root &= jnp.all(is_on_root | ~task.is_equality | (at.terms == 0))
+    is_removed = bands.has_removed(band, before, expected, after) | (state.band > 0)
+    is_removed &= bands.is_short(move, state.w, at.size)
+    return jnp.where((is_on_root | is_removed) & jnp.isfinite(band.width), band.width, 0)
 
 
 def imbalance(task: Task, state: Iterate, at: Linearised) -> Primal:
@@ -107,11 +144,24 @@ def pulls(state: Iterate, at: Linearised) -> PerConstraint:
 
 
 def error(task: Task, state: Iterate, at: Linearised) -> Scalar:
-    """The worst of stationarity, feasibility and complementarity, each as a share of its own terms."""
+    """The worst of stationarity, feasibility and complementarity, each as a share of its own terms.
+
+    What the last bits of the variables explain is no error.
+    """
     measure = gradient_scale(state, at)
-    c = at.c / or_one(at.terms)
+    c = jnp.sign(at.c) * jnp.maximum(jnp.abs(at.c) - 2 * at.rounding, 0) / or_one(at.terms)
     of_rows = jnp.where(task.is_equality | (c > 0), jnp.abs(c), jnp.minimum(-c, pulls(state, at)))
-    of_bounds = jnp.minimum(at.gaps / at.size, state.z / measure).max(0)
-    return jnp.maximum(
-        largest(of_rows), largest(jnp.maximum(imbalance(task, state, at) / measure, of_bounds))
-    )
+    of_bounds = jnp.minimum((at.gaps - 2 * HAIR * at.bit) / at.size, state.z / measure).max(0)
+    of_variables = stationarity(task, state, at, at.bend)
+    return jnp.maximum(jnp.maximum(largest(of_rows), largest(of_bounds)), of_variables)
+
+
+def stationarity(task: Task, state: Iterate, at: Linearised, bend: Primal) -> Scalar:
+    """The most force that is left on any variable, as a share of its own forces and this `bend`.
+
+    A stiff variable must not excuse a soft one, so none is judged against more than it has itself felt.
+    """
+    rounding = dot(jnp.abs(at.hessian), at.bit) * bend / or_one(at.bend)
+    inert, strongest = _INERT * state.scales.f / at.size, state.scales.forces
+    floor = jnp.where(strongest > 0, jnp.minimum(inert, strongest), inert)
+    return largest((imbalance(task, state, at) - rounding) / (at.force + bend + floor))

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import Row, Task
+from umoea_jax.support.bounds import difference_step, last_bit, offset
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Count, Jacobian, Point, Points, Values
 
@@ -65,8 +66,8 @@ def balanced_step(task: Task, state: Iterate) -> Point:
 
 def neighbours(task: Task, x: Point, balanced: Point | float = jnp.nan) -> Points:
     """A short way along each variable, toward its further bound. A `balanced` step may shorten it."""
-    usual = task.eps**0.5 * (jnp.abs(x) + 0.01 * task.units(x))
-    length = jnp.maximum(jnp.fmin(balanced, usual), task.eps**0.2 * usual)
+    usual = difference_step(x, offset(x, task.lower, task.upper) + 0.01 * task.units(x), task.eps)
+    length = jnp.maximum(jnp.fmin(balanced, usual), jnp.maximum(task.eps**0.2 * usual, 2 * last_bit(x)))
     step = jnp.where(task.upper - x < x - task.lower, -length, length)
     return jnp.where(jnp.eye(task.dim, dtype=bool), jnp.clip(x + step, task.lower, task.upper), x)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from umoea_jax.local.interior import newton, optimality, termination
+from umoea_jax.local.interior import kinks, newton, optimality, termination
 from umoea_jax.local.interior.curvature import learn
 from umoea_jax.local.interior.line import (
     TRIALS,
@@ -21,7 +21,7 @@ from umoea_jax.local.interior.line import (
 from umoea_jax.local.interior.newton import Aims
 from umoea_jax.local.interior.optimality import Linearised
 from umoea_jax.local.interior.oracle import Oracle
-from umoea_jax.local.interior.state import BestSoFar, Curvature, Iterate, Scales, Status
+from umoea_jax.local.interior.state import BestSoFar, Curvature, Iterate, Rest, Scales, Status
 from umoea_jax.local.interior.task import INWARD, Row, Task, largest
 from umoea_jax.local.interior.update import settle
 from umoea_jax.support.kernels import computed_once
@@ -64,14 +64,15 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
         jacobian=jnp.zeros((len(values), task.dim), x.dtype),
         move=jnp.zeros_like(x),
         was_poor=no,
-        curvature=Curvature(matrix, jnp.array(is_exact), is_blank=jnp.array(True), is_current=no, kinks=zero),
+        curvature=Curvature(matrix, jnp.array(is_exact), jnp.array(True), no, zero, jnp.zeros_like(x)),
         barrier=zero,
         penalty=zeros,
         shift=zero,
         relief=zero + _FIRST_RELIEF,
         radius=jnp.where(is_guess, *_FIRST_RADII).astype(x.dtype),
-        scales=Scales(zero, zero, zero, zeros),
-        record=BestSoFar(zero + jnp.inf, values[0], zero + jnp.inf, count, count, zero + jnp.inf),
+        scales=Scales(zero, zero, zero, zeros, jnp.zeros_like(w)),
+        record=BestSoFar(zero + jnp.inf, values[0], zero + jnp.inf, count, count, no),
+        rest=Rest(w, zero + jnp.inf, count),
     )
 
 
@@ -109,9 +110,8 @@ def plan(
     at = _stored(at, but=("rows", "hessian"))
     state = _weighed(task, state._replace(scales=optimality.rescaled(state, at)), at)
     error = optimality.error(task, state, at)
-    state = state._replace(
-        band=optimality.band(task, state, at), record=termination.noted(task, state, at, error)
-    )
+    band = optimality.band_at(task, state, at, state.w, state.values)
+    state = state._replace(band=band, record=termination.noted(task, state, at, error))
 
     system = newton.factored(task, state, at)
     affine = newton.direction(task, state, at, system, Aims.of(task, state, at, jnp.zeros_like(error)))
@@ -131,6 +131,9 @@ def plan(
     # In a flat valley a step with no barrier may be of any length.
     last_length = jnp.minimum(1, jnp.sqrt(task.tol) / largest(jnp.abs(affine.w) / at.size))
     chosen, length = select(ending.is_last, (affine, last_length), (centred, length))
+    aside = jax.tree.map(jnp.zeros_like, centred)._replace(w=kinks.step_aside(task, state, at))
+    chosen, length = select(ending.restarts, (aside, jnp.ones_like(length)), (chosen, length))
+    state = state._replace(rest=select(ending.restarts, kinks.rested(state), state.rest))
     return state, Line(at, system, chosen, length, spared / 2, aims.bounds, ending)
 
 

@@ -25,6 +25,7 @@ class Curvature(NamedTuple):
     is_blank: Flag  # whether a quasi-Newton matrix has yet to see a step
     is_current: Flag  # whether the last step was too small to outdate it
     kinks: Scalar  # the recent steps whose change of gradient the exact Hessian could not explain
+    seen: Point  # how much each entry of the gradient changes over the variables' sizes, by the long steps
 
 
 class Scales(NamedTuple):
@@ -33,7 +34,8 @@ class Scales(NamedTuple):
     f: Scalar  # its change over the variables' own sizes, to second order
     slope: Scalar  # its recent change over their units, to first order
     steepest: Scalar  # the largest such slope
-    c: PerConstraint  # the most that each has been, with its terms
+    c: PerConstraint  # the most that each has been, or its terms at the start
+    forces: Primal  # the most that the forces on each variable have been
 
 
 class BestSoFar(NamedTuple):
@@ -44,7 +46,15 @@ class BestSoFar(NamedTuple):
     violation: Scalar  # likewise
     idle: Count  # iterations since any of these
     failures: Count  # line searches in a row that found nothing
-    restart: Scalar  # f when the quasi-Newton matrix was last thrown away
+    has_tried_to_end: Flag
+
+
+class Rest(NamedTuple):
+    """The best point at which the descent has come to rest on a kink."""
+
+    w: Primal
+    f: Scalar  # +∞ if there has been none
+    misses: Count  # restarts since then, which have all come to rest above it
 
 
 class Iterate(NamedTuple):
@@ -69,6 +79,7 @@ class Iterate(NamedTuple):
     radius: Scalar  # of the trust region, in units
     scales: Scales
     record: BestSoFar
+    rest: Rest
 
     @property
     def x(self) -> Point:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
-from umoea_jax.support.bounds import FAR, extent, is_wide, own_size
+from umoea_jax.support.bounds import FAR, extent, is_wide, last_bit, own_size
 from umoea_jax.support.types import Count, Flag, Jacobian, Numbers, PerConstraint, Point, Points, Scalar
 
 # The D variables, then a slack for each equality that has an `eq_tol`: h(x) = slack, and |slack| ≤ eq_tol.
@@ -22,7 +22,8 @@ Row: TypeAlias = Float[Array, " 1+m"]  # f, g and h at one point
 
 INWARD = np.array([[1], [-1]], np.int8)  # from each bound
 _PUSH = 1e-3  # of a variable's range: how far inside its bounds it starts
-_NUDGES = np.array([[1e-4], [-1e-4], [1e-8], [1e-2], [-1e-2]])  # of a variable's size
+# Shares of a variable's size. The first is enough to leave a saddle, and the later ones a region of NaN.
+_NUDGES = np.array([[1e-5], [-1e-5], [1e-8], [1e-2], [-1e-2]])
 STARTS = len(_NUDGES)
 _REACH = 10  # of a random start from zero, or from the nearest bound
 
@@ -58,6 +59,11 @@ class Task:
     @property
     def eps(self) -> float:
         return float(np.finfo(self.lower.dtype).eps)
+
+    @property
+    def nearly(self) -> Scalar:
+        """An error that will do, once it has ceased to fall."""
+        return jnp.minimum(100 * self.tol, jnp.sqrt(self.tol))
 
     @property
     def is_equality(self) -> Bool[np.ndarray, " m"]:
@@ -111,8 +117,12 @@ class Task:
 
         None is x0 itself, which may lie on a saddle or a line of symmetry that no gradient leads off.
         """
-        nudges = (_NUDGES * scatter(x0.shape, x0.dtype, 0)).astype(x0.dtype)
-        return self.inside(x0 + nudges * own_size(x0, self.lower, self.upper))
+        lengths = jnp.maximum(
+            abs(_NUDGES).astype(x0.dtype) * own_size(x0, self.lower, self.upper), 4 * last_bit(x0)
+        )
+        return self.inside(
+            x0 + lengths * (np.sign(_NUDGES) * scatter(x0.shape, x0.dtype, 0)).astype(x0.dtype)
+        )
 
     def anywhere(self, shares: Points) -> Points:
         """Points at these shares of the bounds, or of a modest range where the bounds give no scale."""
@@ -122,7 +132,8 @@ class Task:
         return lower + shares * (upper - lower)
 
     def inside(self, x: Points) -> Points:
-        push = jnp.minimum(_PUSH * extent(x, self.lower, self.upper), (self.upper - self.lower) / 4)
+        push = jnp.maximum(_PUSH * extent(x, self.lower, self.upper), 8 * last_bit(x))
+        push = jnp.minimum(push, (self.upper - self.lower) / 4)
         return jnp.clip(x, self.lower + push, self.upper - push)
 
 

@@ -6,6 +6,7 @@ from umoea_jax.local.interior import newton, termination
 from umoea_jax.local.interior.line import TRIALS, Line, Trials, Verdicts
 from umoea_jax.local.interior.state import Iterate
 from umoea_jax.local.interior.task import Primal, Row, Task, largest
+from umoea_jax.ranking import bands
 from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Scalar, Values
@@ -26,11 +27,16 @@ def settle(task: Task, state: Iterate, line: Line, tried: Trials, values: Values
     moves = has_succeeded | (found.is_harmless[-1] & ~state.curvature.is_exact & ~line.ending.is_last)
     first = jnp.where(has_succeeded, jnp.argmax(found.is_enough), TRIALS - 1)
     failures = (state.record.failures + line.system.is_factored) * ~has_succeeded
-    state = state._replace(record=state.record._replace(failures=failures))
+    has_tried_to_end = state.record.has_tried_to_end | line.ending.is_last
+    state = state._replace(record=state.record._replace(failures=failures, has_tried_to_end=has_tried_to_end))
     length = tried.lengths[first]
     moved = _moved(task, state, line, length, tried.w[first], values[first])
     moved = _trusted(moved, line, length, _lacking(task, state, line), found.is_good[first])
-    return termination.judged(task, select(moves, moved, _stayed(task, state, line)), line)
+    # A short step shows something of the equalities even if it is not taken.
+    is_short = bands.is_short(tried.w[0] - state.w, state.w, line.at.size)
+    band = jnp.maximum(state.band, jnp.where(is_short, found.band[0], 0))
+    stayed = _stayed(task, state._replace(band=band), line)
+    return termination.judged(task, select(moves, moved._replace(band=found.band[first]), stayed), line)
 
 
 def _moved(task: Task, state: Iterate, line: Line, length: Scalar, w: Primal, values: Row) -> Iterate:

@@ -214,4 +214,4 @@ def band_of(machine: Machine, state: State) -> PerConstraint:
     """Derivatives do not show the terms of integers."""
     band = state.polish.solver.band
     has_integers = machine.exact and machine.variables.discrete.any()
-    return jnp.maximum(band, 8 * state.band.rounding) if has_integers else band
+    return jnp.maximum(band, state.band.rounding) if has_integers else band

@@ -24,7 +24,7 @@ from umoea_jax.evaluation.probe import Probe
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.ledger import HostLedger
 from umoea_jax.host.surrogate.archive import UnitCube
-from umoea_jax.ranking.bands import STEP
+from umoea_jax.ranking.bands import probing_steps
 from umoea_jax.results.calls import Calls, Failure
 from umoea_jax.results.identity import digest, refusal
 from umoea_jax.results.progress import Progress
@@ -224,23 +224,44 @@ class _Referee:
             return
         band = self._request.eq_tol(n_eq)
         if n_eq and self._request.problem.exact:
-            self._bands[point.tobytes()] = self._cube.bands(
-                point[None], values[None], *self._near(point)
-            ).width[0]
+            around = self._cube.around(point, values, *self._near(point, values))
+            self._bands[point.tobytes()] = around.band(np.arange(n_ineq + n_eq) >= n_ineq).width
             band = self._bands[point.tobytes()][n_ineq:]  # type: ignore[assignment]
         if np.all(np.abs(values[1 + n_ineq :]) <= band):
             self._best = values[0]
 
-    def _near(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points with their values. Those of a JAX problem are free, as the optimiser never sees them."""
+    def _near(self, point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Points with their values. The referee's own are free, as the optimiser never sees them."""
         if self._request.problem.calling:
-            return np.array(self._points[-_NEIGHBOURS:]), stacked(
-                [v[None] for v in self._values[-_NEIGHBOURS:]]
-            )
-        lower, upper = self._bounds
-        steps = np.where(self._request.problem.variables.discrete, 1, STEP * self._box.sizes(point))
-        near = np.clip(point + np.diag(np.where(point + steps > upper, -steps, steps)), lower, upper)
+            return self._latest_calls(point, values)
+        long, short = probing_steps(point, self._box.sizes(point))
+        steps = np.where(self._request.problem.variables.discrete, [[1], [-1], [0]], [long, -long, short])
+        near = np.clip(point + np.concatenate(list(map(np.diag, steps))), *self._bounds)
         return near, self._probe.traced(near)
+
+    def _latest_calls(self, point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A black box's latest calls, and those that it takes to see the point's equalities cross zero.
+
+        An optimiser may approach an equality from one side alone. If the mirror image of a call should then
+        show a root beside the point, that is called too.
+        """
+        near = np.array(self._points[-_NEIGHBOURS:])
+        known = stacked([row[None] for row in self._values[-_NEIGHBOURS:]])
+        is_equality = np.arange(len(values) - 1) >= self._probe.sizes[0]
+
+        def unmet(others: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+            band = self._cube.around(point, values, others, theirs).each_alone()
+            return is_equality & (np.abs(values[1:]) > band.width)
+
+        mirrored, expected = 2 * point - near, 2 * values - known
+        if unmet(np.r_[near, mirrored], np.r_[known, expected]).any():
+            return near, known
+        for x, theirs in zip(mirrored[::-1], expected[::-1], strict=True):
+            if not (lacking := unmet(near, known)).any():
+                break
+            if self._allowed(x) and (lacking & ~unmet(np.r_[near, [x]], np.r_[known, [theirs]])).any():
+                near, known = np.r_[near, [x]], stacked([known, self._probe.values(x)[None]])
+        return near, known
 
     def _allowed(self, points: np.ndarray) -> np.ndarray:
         variables, (lower, upper) = self._request.problem.variables, self._bounds
