@@ -40,9 +40,10 @@ def drawn(family, seed, kind, has_roots=False):
     direction, power = rng.dirichlet(np.full(3, 5)), rng.uniform(0.2, 0.9)
     # The gap is well above what the variables' last bits are worth, and may be far below a millionth.
     rounding = max(np.max(np.spacing(np.abs(origin) + size) / size), 1e-11)
-    least = {"cusp": 10 * rounding**power, "concentric": 1e-5 + 100 * rounding}.get(family, 100 * rounding)
+    least = 10 * rounding**power if family == "cusp" else 100 * rounding
+    least += 1e-5 * (family in ("concentric", "jump"))  # less than a negligible step would change
     gap = least * (0.1 / least) ** rng.uniform(0, 0.5) if least < 0.1 else least
-    gap = (-0.1 if family in ("bowl", "cusp") else 0.0) if has_roots else gap
+    gap = {"bowl": -0.1, "cusp": -0.6}.get(family, 0.0) if has_roots else gap
     given = np.array(FAMILIES.index(family)), origin, size, 10 ** rng.uniform(-9, 9, 3), direction, power, gap
     return kind(equalities, origin, origin + size, args=given)
 

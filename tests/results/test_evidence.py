@@ -1,5 +1,6 @@
 """What a result claims: that runs agree or converged, that optima are distinct, and what ran."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -23,6 +24,56 @@ CONVEX = {
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_convex_problem_has_one_optimum(name):
     assert len(minimize(CONVEX[name](), seeds=12, max_evals=30_000).optima()["f"]) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("norm", [jnp.sum, jnp.max], ids=["absolute deviations", "largest error"])
+def test_no_fit_with_kinks_has_a_second_optimum(norm):
+    """A descent seldom comes to rest too soon, so this takes many fits, each with the default budget."""
+    basis, rng = np.vander(T, 6), np.random.default_rng(5)
+    for data in np.exp(T) + 0.05 * rng.normal(size=(8, len(T))):
+        fit = Problem(lambda c, data: norm(jnp.abs(basis @ c - data)), [-99] * 6, 99, args=data)
+        assert len(minimize(fit, seeds=4).optima()) == 1
+
+
+@pytest.mark.slow
+def test_a_width_that_collapses_to_its_bound_is_listed_only_as_the_best():
+    """The likelihood of two Gaussians has no ceiling where one of them shrinks onto a single reading."""
+
+    def misfit(x, data):
+        parts = jax.scipy.stats.norm.logpdf(data[:, None], x[:2], x[2:4]) + jnp.log(
+            jnp.array([x[4], 1 - x[4]])
+        )
+        return -jax.nn.logsumexp(parts, 1).sum()
+
+    lower, upper, rng = np.array([-6.0, -6, 0, 0, 0]), np.array([6.0, 6, 4, 4, 1]), np.random.default_rng(6)
+    for data in rng.normal([-2] * 10 + [1] * 10, [0.4] * 10 + [1.1] * 10, (6, 20)):
+        _, *others = minimize(Problem(misfit, lower, upper, args=data), seeds=4).optima().rows
+        for f, _, *x in others:
+            near = np.clip(x + 1e-3 * np.r_[np.eye(5), -np.eye(5)], lower, upper)
+            with jax.enable_x64():
+                assert f - np.nanmin(jax.vmap(misfit, (0, None))(near, data)) < 0.01
+
+
+def test_runs_that_stopped_at_the_target_all_count(corner, quick):
+    result = quick(corner(0.3), target=1e-3)
+    assert set(result.status) == {"target"} and len(set(result.f)) == 8
+    assert "8 of 8 reached the target" in str(result) and "more" not in str(result)
+    assert result.optima()["met"] == [8]
+
+
+def test_runs_that_lost_patience_are_weaker_evidence(corner):
+    assert "their patience ran out within" in str(minimize(corner(), patience="auto"))
+    assert "\n  but" not in str(minimize(corner(), max_evals=3000))
+
+
+def test_the_advice_follows_the_agreement(corner):
+    def needles(x, _):
+        return jnp.sum(jnp.sin(1e4 * jnp.floor(300 * x).sum() + 1e3 * jnp.floor(300 * x).prod()))
+
+    scattered, agreed = (str(minimize(p, max_evals=3000)) for p in (corner(objective=needles), corner()))
+    assert "try a larger max_evals" in scattered and "patience" not in scattered
+    assert 'patience="auto"' in agreed and "larger max_evals" not in agreed
 
 
 @pytest.mark.parametrize("size", [1e-30, 1.0, 1e30])

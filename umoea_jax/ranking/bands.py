@@ -29,6 +29,7 @@ _NEGLIGIBLE_BITS = 8
 # earns next to no band. A neighbour that is further than `_NEAR` says nothing about the point.
 _STEP, _NEAR = 1e3, 1e5
 _SHORT_STEP = 100  # times a variable's rounding: the distance at which a secant is as good as a derivative
+_CUSP = 10  # times a constraint's usual size
 _RESIDUE = 256  # times ε
 
 
@@ -60,15 +61,21 @@ def probing_steps(x: AnyArray, sizes: AnyArray) -> tuple[AnyArray, AnyArray]:
 # Evidence from derivatives
 
 
-def by_derivatives(c: AnyArray, terms: AnyArray, last_bits: AnyArray, dtype: np.dtype) -> Band:
+def by_derivatives(
+    c: AnyArray, terms: AnyArray, last_bits: AnyArray, usual: AnyArray, dtype: np.dtype
+) -> Band:
     """The band that a point earns once `is_on_root` or `has_removed` holds there.
 
     Args:
         c: the constraints at the point.
         terms: how much each of them changes over the variables' sizes, by its derivatives.
         last_bits: how much each changes with the last bits of the variables.
+        usual: the size that each has elsewhere. Far larger terms come from a cusp, and excuse nothing.
     """
-    xp = library((c, terms, last_bits))
+    xp = library((c, terms, last_bits, usual))
+    is_cusp = terms > _CUSP * usual
+    believed = xp.where(is_cusp, _CUSP * usual / xp.where(is_cusp, terms, 1), 1)
+    terms, last_bits = believed * terms, believed * last_bits
     rounding = xp.maximum(_ROUNDING[dtype.name] * terms + last_bits, _residue(c, dtype))
     return Band(
         xp.maximum(_NEGLIGIBLE[dtype.name] * terms + _NEGLIGIBLE_BITS * last_bits, rounding), rounding
@@ -159,9 +166,10 @@ class Neighbourhood(NamedTuple):
         distance = self._distance(negligible)
         is_used = (distance <= _NEAR) & (self._whole_steps() == 0)
         width, rounding, c = (part[is_equality] for part in (*band, self.c))
+        slopes = xp.where(is_used, self._changes()[:, is_equality] / xp.maximum(distance, 1), 0)
+        width = xp.maximum(width, abs(slopes).max(0))
         width = xp.where(width > 0, width, 1)
-        slopes = xp.where(is_used, self._changes()[:, is_equality] / xp.maximum(distance, 1), 0) / width
-        gaps = xp.where(abs(c) > rounding, c / width, 0)
+        slopes, gaps = slopes / width, xp.where(abs(c) > rounding, c / width, 0)
         leftover = _leftover(self.x.dtype)
         # The damping keeps the blend short. It is solved in the smaller of its two forms.
         with jax.default_matmul_precision("highest"):

@@ -243,12 +243,9 @@ class HostOracle:
         is_known = (np.abs(point.x - latest.x) <= 0.1 * sizes).all() & ~np.isnan(jacobian)
         slopes = np.nan_to_num(np.where(is_known, np.abs(jacobian), self._least_derivatives))
         whole, real = slopes * self.is_integer, slopes * ~self.is_integer
-        terms, last_bits = (
-            np.minimum(times(real, sizes), self.usual_c),
-            times(real, self.eps * np.abs(point.x)),
-        )
+        terms, last_bits = times(real, sizes), times(real, self.eps * np.abs(point.x))
         of_integers = bands.of_whole_numbers(whole.sum(1), times(whole, np.abs(point.x)), dtype)
-        band = bands.by_derivatives(point.c, terms, last_bits, dtype)
+        band = bands.by_derivatives(point.c, terms, last_bits, self.usual_c, dtype)
         return bands.Band(*(part + of_integers for part in band)).of_equalities(self.task.is_equality)
 
     def _granted(self, point: EvaluatedPoint) -> Vector:

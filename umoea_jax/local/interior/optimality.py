@@ -18,7 +18,6 @@ from umoea_jax.support.types import PerConstraint, Scalar
 HAIR = 2  # of a variable's last bits: no iterate aims nearer to a bound
 _INERT = 1e-6  # of the strongest force on any variable: a weaker one is judged against this
 _SCALE_DECAY, _SLOPE_DECAY = 0.01, 0.5  # in an iteration, at most: the gradient vanishes at a free minimum
-_CUSP = 10  # times a constraint's usual size: larger terms come from a cusp, whose slope excuses nothing
 _MARGIN = 4  # times its rounding: how far inside its limit a constraint is aimed, so that it rounds to met
 
 
@@ -116,9 +115,9 @@ def band_at(task: Task, state: Iterate, at: Linearised, w: Primal, values: Row) 
         return task.of_rows(task.eq_tol)
     before, after, move = state.values[1:], values[1:], w - state.w
     expected = before + dot(at.rows, move)
-    terms = jnp.minimum(at.terms, _CUSP * state.scales.c)
     last_bits = dot(jnp.abs(at.rows), last_bit(state.w))
-    band = bands.by_derivatives(after, terms, last_bits, w.dtype).of_equalities(task.is_equality)
+    band = bands.by_derivatives(after, at.terms, last_bits, state.scales.c, w.dtype)
+    band = band.of_equalities(task.is_equality)
     # An equality that no free variable enters stands apart: it neither needs a step, nor spoils one.
     is_on_root = bands.is_on_root(band, expected, after) & (at.length(move) <= 0.1)
     is_on_root &= jnp.all(is_on_root | ~task.is_equality | (at.terms == 0))
