@@ -1,14 +1,15 @@
-"""What earlier releases stored. The samples of version 2 are `corner`, solved by commit 96ee063."""
+"""What earlier releases stored. Commit 96ee063 wrote the samples of version 2, and d953347 those of 4."""
 
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from umoea_jax import Problem, Result, minimize, paper, united
+from umoea_jax import Problem, Result, minimize, paper, studies, united
 from umoea_jax.members import DE, GA
 from umoea_jax.search import algorithm
 from umoea_jax.search.algorithm import Algorithm
@@ -115,12 +116,12 @@ def test_other_changes_to_the_algorithm_are_still_refused(other, counted, tmp_pa
         minimize(counted(), seeds=2, checkpoint=path, algorithm=other, max_evals=600)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_every_journalled_call_counts(version, counted, tmp_path):
     path = shutil.copy(SAMPLES / f"killed-v{version}.npz", tmp_path)
     journal = Path(shutil.copy(SAMPLES / f"killed-v{version}.npz.calls", tmp_path))
     header, *lines = journal.read_text().splitlines()
-    assert len(lines) > 5 and json.loads(header)["follows"]
+    assert len(lines) >= 3 and json.loads(header)["follows"]
     paid = Result.load(path).best.evals + len(lines)
     best = minimize(counted(), max_evals=80, checkpoint=path).best
     assert (best.evals, counted.calls) == (80, 80 - paid + 2)
@@ -136,3 +137,49 @@ def test_a_record_opens_whole_and_goes_on(counted, tmp_path):
     longer = minimize(counted(), seeds=2, max_evals=60, record=True, checkpoint=path).evaluations
     assert tuple(row for row in longer.rows if row[1] <= 40) == stored.rows
     assert len(longer) == 120 and counted.calls == 40 + 3
+
+
+def test_an_unfinished_search_with_an_equality_opens_whole_and_goes_on(corner, tmp_path):
+    path = shutil.copy(SAMPLES / "equality-unfinished-v4.npz", tmp_path)
+    before = Result.load(path).best
+    assert (before.status, before.evals, before.feasible) == ("unfinished", 503, True)
+    assert before.f == pytest.approx(28.34728444) == ((before.x - 2) ** 2).sum()
+    assert before.h == pytest.approx(before.x[0] - before.x[1] - 1, abs=1e-12)
+    after = minimize(corner(eq=lambda x, _: x[0] - x[1] - 1), seeds=1, max_evals=3000, checkpoint=path).best
+    assert after.status == "budget" and 2900 < after.evals <= 3000
+    assert after.feasible and after.x == pytest.approx([1.5, 0.5], abs=1e-4)
+    assert after.history.f[0] == before.history.f[0]
+
+
+def test_a_noisy_result_opens_whole_and_is_saved_again_whole(tmp_path):
+    stored = Result.load(SAMPLES / "noisy-result-v4.npz")
+    stored.save(tmp_path / "again")
+    for result in (stored, Result.load(tmp_path / "again")):
+        assert result.f.tolist() == [2.111966077960929, 2.150970607266872]
+        assert result.standard_error == pytest.approx([0.01231784, 0.01154482])
+        assert result.feasible.tolist() == [False, True] and result.evals.tolist() == [600, 600]
+        assert result.constraints()["standard_error"] == pytest.approx([0.01252126])
+        assert "mean of 64 fresh calls" in str(result)
+
+
+class Scatter:
+    def __init__(self):
+        self.seeds = []
+
+    def __call__(self, problem, seed, max_evals, width):
+        self.seeds.append(seed)
+        for x in np.random.default_rng(seed).uniform(-width, width, (max_evals, 2)):
+            problem.evaluate(x)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_studys_folder_keeps_the_runs_of_other_optimisers_and_goes_on(corner, tmp_path):
+    folder, scatter = shutil.copytree(SAMPLES / "study-v4", tmp_path / "study"), Scatter()
+    stored = studies.read_results(folder / "algorithms-wide-runs.csv")
+    widths = {"wide": 4, "narrow": 2, "new": 1}
+    entrants = [studies.External(name, partial(scatter, width=width)) for name, width in widths.items()]
+    problem = corner(kind=Problem.black_box, name="corner")
+    results = studies.algorithm_study(entrants, problem, runs=2, max_evals=40, out=folder).results
+    assert scatter.seeds == [0, 1]
+    for name, cells in stored.items():
+        assert results[name]["corner", 2].f.tolist() == cells["corner", 2].f.tolist()
