@@ -1,4 +1,4 @@
-"""Fixtures for all tests. Compiling is most of their cost, so a session shares compiled code.
+"""Fixtures for all tests. Compiling is most of their cost, so they share compiled code.
 
 A test that needs no shape of its own should keep to a shared one: continuous variables, at most 12 of them,
 and a budget from 2,400 up. Inside `jit` nothing is shared, so there it should use `lean` or "local".
@@ -6,18 +6,16 @@ and a budget from 2,400 up. Inside `jit` nothing is shared, so there it should u
 
 import gc
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 import textwrap
-import time
 from functools import partial
 
 import jax
 import pytest
 
 from umoea_jax import Problem, minimize, paper
+from umoea_jax.backend import memory
 from umoea_jax.members import DE
 from umoea_jax.runtime import threaded
 
@@ -30,26 +28,20 @@ gc.set_threshold(50_000, 20, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
-def pytest_addoption(parser):
-    parser.addoption(
-        "--slow-until",
-        type=float,
-        default=float("inf"),
-        metavar="UNIX_TIME",
-        help="skip the slow tests that have not begun by then",
-    )
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and time.time() > item.config.getoption("--slow-until"):
-        pytest.skip("no time was left for this slow test; `make test` runs it")
-
-
 def pytest_configure(config):
-    """A cache that lasts for the session. Subprocesses and xdist's workers find it in the environment."""
-    if "UMOEA_CACHE_DIR" not in os.environ:
-        folder = os.environ["UMOEA_CACHE_DIR"] = tempfile.mkdtemp(prefix="umoea-jax-tests-")
-        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    """Compiled programs are kept from one run of the tests to the next, within the cache's own limit of size.
+
+    Subprocesses and xdist's workers find the folder in the environment. A test that counts on an empty cache,
+    or patches code that is compiled, sets UMOEA_CACHE_DIR itself.
+    """
+    os.environ.setdefault("UMOEA_CACHE_DIR", str(config.rootpath / ".test-cache"))
+
+
+def pytest_runtest_teardown():
+    """The programs of the tests' own `jit` calls add up, and XLA aborts if it runs out of mappings."""
+    if memory.share_of_mappings() > 0.7:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
