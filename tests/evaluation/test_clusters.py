@@ -1,5 +1,6 @@
 """A black box on a Dask cluster of the test's own, which listens on this machine alone."""
 
+import importlib
 import os
 import threading
 import time
@@ -78,3 +79,23 @@ def test_a_cluster_that_goes_away_is_charged_nothing(tmp_path, closed, assert_sa
     stored = Result.load(tmp_path / "job")
     assert stored.best.evals < 10 and not len(stored.failures)
     assert_same_runs(minimize(box(simulate, 1), **options), minimize(box(simulate, 1), max_evals=60))
+
+
+def test_calls_that_end_at_any_moment_do_not_cancel_one_another():
+    def simulate(x):
+        time.sleep(np.random.default_rng().uniform(0.17, 0.21))  # about as long as a thread waits at a time
+        return float(np.sum(x**2))
+
+    with cluster_of(2, threads=4):
+        assert minimize(box(simulate), max_evals=20, seeds=8).evals.tolist() == [20] * 8
+
+
+def test_a_module_that_the_workers_lack_is_named(tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def simulate(x):\n    return x.sum()\n")
+    with cluster_of(1):
+        monkeypatch.syspath_prepend(tmp_path)
+        simulate = importlib.import_module("only_here").simulate
+        for on_error in ("raise", "skip"):
+            with pytest.raises(ModuleNotFoundError, match="only_here") as caught:
+                minimize(box(simulate, on_error=on_error), max_evals=5)
+            assert "again" not in " ".join(caught.value.__notes__)

@@ -86,7 +86,7 @@ class Evaluator:
         problem = self.job.problem(finished.call.run)
         error = finished.error or RuntimeError(finished.message or "the objective returned NaN")
         if finished.kind == LOST:
-            advice = "The call could not be made, and is not charged. Try again when its workers are back."
+            advice = "The call could not be made, and is not charged."
         elif isinstance(error, PicklingError) and self.uses_pool:
             advice = _OWN_POOL
         with_point(error, problem, finished.call.points).add_note(advice)

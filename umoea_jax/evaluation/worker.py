@@ -160,7 +160,10 @@ def call_anywhere(
 ) -> tuple[int, bytes]:
     """On a cluster's worker. A `guarded` call gets a process of its own, which it can lose."""
     if not guarded:
-        return task, Payload.unpack(model).call(arguments)
+        try:
+            return task, Payload.unpack(model).call(arguments)
+        except Exception as error:  # `call` itself raises none
+            return task, _not_loaded(error)
     supervisor = Supervisor()
     worker = Worker(supervisor, {})
     try:
@@ -192,7 +195,7 @@ def _serve(pipe: Connection) -> None:
                     model = Payload.unpack(message[1:])
                     reply = pickle.dumps(Returned([]))
                 except BaseException as error:
-                    reply = _raised(error)
+                    reply = _not_loaded(error)
             else:
                 reply = model.call(message[1:])
             for stream in filter(None, (sys.stdout, sys.stderr)):
@@ -222,9 +225,15 @@ def _on_host(output: Any) -> Any:
     )
 
 
-def _raised(error: BaseException) -> bytes:
+def _not_loaded(error: BaseException) -> bytes:
+    """The reply of a worker that cannot unpickle the model. No point is to blame, so nothing is charged."""
+    error.add_note("A worker could not load the model. Each needs all the modules that the functions use.")
+    return _raised(error, LOST)
+
+
+def _raised(error: BaseException, kind: str = "raised") -> bytes:
     error.add_note("In a worker process:\n" + "".join(traceback.format_tb(error.__traceback__)).rstrip())
-    return cloudpickle.dumps(Returned(None, "raised", _portable(error)))
+    return cloudpickle.dumps(Returned(None, kind, _portable(error)))
 
 
 class _Rebuilt:
