@@ -4,7 +4,10 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from types import ModuleType
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -46,6 +49,17 @@ def split(returned: object) -> tuple[object, object, object]:
 def gathered(own: object, returned: list[object], keys: tuple[object, ...]) -> list[object]:
     """The objective's own constraints, then those of the functions, which may have come in a dict."""
     return ([] if own is None else [own]) + ([dict(zip(keys, returned, strict=True))] if keys else returned)
+
+
+def in_real_parts(equalities: object) -> Any:
+    """JAX's equalities, in which each complex array has a new last axis for its real and imaginary parts."""
+    if isinstance(equalities, Mapping):
+        return {name: in_real_parts(part) for name, part in equalities.items()}
+    if isinstance(equalities, list | tuple):
+        return list(map(in_real_parts, equalities))
+    if isinstance(equalities, jax.Array) and jnp.iscomplexobj(equalities):
+        return jnp.stack([equalities.real, equalities.imag], axis=-1)
+    return equalities
 
 
 def objective_value(xp: ModuleType, f: object, batch: tuple[int, ...]) -> Float[Numbers, "..."]:
@@ -127,7 +141,11 @@ def real_array(xp: ModuleType, value: object, what: str) -> Numbers:
         array = xp.asarray(value)
     except (TypeError, ValueError):
         raise ValueError(f"{what} must return real numbers, not this {type(value).__name__}") from None
-    if array.dtype.kind in "cOSU":
-        kind = "complex ones" if array.dtype.kind == "c" else f"this {type(value).__name__}"
-        raise ValueError(f"{what} must return real numbers, not {kind}")
+    if array.dtype.kind == "c":
+        raise ValueError(
+            f"{what} must return real numbers, not complex ones: take the real part, the imaginary part or "
+            "the modulus. An equality needs both parts, as [h.real, h.imag]"
+        )
+    if array.dtype.kind in "OSU":
+        raise ValueError(f"{what} must return real numbers, not this {type(value).__name__}")
     return array

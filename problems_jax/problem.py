@@ -79,7 +79,8 @@ class Problem:
         objective: `fn(x)`, or `fn(x, args)` when `args` is given. Returns a scalar, or the tuple
             `(f, g, h)` when the three share work; g or h may then be None.
         lower, upper: arrays or matching pytrees; x has their shape. A scalar broadcasts; None is no bound.
-        ineq, eq: a function, or a list or dict of them, whose values must be ≤ 0 and = 0.
+        ineq, eq: a function, or a list or dict of them, whose values must be ≤ 0 and = 0. A complex
+            equality of a JAX problem counts as two: its real and its imaginary part.
         args: data for the functions. New values of the same shape compile nothing.
         integer: a boolean mask, shaped as x, of the variables that take whole numbers.
         choices: allowed values by a variable's name or index, as in `{"gauge": [1.0, 1.6, 2.5]}`. Text
@@ -342,6 +343,8 @@ class Problem:
         f, g, h = outputs.split(returned[0])
         ineq = outputs.gathered(g, returned[1:first_eq], self._keys[0])
         eq = outputs.gathered(h, returned[first_eq:], self._keys[1])
+        if not self.calling:  # a black box may turn complex at some points alone, and such a call has failed
+            eq = outputs.in_real_parts(eq)
         f = outputs.objective_value(xp, f, batch)
         f = self.signed(f if f.dtype.kind == "f" else f.astype(flat.dtype))
         g = outputs.constraint_values(xp, ineq, batch, "ineq")

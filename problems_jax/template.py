@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 
 from problems_jax.naming import PyTree
 
@@ -59,6 +60,51 @@ class Template:
         leaves = zip(self.structure.flatten_up_to(filtered), self.is_variable, self.carried, strict=True)
         return self.structure.unflatten([leaf if varies else own for leaf, varies, own in leaves])
 
+    def refuse_dropped(self, given: PyTree, what: str, missing: float) -> None:
+        """Raise a ValueError if a bound or a mask says something of a number that is only carried along.
+
+        It says nothing where it has None, the `missing` value or the number itself. Nor does a tree that was
+        made by mapping over all the leaves, which shows in that it has numbers for functions or text.
+        """
+        places = list(_without_variables(self.blank, given, ()))
+        if any(own and not _numbers(own) and _numbers(said) for _, own, said in places):
+            return
+        for path, own, said in places:
+            held, stated = _numbers(own), _numbers(said)
+            if held and stated != held and any(number != missing for number in stated):
+                name = jax.tree_util.keystr(path, simple=True, separator=".")
+                raise ValueError(
+                    f"{what} is given for {name}, but like holds no floating-point array there, so it would "
+                    "not vary. Make it one, as with jnp.asarray(0.5), or give None for it to keep it fixed"
+                )
+
+
+def _without_variables(like: PyTree, given: PyTree, path: KeyPath) -> Iterator[tuple[KeyPath, list, PyTree]]:
+    """Each branch of `like` that has no variable, as its path and leaves, with its own part of `given`."""
+    leaves = jax.tree.leaves(like)
+    if not any(map(_is_floating, leaves)):
+        yield path, leaves, given
+    elif not (_is_floating(like) or _stands_for_all(given)):
+        level: Any
+        children, level = jax.tree.flatten_with_path(like, is_leaf=lambda node: node is not like)
+        for (step, child), part in zip(children, level.flatten_up_to(given), strict=True):
+            yield from _without_variables(child, part, (*path, *step))
+
+
+def _numbers(tree: PyTree) -> list[float]:
+    """All the numbers in a tree, but for those that are traced."""
+    arrays = [
+        leaf
+        for leaf in jax.tree.leaves(tree)
+        if isinstance(leaf, numbers.Real)
+        or (isinstance(getattr(leaf, "dtype", None), np.dtype) and leaf.dtype.kind in "biuf")
+    ]
+    return [n for array in arrays if not isinstance(array, jax.core.Tracer) for n in np.ravel(array).tolist()]
+
+
+def _stands_for_all(given: PyTree) -> bool:
+    return given is None or isinstance(given, numbers.Number) or getattr(given, "shape", None) == ()
+
 
 def spread(given: PyTree, like: PyTree, as_array: Callable[[PyTree], Any], what: str) -> PyTree:
     """An array for each of the arrays of a filtered `like`. A scalar or None stands for all below it."""
@@ -75,7 +121,7 @@ def spread(given: PyTree, like: PyTree, as_array: Callable[[PyTree], Any], what:
         children = level.flatten_up_to(like)
         if not jax.tree.leaves(like):
             return like
-        if given is None or isinstance(given, numbers.Number) or getattr(given, "shape", None) == ():
+        if _stands_for_all(given):
             return level.unflatten([below(given, child) for child in children])
         try:
             parts = level.flatten_up_to(given)

@@ -125,7 +125,8 @@ def described(
         carrier, written = Template.of(like), like
         arrays = carrier.filtered(like)
         _check_dim(sum(map(np.size, jax.tree.leaves(arrays))))
-        lower, upper = _like(arrays, lower, "lower", -np.inf), _like(arrays, upper, "upper", np.inf)
+        lower = _like(carrier, arrays, lower, "lower", -np.inf)
+        upper = _like(carrier, arrays, upper, "upper", np.inf)
 
     leaves, structure = jax.tree.flatten_with_path(lower)
     orders = naming.key_orders(written)
@@ -151,8 +152,11 @@ def described(
     return variables, lower, upper
 
 
-def _like(arrays: PyTree, given: PyTree, what: str, missing: float) -> PyTree:
-    return template.spread(given, arrays, partial(_as_floats, what=what, missing=missing), what)
+def _like(carrier: Template, arrays: PyTree, given: PyTree, what: str, missing: float) -> PyTree:
+    """A bound or a mask, with an array for each of the `arrays` of a template."""
+    spread = template.spread(given, arrays, partial(_as_floats, what=what, missing=missing), what)
+    carrier.refuse_dropped(given, what, missing)
+    return spread
 
 
 def _check_dim(dim: int) -> None:
@@ -378,7 +382,7 @@ class Variables:
                 raise ValueError(f"integer names {unknown.pop()!r}, which is no variable's name")
             integer = dict.fromkeys(blank, False) | integer  # variables that a dict leaves out are continuous
         if self.template:
-            mask = _like(blank, integer, "integer", 0)
+            mask = _like(self.template, blank, integer, "integer", 0)
         else:
             paths = [path for path, _ in jax.tree.leaves_with_path(blank)]
             axes = dict(zip(paths, self._axes, strict=True))

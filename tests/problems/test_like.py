@@ -103,6 +103,25 @@ def test_what_is_no_set_of_variables_is_refused(lower, upper, like, words):
         Problem(misfit, lower, upper, like=like)
 
 
+@pytest.mark.parametrize(
+    ("like", "options", "words"),
+    [
+        ({"a": np.zeros(1), "k": 2.0}, {"lower": {"a": 0, "k": 0}}, "lower is given for k,"),
+        ({"a": np.zeros(1), "k": (1, 2.0)}, {"upper": {"a": 9, "k": 5}}, "upper is given for k,"),
+        ([np.zeros(1), np.arange(2)], {"integer": [False, True]}, "integer is given for 1,"),
+        (LINE, {"lower": Line(-1, None, -1.0, "line")}, "lower is given for shift,"),
+    ],
+)
+def test_a_bound_for_a_number_that_is_only_carried_along_is_refused(like, options, words):
+    with pytest.raises(ValueError, match=words):
+        Problem(sum, **{"lower": None, "upper": None} | options, like=like)
+
+
+def test_a_tree_that_says_nothing_of_the_carried_numbers_is_a_bound():
+    for lower in (LINE, jax.tree.map(lambda _: -2, LINE), Line(-1, None, -np.inf, "line")):
+        assert Problem(sum, lower, 9, like=LINE).dim == 2
+
+
 def test_run_gives_a_module_too():
     problem = Problem(misfit, -3, 3, like=NET)
     end = eqx.filter_eval_shape(run, problem, jax.random.key(0), algorithm="local", x0=NET)
