@@ -66,7 +66,7 @@ def to_iohanalyzer(results: Results, folder: str | os.PathLike[str]) -> Path:
             "attributes": _HEADER.split(),
             "scenarios": scenarios,
         }
-        files[own / f"IOHprofiler_{stem}.json"] = json.dumps(about, indent=1)
+        files[own / f"IOHprofiler_{stem}.json"] = json.dumps(about, indent=1, allow_nan=False)
     if others := sorted(set(folder.rglob("IOHprofiler_*")) - files.keys()):
         raise FileExistsError(f"{others[0]} is from another export; choose another folder")
     for target, text in files.items():
@@ -97,5 +97,7 @@ def _trajectory(result: Result, run: int) -> str:
 def _summary(result: Result, run: int) -> dict[str, object]:
     values, history = _values(result, run), result.history
     found = int(history.evals[run, np.argmax(values == values[-1])])
-    best = {"evals": found, "y": float(values[-1]), "x": history.x[run, -1].tolist()}
+    # JSON has no infinity, and readers want a number, so the largest float stands for it.
+    y, x = (np.nan_to_num(np.asarray(part, float)).tolist() for part in (values[-1], history.x[run, -1]))
+    best = {"evals": found, "y": y, "x": x}
     return {"instance": run + 1, "evals": int(result.evals[run]), "best": best}

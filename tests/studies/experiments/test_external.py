@@ -1,10 +1,15 @@
 """Other people's optimisers: what is counted and what is believed."""
 
+import json
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import optimize
 
-from umoea_jax import Problem, studies
+from umoea_jax import Problem, Result, studies
 from umoea_jax.studies import External
 
 
@@ -110,6 +115,122 @@ def test_stored_runs_are_reused_but_not_for_other_code_or_another_problem(corner
         solved(External("mine", at_random), problem, **options)
     with pytest.raises(ValueError, match="different functions"):
         solved(External("mine", counted), problem.with_args(3.0), **options)
+
+
+SETTINGS = {"start": 0}
+
+
+def visit(problem, seed, max_evals, options):
+    problem.evaluate(np.full(2, options["start"]))
+
+
+def by_a_helper(problem, seed, max_evals):
+    visit(problem, seed, max_evals, SETTINGS)
+
+
+def by_a_global(start):
+    SETTINGS["start"] = start
+    return by_a_helper
+
+
+def by_a_closure(held):
+    return lambda problem, seed, max_evals: problem.evaluate(held)
+
+
+@dataclass
+class Visitor:
+    start: float
+    calls: list = field(default_factory=list)
+
+    def __call__(self, problem, seed, max_evals):
+        self.calls.append(seed)
+        problem.evaluate([self.start] * 2)
+
+
+@pytest.mark.parametrize(
+    "starting_at",
+    [
+        lambda start: partial(visit, options={"start": start}),
+        lambda start: by_a_closure([start, start]),
+        lambda start: by_a_closure(np.full(2, start)),
+        by_a_global,
+        Visitor,
+        lambda start: Visitor(start).__call__,
+    ],
+)
+def test_stored_runs_go_by_all_that_the_optimiser_holds(corner, tmp_path, starting_at):
+    def best(start):
+        return solved(External("mine", starting_at(start)), corner(kind=Problem.black_box), out=tmp_path).best
+
+    with warnings.catch_warnings(action="error"):
+        assert best(0.0).f == best(0.0).f == 8
+    with pytest.warns(UserWarning, match="mine runs again.*another solve"):
+        assert best(1.0).f == 2
+    (earlier,) = tmp_path.rglob("*.earlier.npz")
+    assert Result.load(earlier).best.f == 8
+
+
+def test_an_optimisers_own_log_is_no_option(corner, tmp_path):
+    visitor = Visitor(0.0)
+    for _ in range(3):
+        solved(External("mine", visitor), corner(kind=Problem.black_box), out=tmp_path, runs=2)
+    assert visitor.calls == [0, 1]
+
+
+@pytest.mark.parametrize("kind", [Problem, Problem.black_box])
+@pytest.mark.parametrize("in_args", [False, True])
+def test_stored_runs_go_by_data_that_no_stored_point_shows(tmp_path, kind, in_args):
+    def best(depth):
+        def well(x, *args):
+            return 1 - (x[0] > 3.9) * (args[0] if in_args else held)["depth"]
+
+        held = {"depth": np.array(0.0 if in_args else depth)}
+        problem = kind(well, [-4, -4], 4, args={"depth": depth} if in_args else None)
+        both = {"a": visiting([0, 0], [4, 4]), "b": visiting([0, 0])}
+        return (
+            studies.algorithm_study(both, problem, runs=1, max_evals=9, out=tmp_path)
+            .results["a"]["problem", 2]
+            .f
+        )
+
+    assert best(-1.0) == 1
+    with pytest.warns(UserWarning, match="runs again.*depth"):
+        assert best(0.5) == 0.5
+
+
+def test_a_run_that_raised_is_made_again_and_no_other(corner, tmp_path):
+    made, server = [], tmp_path / "server"
+
+    def flaky(problem, seed, max_evals):
+        made.append(seed)
+        problem.evaluate([1, 1] if seed != 1 else json.loads(server.read_text()))
+
+    solve = partial(solved, External("flaky", flaky), corner(kind=Problem.black_box), runs=3, out=tmp_path)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="loses the run of seed 1"):
+            solve()
+    server.write_text("[0, 0]")
+    assert solve().f.tolist() == solve().f.tolist() == [2, 8, 2]
+    assert made == [0, 1, 2, 1, 1]
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+def test_a_run_with_no_feasible_point_is_exported_as_strict_json(corner, tmp_path, maximize):
+    result = solved(visiting([4, 4]), corner(kind=Problem.black_box, maximize=maximize))
+    (path,) = studies.to_iohanalyzer({"lost": {("corner", 2): result}}, tmp_path).rglob("*.json")
+    (run,) = json.loads(path.read_text(), parse_constant=pytest.fail)["scenarios"][0]["runs"]
+    assert run["best"]["y"] == np.finfo(float).max * (-1 if maximize else 1)
+
+
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e-15, 0), (1e15, 0), (1, 1e9), (1e-9, 1e-9)])
+def test_ties_do_not_depend_on_the_units_of_f(unit, offset):
+    problem = Problem.black_box(lambda x: offset + unit * np.sum(x**2), [-4, -4], 4)
+    ends = {"exact": 0, "residue": 1e-9, "short": 0.1}
+    entrants = {name: visiting([3, 3], [end, end]) for name, end in ends.items()}
+    study = studies.algorithm_study(entrants, problem, runs=8, max_evals=9)
+    assert study.tables["tests"]["verdict"] == ["undecided", "better"]
+    assert study.tables["ranking"]["mean_rank"] == [1.5, 1.5, 3]
+    assert [cell[-1] for cell in studies.mean_table(study.results).rows[0][3:]] == ["≈", "−"]
 
 
 def test_it_goes_into_a_benchmark_and_a_scaling_study():

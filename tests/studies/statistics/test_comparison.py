@@ -175,3 +175,13 @@ ONE = {P: runs([1, 2])}
 def test_bad_input(compare, results, options, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         compare(results, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "verdict"), [("cec2017/C07", "undecided"), ("g01", "undecided"), ("P", "better")]
+)
+def test_only_the_competitions_have_a_fixed_margin_for_ties(name, verdict):
+    def runs(f):
+        return {(name, 10): SimpleNamespace(f=[f] * 9, violation=[0] * 9, feasible=[True] * 9)}
+
+    assert compare_runs({"a": runs(1e-9), "b": runs(2e-9)}, atol=None)["verdict"] == [verdict]

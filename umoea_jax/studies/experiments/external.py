@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import json
 import threading
 import warnings
 from collections.abc import Callable, Sequence
@@ -26,6 +27,7 @@ from umoea_jax.host.ledger import HostLedger
 from umoea_jax.host.surrogate.archive import UnitCube
 from umoea_jax.ranking.bands import STEP
 from umoea_jax.results.calls import Calls, Failure
+from umoea_jax.results.files import write_atomically
 from umoea_jax.results.identity import digest, refusal
 from umoea_jax.results.progress import Progress
 from umoea_jax.results.record import stacked
@@ -33,10 +35,13 @@ from umoea_jax.results.result import stack
 from umoea_jax.results.setup import Setup
 from umoea_jax.search.request import Request
 from umoea_jax.search.space import Box
+from umoea_jax.studies.experiments.holdings import Holdings, changed, holdings
 
 _MOST_REPEATS = 10_000  # of one point in a row. They cost nothing, so the budget would never end them
 _NEIGHBOURS = 200  # latest calls, by which a black box's equalities are measured
 _CHECKS = 3  # stored points that are called again before stored runs are trusted
+
+_Runs = dict[int, tuple[Progress, str]]  # each with its status, by its place among the seeds
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,6 +51,8 @@ class External:
     Its answer is the best point that it evaluates, by the rules of our own runs. One outside the bounds, or
     between whole numbers or choices, is charged and is never the answer. It is stopped at the budget by an
     exception that `except Exception` lets pass. If it raises, that run is infeasible, and its status "error".
+    A study's folder keeps its runs. They are made again if they raised, or if anything has changed that
+    `solve` or the model holds or reads.
 
     Args:
         name: for tables and files.
@@ -82,7 +89,10 @@ class External:
             raise TypeError(f"solve must be a function solve(problem, seed, max_evals): {error}") from None
 
     def __repr__(self) -> str:
-        """Stored runs go by it, so it changes with the function's own code and plain settings."""
+        """The files of stored runs are named by it, so it must stay the same from release to release.
+
+        It covers only the function's own code and plain settings. `_Shelf` compares all the rest.
+        """
         return f"External({self.name!r}, {digest(repr(_spelled(self.solve)))[:12]})"
 
 
@@ -120,38 +130,90 @@ def solve_externally(
     target: float | None,
     path: Path | None,
 ) -> Result:
-    """Each run is saved at `path` as it ends, and those that are there are not made again."""
+    """Each run is saved at `path` as it ends. Those that are there are not made again, unless they raised."""
     check_fair(problem)
     request = replace(Request.of(problem, None, max_evals, "off", target, "float64"), batch_size=1)
     with closing(Probe(request)) as probe:
-        runs = _stored(path, Setup.of(request), probe) if path and path.exists() else []
-        for seed in seeds[len(runs) :]:
-            runs.append(_Referee(request, probe).run(external, seed))
-            if path:
-                _result(request, external, seeds, runs).save(path)
+        shelf = _Shelf(path, external, request) if path else None
+        runs = shelf.load(probe) if shelf else {}
+        for place, seed in enumerate(seeds):
+            if place not in runs or runs[place][1] == "error":
+                runs[place] = _Referee(request, probe).run(external, seed)
+                if shelf:
+                    shelf.save(_result(request, external, seeds, runs))
     return _result(request, external, seeds, runs)
 
 
-def _result(
-    request: Request, external: External, seeds: Sequence[int], runs: list[tuple[Progress, str]]
-) -> Result:
-    progress, status = zip(*runs, strict=True)
+def _result(request: Request, external: External, seeds: Sequence[int], runs: _Runs) -> Result:
+    progress, status = zip(*runs.values(), strict=True)
     setup = replace(Setup.of(request), algorithm=external.name)
     result = Result(setup, seeds[: len(runs)], stack([run.outcome for run in progress]), status)
     return result._with_calls([run.calls for run in progress])
 
 
-def _stored(path: Path, setup: Setup, probe: Probe) -> list[tuple[Progress, str]]:
-    result = Result.load(path)
-    runs = {
-        run: Progress(jax.tree.map(itemgetter(run), result._outcome), None, calls)
-        for run, calls in enumerate(result._calls)
-    }
-    stated = ("lower", "upper", "eq_tol", "maximize")
-    differing = [name for name in stated if getattr(setup, name) != getattr(result._setup, name)]
-    if differing or not gives_stored_values(lambda _, x: probe.values(x), stored_calls(runs), _CHECKS):
-        raise refusal(path, "holds the runs", differing or ["functions"])
-    return list(zip(runs.values(), result.status.tolist(), strict=True))
+class _Shelf:
+    """The stored runs of one optimiser on one problem, with a note of all that went into them.
+
+    The note has the `holdings` of the optimiser and the model. Those that change while runs are made, such as
+    a counter or a log, are state and not options, and are struck off it.
+    """
+
+    def __init__(self, path: Path, external: External, request: Request) -> None:
+        self._path = path
+        self._note = path.with_suffix(".holdings.json")
+        self._external = external
+        self._request = request
+        self._steady = self._holdings()
+
+    def load(self, probe: Probe) -> _Runs:
+        """The runs that still hold. Raises a ValueError if they are plainly those of another problem."""
+        if not self._path.exists():
+            return {}
+        result, setup = Result.load(self._path), Setup.of(self._request)
+        runs = {
+            run: Progress(jax.tree.map(itemgetter(run), result._outcome), None, calls)
+            for run, calls in enumerate(result._calls)
+        }
+        stated = ("lower", "upper", "eq_tol", "maximize")
+        differing = [name for name in stated if getattr(setup, name) != getattr(result._setup, name)]
+        if differing or not gives_stored_values(lambda _, x: probe.values(x), stored_calls(runs), _CHECKS):
+            raise refusal(self._path, "holds the runs", differing or ["functions"])
+        noted = self._noted()
+        if differing := changed(noted, self._steady):
+            # It may be an option, or state that something else has changed. New runs are right in both cases.
+            earlier = self._path.replace(self._path.with_suffix(".earlier.npz"))
+            warnings.warn(
+                f"{self._external.name} runs again on {setup.name or 'the problem'}, as its stored runs had "
+                f"another {differing[0]}. They are kept as {earlier}",
+                stacklevel=2,
+            )
+            return {}
+        self._steady = noted or self._steady
+        return dict(enumerate(zip(runs.values(), result.status.tolist(), strict=True)))
+
+    def save(self, result: Result) -> None:
+        for path in changed(self._steady, self._holdings()):
+            del self._steady[path]
+        write_atomically(self._note, json.dumps(self._steady, indent=0).encode())
+        result.save(self._path)
+
+    def _noted(self) -> Holdings:
+        """Earlier releases wrote no note, so their runs go by the file's name and the stored points alone."""
+        try:
+            return dict(json.loads(self._note.read_bytes())) if self._note.exists() else {}
+        except (TypeError, ValueError):
+            raise ValueError(f"cannot read {self._note}: it is damaged; delete it and {self._path}") from None
+
+    def _holdings(self) -> Holdings:
+        problem = self._request.problem
+        variables = problem.variables
+        return holdings(
+            solve=self._external.solve,
+            model=dict(enumerate(problem.functions)),
+            args=problem.args,
+            like=variables.template and variables.template.carried,
+            variables=(variables.integer, variables.choices, variables.options, problem.exact),
+        )
 
 
 class _Stop(BaseException):

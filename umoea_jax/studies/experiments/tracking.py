@@ -16,7 +16,7 @@ from umoea_jax.studies.experiments.experiment import Experiment, StudyOptions, w
 from umoea_jax.studies.experiments.parameters import our_own
 from umoea_jax.studies.experiments.problem_selection import protocol_gradients, select
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.statistics.comparison import TIE, compare_runs
+from umoea_jax.studies.statistics.comparison import compare_runs
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.support.types import Numbers, Point
@@ -76,7 +76,7 @@ def tracking_study(
         runs["continued"][cell] = Runs.of(previous)
         runs["afresh"][cell] = Runs.of(experiment.solve(now, "afresh", cell=cell))
 
-    tests = compare_runs(runs, atol=TIE)
+    tests = compare_runs(runs, atol=None)
     medians = [[r.sign * np.median(r.scores) for r in cells.values()] for cells in runs.values()]
     shares = [[r.feasible.mean() for r in cells.values()] for cells in runs.values()]
     table = Table(

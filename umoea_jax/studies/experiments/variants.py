@@ -20,10 +20,11 @@ from umoea_jax.studies.experiments.external import External, check_fair
 from umoea_jax.studies.experiments.parameters import our_own, with_setting
 from umoea_jax.studies.experiments.problem_selection import Dims, Problems, select, suite_of
 from umoea_jax.studies.experiments.study import Study, conclude
-from umoea_jax.studies.statistics.comparison import TIE, compare_runs, rank_algorithms
+from umoea_jax.studies.statistics.comparison import compare_runs, rank_algorithms
 from umoea_jax.studies.statistics.published import Cell
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize, summary_table
+from umoea_jax.studies.statistics.ties import tie_note
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -184,7 +185,7 @@ def _ranked(
     tests = []
     for name, variants in groups.items():
         group = {label: runs[label] for label in variants}
-        tests.append(compare_runs(group, atol=TIE))
+        tests.append(compare_runs(group, atol=None))
         tables[name] = _ranking(group, tests[-1], published)
     draw = partial(draw_ranks, list(tables.values()))
     rows = [row for table in tests for row in table.rows]
@@ -193,7 +194,7 @@ def _ranked(
 
 
 def _ranking(runs: dict[str, dict[Cell, Runs]], tests: Table, published: bool) -> Table:
-    ranks = rank_algorithms(runs, atol=TIE)
+    ranks = rank_algorithms(runs, atol=None)
     (first, cells) = next(iter(runs.items()))
     verdicts = Counter(zip(tests["rival"], tests["verdict"], strict=True))
     means = cec2010_tables.paper_means()
@@ -214,7 +215,7 @@ def _ranking(runs: dict[str, dict[Cell, Runs]], tests: Table, published: bool) -
         rows,
         f"{ranks.title}, over {len(cells)} problem{'s' * (len(cells) > 1)}",
         f"{ranks.note} Better and worse count problems against {first}, by rank-sum tests with Holm's "
-        f"correction. Runs within {TIE:g} of the best tie."
+        f"correction. {tie_note(None)}"
         + " The paper columns count the cells that reach the UMOEAs paper's mean."
         * published,
     )

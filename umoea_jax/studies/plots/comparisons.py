@@ -9,7 +9,7 @@ import numpy as np
 
 from umoea_jax.results import drawing
 from umoea_jax.studies.statistics.cells import Results, with_histories
-from umoea_jax.studies.statistics.comparison import TIE, rank_algorithms
+from umoea_jax.studies.statistics.comparison import rank_algorithms
 from umoea_jax.studies.statistics.convergence import arrivals, scores
 from umoea_jax.studies.statistics.inference import check_alpha, nemenyi
 from umoea_jax.studies.statistics.published import Cell
@@ -74,7 +74,7 @@ def ecdf(
 
 
 def critical_difference(
-    results: Results, *, alpha: float = 0.05, atol: float = TIE, ax: Axes | None = None
+    results: Results, *, alpha: float = 0.05, atol: float | None = None, ax: Axes | None = None
 ) -> Axes:
     """Demšar's diagram (JMLR 7, 2006): mean ranks, with a bar over those that Nemenyi's test cannot part.
 
@@ -83,7 +83,8 @@ def critical_difference(
     Args:
         results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's.
         alpha: the tests' level.
-        atol: runs so near a problem's best f tie.
+        atol: runs so near a problem's best f tie. By default it is 1e-8 on CEC's problems, and on others a
+            margin for rounding that scales with f.
         ax: Matplotlib's axes to draw on; by default those of a new figure.
 
     Returns:

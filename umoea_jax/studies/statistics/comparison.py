@@ -12,8 +12,7 @@ from umoea_jax.studies.statistics import inference
 from umoea_jax.studies.statistics.cells import ByCell, Results, by_cell, figures
 from umoea_jax.studies.statistics.published import Cell, Figures, difference, published_figures
 from umoea_jax.studies.statistics.runs import Runs, deb_levels
-
-TIE = 1e-8  # CEC's; or the last bits of runs that all found the optimum would decide the ranks
+from umoea_jax.studies.statistics.ties import tie_margin
 
 
 def compare_figures(
@@ -65,7 +64,7 @@ def compare_published(results: Results | None = None, *, alpha: float = 0.05, at
 
 
 def compare_runs(
-    results: Results, *, algorithm: str | None = None, alpha: float = 0.05, atol: float = 0.0
+    results: Results, *, algorithm: str | None = None, alpha: float = 0.05, atol: float | None = 0.0
 ) -> Table:
     """Rank-sum tests on each problem, by Deb's rules, with Holm's correction over the whole table.
 
@@ -73,7 +72,7 @@ def compare_runs(
         results: `{algorithm: {(problem, dim): runs}}`, such as a study's.
         algorithm: the one that is set against each other; by default the first.
         alpha: the level of the two-sided tests; intervals have confidence 1 − alpha.
-        atol: runs so near the best f tie.
+        atol: runs so near the best f tie. None chooses a margin for each problem, as `mean_table` does.
 
     Returns:
         A `Table` with a row for each problem and rival. `effect` is the chance that a run beats the rival's.
@@ -91,7 +90,8 @@ def compare_runs(
         shared = _shared(table, pair)
         left_out += [cell for cell in table if cell not in shared]
         for cell, entries in shared.items():
-            ours, theirs = deb_levels(_runs(entries, "a rank-sum test", "use compare_figures"), atol)
+            margin = tie_margin(cell, table[cell], atol)
+            ours, theirs = deb_levels(_runs(entries, "a rank-sum test", "use compare_figures"), margin)
             effect, p = inference.rank_sum(ours, theirs)
             interval = inference.effect_interval(effect, len(ours), len(theirs), alpha)
             tests.append(([*cell, *pair, effect, *interval], effect, p))
@@ -120,7 +120,7 @@ def compare_runs(
 
 
 def rank_algorithms(
-    results: Results, *, statistic: Literal["best", "mean", "median"] | None = None, atol: float = 0.0
+    results: Results, *, statistic: Literal["best", "mean", "median"] | None = None, atol: float | None = 0.0
 ) -> Table:
     """Friedman's mean ranks over the problems that all algorithms share, with the test's p.
 
@@ -128,7 +128,7 @@ def rank_algorithms(
         results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's.
         statistic: what ranks them on a problem; by default the "median" run under Deb's rules, or the "mean"
             where some have only figures. It may also be "best".
-        atol: a difference in f that counts as none.
+        atol: a difference in f that counts as none. None chooses one for each problem, as `mean_table` does.
 
     Returns:
         A `Table` with a row for each algorithm, best first.
@@ -145,7 +145,11 @@ def rank_algorithms(
     shared = _shared(table, list(results))
     has_figures = any(isinstance(e, Figures) for entries in shared.values() for e in entries.values())
     statistic = statistic or ("mean" if has_figures else "median")
-    scores = {cell: s for cell, entries in shared.items() if (s := _standings(entries, statistic, atol))}
+    scores = {
+        cell: standings
+        for cell, entries in shared.items()
+        if (standings := _standings(entries, statistic, tie_margin(cell, entries, atol)))
+    }
     if not scores:
         raise ValueError(f"no problem has a {statistic} for every algorithm")
     ranks, p = inference.friedman(list(scores.values()))
@@ -227,9 +231,9 @@ def _runs(entries: dict[str, Runs | Figures], purpose: str, fix: str) -> list[Ru
     return [entry for entry in entries.values() if isinstance(entry, Runs)]
 
 
-def check_settings(alpha: float = 0.05, atol: float = 0.0) -> None:
+def check_settings(alpha: float = 0.05, atol: float | None = 0.0) -> None:
     inference.check_alpha(alpha)
-    if not 0 <= atol < math.inf:
+    if atol is not None and not 0 <= atol < math.inf:
         raise ValueError(f"atol must be a finite number, 0 or more, not {atol}")
 
 

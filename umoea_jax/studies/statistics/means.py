@@ -4,17 +4,23 @@ import math
 
 from umoea_jax.results.table import Bold, Table
 from umoea_jax.studies.statistics.cells import Results, by_cell
-from umoea_jax.studies.statistics.comparison import TIE, check_settings, compare_runs
+from umoea_jax.studies.statistics.comparison import check_settings, compare_runs
 from umoea_jax.studies.statistics.published import Figures
 from umoea_jax.studies.statistics.runs import Runs
 from umoea_jax.studies.statistics.summary import summarize
+from umoea_jax.studies.statistics.ties import tie_margin, tie_note
 from umoea_jax.support.checks import is_whole
 
 _SIGNS = {"worse": "+", "better": "−", "undecided": "≈"}  # a verdict is the reference's
 
 
 def mean_table(
-    results: Results, *, reference: str | None = None, alpha: float = 0.05, atol: float = TIE, digits: int = 4
+    results: Results,
+    *,
+    reference: str | None = None,
+    alpha: float = 0.05,
+    atol: float | None = None,
+    digits: int = 4,
 ) -> Table:
     """Mean ± standard deviation of f, with the best in bold, and +, − or ≈ against a reference.
 
@@ -25,7 +31,8 @@ def mean_table(
         results: `{algorithm: {(problem, dim): runs or Figures}}`, such as a study's. `Figures` get no sign.
         reference: an algorithm's name; by default the first.
         alpha: the level of the tests, after Holm's correction over the whole table.
-        atol: runs so near a problem's best f tie.
+        atol: runs so near a problem's best f tie. By default it is 1e-8 on CEC's problems, and on others a
+            margin for rounding that scales with f.
         digits: of a mean.
 
     Returns:
@@ -59,7 +66,8 @@ def mean_table(
         texts = {
             name: f"{text} {signs.get((cell, name), '')}".strip() for name, (text, *_) in entries.items()
         }
-        texts |= {name: Bold(texts[name]) for name, own in standings.items() if own <= (share, best + atol)}
+        limit = share, best + tie_margin(cell, row, atol)
+        texts |= {name: Bold(texts[name]) for name, own in standings.items() if own <= limit}
         rows.append([*cell, *map(texts.get, results)])
     counted = {name: [sign for (_, rival), sign in signs.items() if rival == name] for name in results}
     totals = ["/".join(str(own.count(sign)) for sign in "+−≈") if own else None for own in counted.values()]
@@ -68,7 +76,7 @@ def mean_table(
     note += " Bold: the most often feasible, and of those the best mean."
     note += (
         f" +, − and ≈: better than {reference}, worse, or undecided, by two-sided rank-sum tests at"
-        f" {alpha:g} with Holm's correction. Runs within {atol:g} of the best tie."
+        f" {alpha:g} with Holm's correction. {tie_note(atol)}"
     ) * bool(signs)
     return Table(
         columns, rows + [["+/−/≈", None, *totals]] * bool(signs), "Mean ± standard deviation of f", note

@@ -1,7 +1,7 @@
 """Independent runs on one problem, and their order under Deb's feasibility rules."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -25,12 +25,17 @@ class RunsLike(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """The final values of some runs. A violation of NaN is one that was not recorded."""
+    """The final values of some runs. A violation of NaN is one that was not recorded.
+
+    Attributes:
+        progress: how far f moved in each run, from the first mark of its history. It is empty without one.
+    """
 
     f: Float[np.ndarray, " runs"]
     violation: Float[np.ndarray, " runs"]
     feasible: Bool[np.ndarray, " runs"]
     maximize: bool = False
+    progress: Float[np.ndarray, " runs"] = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, runs: RunsLike) -> "Runs":
@@ -47,7 +52,11 @@ class Runs:
             )
         feasible = feasible & np.isfinite(f)
         violation = np.where(~feasible & (violation <= 0), np.inf, violation)
-        return cls(f, violation, feasible, getattr(runs, "maximize", False))
+        progress = runs.progress if isinstance(runs, Runs) else np.empty(0)
+        if isinstance(runs, Result):
+            with np.errstate(invalid="ignore"):
+                progress = np.abs(runs.history.f[:, 0] - f)
+        return cls(f, violation, feasible, getattr(runs, "maximize", False), progress)
 
     @property
     def sign(self) -> int:
