@@ -100,14 +100,20 @@ def test_the_precision_is_the_calls_own(corner, quick, assert_same_runs, x64, dt
     assert_same_runs(result, quick(corner(lower=[0.7, -4]), dtype=dtype, x0=[0.7, 0]))
 
 
-def test_a_callback_keeps_every_digit_and_the_setting_comes_back(quick):
-    def objective(x):
-        shape = jax.ShapeDtypeStruct((), x.dtype)
-        return jax.pure_callback(lambda x: np.asarray(x)[..., 0] / 3, shape, x, vmap_method="expand_dims")
+def test_a_callback_keeps_every_digit_and_no_other_thread_changes_its_precision(quick, tmp_path):
+    elsewhere = set()
 
-    result = quick(Problem(objective, [0.1], [0.7]), seeds=2)
-    assert result.f.tolist() == (result.x[:, 0] / 3).tolist()
-    assert jnp.zeros(1).dtype == np.float32
+    def third(x):
+        elsewhere.add(jax.enable_x64.get_global())
+        return np.asarray(x)[..., 0] / 3
+
+    def objective(x):
+        return jax.pure_callback(third, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="expand_dims")
+
+    for _ in range(2):  # the second call checks the stored points
+        result = quick(Problem(objective, [0.1], [0.7]), seeds=2, checkpoint=tmp_path / "job")
+        assert result.f.tolist() == (result.x[:, 0] / 3).tolist()
+    assert elsewhere == {False}
 
 
 def precision_warnings(problem, tmp_path, **options):

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import stat
 import sys
 import weakref
@@ -19,6 +20,7 @@ from umoea_jax import Problem, minimize, paper
 from umoea_jax.backend import cache, compiler
 from umoea_jax.backend.programs import on_host
 from umoea_jax.members import DE
+from umoea_jax.results.files import source_files
 
 
 def test_a_run_is_the_same_alone_and_in_any_row_of_a_block(assert_same_runs):
@@ -54,12 +56,15 @@ def test_an_edit_compiles_only_the_problem(corner, quick, compilations, monkeypa
     np.testing.assert_allclose(result.best.x, 2 / 8.125, atol=0.01)
 
 
-def test_the_budget_and_not_the_seeds_decide_what_is_compiled_whole(corner, quick, lean, compilations):
+def test_the_budget_and_not_the_seeds_decide_what_is_compiled_whole(
+    corner, quick, lean, compilations, monkeypatch
+):
     quick(corner(), seeds=1)
     compilations.clear()
     for _ in range(2):
         quick(corner(), seeds=500, max_evals=499_999, target=3)
     assert not compilations
+    monkeypatch.setenv("UMOEA_CACHE_DIR", "")
     problem = corner(objective=lambda x, p: jnp.sum((x - p) ** 4))
     minimize(problem, algorithm=lean, seeds=1, max_evals=500_000, target=3)
     assert "jit(_loop)" in [entry["fun_name"] for entry in compilations]
@@ -134,6 +139,49 @@ def test_a_flag_that_changes_the_code_is_part_of_the_key(folder, compilations, r
     assert [is_compiled(), is_compiled()] == [True, False]
     request.getfixturevalue("optimised")
     assert is_compiled()
+
+
+@pytest.mark.parametrize("name", ["jax_random_seed_offset", "jax_softmax_custom_jvp"])
+def test_a_setting_by_which_jax_keys_its_traces_is_part_of_the_key(folder, in_a_new_process, name):
+    in_a_new_process()
+    usual = jax.config.values[name]
+    jax.config.update(name, type(usual)(not usual))
+    try:
+        assert in_a_new_process()
+    finally:
+        jax.config.update(name, usual)
+    jax.make_user_context()  # as a library does when it is imported
+    in_a_new_process()
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_programs_outlive_an_edit_of_comments_and_docstrings_alone(folder, in_a_new_process, monkeypatch):
+    def is_compiled_with(source):
+        monkeypatch.setattr(cache, "_SOURCE", (source,))
+        return in_a_new_process()
+
+    assert is_compiled_with(b"def step(x):\n    return x + 1\n")
+    assert not is_compiled_with(b'"""Steps."""\ndef step(x):\n    """One."""\n    return (x + 1)  # up\n')
+    assert is_compiled_with(b"def step(x):\n    return x + 1.0\n")
+
+
+def test_the_source_that_a_key_leaves_out_makes_no_program():
+    for name, text in source_files().items():
+        assert text in cache._SOURCE or not re.search(rb"Recipe|on_numpy|compiler\.build", text), name
+
+
+def test_data_may_move_between_a_closure_and_args(quick):
+    first, second = np.linspace(0, 1, 23), np.linspace(1, 2, 23)
+
+    def misfit(x, a, b):
+        return jnp.mean((x[0] - a) ** 2) + jnp.mean((x[1] - b) ** 2)
+
+    for problem in (
+        Problem(lambda x, both: misfit(x, *both), [-4, -4], 4, args=(first, second)),
+        Problem(lambda x, b: misfit(x, first, b), [-4, -4], 4, args=second),
+        Problem(lambda x: misfit(x, first, second), [-4, -4], 4),
+    ):
+        np.testing.assert_allclose(quick(problem, seeds=1).best.x, [0.5, 1.5], atol=0.01)
 
 
 def test_programs_that_jax_had_cached_itself_load_from_our_cache(start_python):
@@ -265,10 +313,15 @@ def test_programs_are_let_go_before_the_mappings_run_out(start_python):
             assert program(np.ones(9, np.float32))[0] == k
             return memory.share_of_mappings()
 
+        traces = []
+        own = jax.jit(lambda x: traces.append(x))
+        own(1)
         shares = [build(k) for k in range(20)]
         assert shares[-1] > shares[9]
         compiler._MOST_MAPPINGS = shares[9]
         assert max(build(k) for k in range(20, 50)) < shares[-1]
+        own(1)
+        assert len(traces) == 1  # the user's own programs are left alone
         """,
         UMOEA_CACHE_DIR="",
     )

@@ -49,7 +49,7 @@ class Recipe:
     effort: int | None = None
 
     def lower(self) -> Lowered:
-        return jax.jit(self.function, donate_argnums=self.in_place).lower(*self.shapes())
+        return jax_internals.lower(self.function, self.shapes(), self.in_place)
 
 
 def find(recipe: Recipe) -> Compiled | None:
@@ -82,7 +82,7 @@ def build(recipes: Sequence[Recipe]) -> list[Compiled]:
 def _make_room() -> None:
     """XLA aborts the process when it runs out of memory mappings, of which a program can take thousands.
 
-    JAX's own caches hold on to the programs that are dropped here, so they must go too.
+    Only our own programs are dropped. JAX's caches let go of them once their functions are collected.
     """
     if not _has_grown.is_set():
         return
@@ -90,7 +90,6 @@ def _make_room() -> None:
     if memory.share_of_mappings() > _MOST_MAPPINGS:
         with _lock:
             _kept.clear()
-        jax.clear_caches()
         gc.collect()
 
 

@@ -1,9 +1,6 @@
 """Whether a device can work in float64, and what that costs there."""
 
 import logging
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 
 import jax
@@ -48,20 +45,3 @@ def _mention_float32(kind: str) -> None:
         "tolerances under about 1e-6 cannot be met. (Said once.)",
         kind,
     )
-
-
-_switching = threading.Lock()
-_found: list[bool] = []  # the setting before each solve that is under way
-
-
-@contextmanager
-def float64_in_all_threads() -> Iterator[None]:
-    """Of solves in several threads, the last to end puts back what the first one found."""
-    with _switching:
-        _found.append(jax.enable_x64.get_global())
-        jax.config.update("jax_enable_x64", True)
-    try:
-        yield
-    finally:
-        with _switching:
-            jax.config.update("jax_enable_x64", _found.pop())

@@ -17,7 +17,7 @@ from problems_jax import Problem
 from umoea_jax.results.progress import Progress
 from umoea_jax.search.model import Data, Model
 from umoea_jax.search.outcome import Outcome
-from umoea_jax.support.jax_internals import copied
+from umoea_jax.support.jax_internals import copied, fresh_conversions
 from umoea_jax.support.types import Numbers
 
 HostRow = Float[np.ndarray, " 1+m"]  # f, g and h at one point
@@ -92,6 +92,7 @@ def gives_stored_values(evaluate: Evaluate, stored: Sequence[StoredCall], most_c
     return has_agreed
 
 
+@fresh_conversions()
 def doubt_about(model: Model, data: Data, outcome: Outcome) -> str:
     """Why the user's own functions cannot confirm a run's answer, or "". Call it in the model's precision.
 

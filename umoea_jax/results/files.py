@@ -116,10 +116,16 @@ def _sync_folder(folder: Path) -> None:
 
 
 @cache
+def source_files() -> dict[str, bytes]:
+    """The source of both packages by path, such as "umoea_jax/api/run.py", as it was when first asked for."""
+    root = Path(__file__).parents[2]
+    paths = [
+        path for package in ("umoea_jax", "problems_jax") for path in sorted((root / package).rglob("*.py"))
+    ]
+    return {path.relative_to(root).as_posix(): path.read_bytes() for path in paths}
+
+
+@cache
 def source_hash() -> bytes:
     """A version number would miss a change in a checkout."""
-    digest = hashlib.sha256()
-    for package in ("umoea_jax", "problems_jax"):
-        for path in sorted((Path(__file__).parents[2] / package).rglob("*.py")):
-            digest.update(path.read_bytes())
-    return digest.digest()
+    return hashlib.sha256(b"".join(source_files().values())).digest()

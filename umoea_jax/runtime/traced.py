@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from functools import cache, lru_cache
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, cached_property, lru_cache
 
 import jax
 import jax.numpy as jnp
 import joblib
 import numpy as np
+from jax.stages import Compiled
 
 from umoea_jax.backend import memory
 from umoea_jax.backend.clock import Clock
-from umoea_jax.backend.devices import float64_in_all_threads
-from umoea_jax.backend.programs import Programs, on_host
+from umoea_jax.backend.programs import Programs, on_host, placed
 from umoea_jax.evaluation.recorder import Recorder
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.protocol import Asking
@@ -32,7 +32,7 @@ from umoea_jax.search.questions import AskValues, Question
 from umoea_jax.search.solver import search_for
 from umoea_jax.search.state import OVER, Inputs
 from umoea_jax.search.timetable import Timetable
-from umoea_jax.support.jax_internals import is_key
+from umoea_jax.support.jax_internals import compile_afresh, inline_device, is_key, lower
 from umoea_jax.support.packing import Packed
 from umoea_jax.support.precision import warn_of_float32
 from umoea_jax.support.types import Numbers
@@ -90,18 +90,14 @@ class TracedRunner:
 
     def resume(self, file: Checkpoint) -> tuple[dict[int, Progress], Save]:
         known = file.load()
-        if not file.is_recognised or self.model.description.calls_back:
-            with self.setting():
-                if not gives_stored_values(self._evaluate, stored_calls(known), _STORED_POINTS):
-                    raise file.refusal("functions")
+        needs_check = not file.is_recognised or self.model.description.calls_back
+        if needs_check and not gives_stored_values(self._evaluate, stored_calls(known), _STORED_POINTS):
+            raise file.refusal("functions")
         return known, file.save
 
-    @contextmanager
-    def setting(self) -> Iterator[None]:
-        """Callbacks to Python run on XLA's threads, which see only the global precision and would round."""
-        calls_back = self.machine.dtype == np.float64 and self.model.description.calls_back
-        with float64_in_all_threads() if calls_back else nullcontext():
-            yield
+    def setting(self) -> AbstractContextManager[None]:
+        """A JAX problem needs nothing to be set up around its runs."""
+        return nullcontext()
 
     @contextmanager
     def precision(self) -> Iterator[None]:
@@ -152,7 +148,13 @@ class TracedRunner:
         data = self.data(self.job.instance(run))
         if data.key is not None:
             data = data._replace(key=self._draws.integers(2**32, size=2, dtype=np.uint32))
-        return np.asarray(self.model.values(data, jnp.asarray(point)))
+        return np.asarray(self._values(*jax.device_put(jax.device_get((data, point)), on_host())))
+
+    @cached_property
+    def _values(self) -> Compiled:
+        """The program that gives f, g and h at one point, for checking a checkpoint."""
+        shapes = jax.tree.map(placed, (self.model.shapes, self.model.point))
+        return compile_afresh(lower(self.model.values, shapes), inline_device(), effort=0)
 
     def _data_on_host(self, instances: tuple[int, ...]) -> Data:
         """For a block of runs of these instances."""

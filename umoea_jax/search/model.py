@@ -22,7 +22,8 @@ from umoea_jax.support.precision import was_rounded
 from umoea_jax.support.types import Jacobian, Numbers, Point
 
 _USE_BLACK_BOX = (
-    "Write the functions with jax.numpy (jnp.where for an if), or state the problem with "
+    "Write the functions with jax.numpy (jnp.where for an if, and jnp.asarray(table)[i] to index a list or a "
+    "NumPy array by a variable or a label), or state the problem with "
     "Problem.black_box(...), which takes NumPy, SciPy or any other code."
 )
 
@@ -60,9 +61,12 @@ class Model:
             raise TypeError("a black box cannot run inside JAX; solve it with minimize or Optimizer")
         point = jax.ShapeDtypeStruct((problem.dim,), dtype)
         problem, trace = _trace(problem, point)
-        if not trace.may_have_own_rules or is_traced(trace.constants):
+        if not trace.may_have_own_rules:
             return cls(problem, point, trace.detached(), trace)
-        detached, derived = _remembered(trace.spelled(*problem.functions))
+        mapped = 1 + problem.noisy  # a search maps over x, and over the key
+        if is_traced(trace.constants):
+            return cls(problem, point, trace.detached().batchable(mapped), trace)
+        detached, derived = _remembered(trace.spelled(*problem.functions), mapped)
         return cls(problem, point, detached, trace, derived)
 
     @property
@@ -138,11 +142,15 @@ class Model:
         return self.trace.description
 
     def identity(self, mode: str) -> Hashable:
-        """Equal for problems whose values and derivatives compile to the same, whatever their data."""
+        """Equal for problems whose values and derivatives compile to the same, whatever their data.
+
+        A lowering takes a flat list of arrays, so it does not show which of them are `args`. A program does.
+        """
+        arguments = repr(jax.tree.map(lambda array: jax.typeof(array).str_short(), self.data))
         derivatives = filter(
             None, (self.derived.get(("jacobian", mode)), self.derived.get(("hessian", mode)))
         )
-        return self.description, mode, *(traced.whole_description for traced in derivatives)
+        return self.description, arguments, mode, *(traced.whole_description for traced in derivatives)
 
     @property
     def fingerprint(self) -> str:
@@ -176,9 +184,9 @@ class Model:
 
 
 @lru_cache(maxsize=4)
-def _remembered(spelled: Spelled) -> tuple[Trace, dict[Hashable, Any]]:
+def _remembered(spelled: Spelled, mapped: int) -> tuple[Trace, dict[Hashable, Any]]:
     """Tracing the derivatives of a differential equation's solver takes longer than a small solve."""
-    return spelled.trace.detached(), {}
+    return spelled.trace.detached().batchable(mapped), {}
 
 
 def joined(values: Sequence[Array]) -> Float[Array, " 1+m"]:

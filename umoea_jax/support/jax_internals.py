@@ -6,6 +6,7 @@ A new JAX should break nothing outside this file. Whatever is here only for spee
 from __future__ import annotations
 
 import hashlib
+import importlib
 import math
 import os
 import pickle
@@ -13,9 +14,9 @@ import platform
 import re
 import sys
 import threading
-import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
@@ -25,9 +26,7 @@ import jax
 import jaxlib
 import numpy as np
 from jax import Array
-from jax._src import config as jax_config
-from jax._src import dtypes as jax_dtypes
-from jax._src.literals import TypedNdArray
+from jax.custom_derivatives import SymbolicZero
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, jaxprs_in_params, primitives
@@ -47,35 +46,62 @@ _PRIVATE = object()
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _ONE_CLASS = issubclass(ClosedJaxpr, Jaxpr)  # from JAX 0.11 on, a jaxpr holds its constants
 
-# NumPy's arrays in two precisions
+
+def _private(module: str, name: str, fallback: Any = None) -> Any:
+    """A name from one of JAX's private modules, or the fallback if this JAX has moved or renamed it."""
+    try:
+        return getattr(importlib.import_module(f"jax._src.{module}"), name)
+    except (ImportError, AttributeError):
+        return fallback
+
+
+# NumPy's arrays
 #
-# JAX remembers what it made of a NumPy array for as long as any trace holds that, but not in which precision.
-# Data that a float32 `jit` had seen would reach a float64 solve rounded, or raise, and the other way round.
+# JAX remembers what it made of a NumPy array for as long as any trace holds that, whatever the precision was
+# and whatever has been written into the array since. Data that a float32 `jit` had seen would reach a float64
+# solve rounded, and a buffer that was filled again would reach a float32 solve with its old numbers.
 
-_converted: dict[tuple[int, bool], tuple[weakref.ref[np.ndarray], weakref.ref[np.ndarray]]] = {}
-
-
-def _convert(array: np.ndarray) -> np.ndarray:
-    """Once for each precision, so that an array is one constant of a trace however often it is used."""
-    key = id(array), jax.enable_x64.value
-    found = _converted[key][1]() if key in _converted else None
-    if found is None:
-        jax_dtypes.check_valid_dtype(array.dtype)
-        found = TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
-        _converted[key] = weakref.ref(array, partial(_converted.pop, key)), weakref.ref(found)
-    return found
+_jax_convert = _private("dtypes", "canonicalize_value")
+# By the array's id and the precision. The array is kept with its conversion, so that its id stays its own.
+_conversions: ContextVar[dict[tuple[int, bool], tuple[np.ndarray, object]]] = ContextVar("conversions")
+_converting: list[None] = []  # an entry for each `fresh_conversions` that is under way, in any thread
+_swapping = threading.Lock()
 
 
-def _confuses_precisions() -> bool:
-    array = np.zeros(1)
-    with jax.enable_x64(False):
-        narrow = jax_dtypes.canonicalize_value(array)
-    with jax.enable_x64(True):
-        return jax_dtypes.canonicalize_value(array) is narrow
+@contextmanager
+def fresh_conversions() -> Iterator[None]:
+    """Within it, this thread converts each NumPy array anew, once, and shares the result with nothing else.
+
+    JAX has no setting for that, so its function is wrapped until the last thread has left. For any other
+    thread the wrapper only passes the call on.
+    """
+    if _jax_convert is None:
+        yield
+        return
+    dtypes: Any = sys.modules["jax._src.dtypes"]
+    outer = _conversions.set({})
+    with _swapping:
+        _converting.append(None)
+        dtypes.canonicalize_value = _convert
+    try:
+        yield
+    finally:
+        _conversions.reset(outer)
+        with _swapping:
+            _converting.pop()
+            if not _converting:
+                dtypes.canonicalize_value = _jax_convert
 
 
-if _confuses_precisions():
-    jax_dtypes.register_canonicalize_value_handler(np.ndarray, _convert)
+def _convert(value: object) -> object:
+    is_unconverted = isinstance(value, np.ndarray) and not hasattr(value, "aval")
+    if not is_unconverted or (known := _conversions.get(None)) is None:
+        return _jax_convert(value)
+    array: Any = value
+    if (key := (id(array), jax.enable_x64.value)) not in known:
+        known[key] = array, _jax_convert(array.view())  # JAX has never seen the view
+    return known[key][1]
+
 
 # Traces
 
@@ -111,7 +137,8 @@ class Trace:
     @classmethod
     def of(cls, function: Callable[..., object], *arguments: object) -> Trace:
         # A GPU's default keeps 10 bits of a float32 product, which no constraint could be met with.
-        with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        precision = jax.config.jax_default_matmul_precision or "highest"
+        with jax.default_matmul_precision(precision), fresh_conversions():
             closed, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return cls(_opened(closed), list(closed.consts), outputs)
 
@@ -127,6 +154,22 @@ class Trace:
             inlined = replace(self, _jaxpr=_with_calls_inlined(self._jaxpr))
             trace = Trace.of(partial(inlined.replay, self.constants), *_shapes(self._jaxpr.invars))
         return replace(trace.without_constants(), constants=list(map(copied, trace.constants)))
+
+    def batchable(self, mapped: int) -> Trace:
+        """The same function, such that `vmap` can map over its last `mapped` arguments.
+
+        If an operation has no batching rule, as a product with a CSR matrix has none, then `vmap` of the
+        new trace is a loop. JAX differentiates that in forward mode alone.
+        """
+        shapes = _shapes(self._jaxpr.invars)
+        axes = [None] * (len(shapes) - mapped) + [0] * mapped
+        pairs = [jax.ShapeDtypeStruct((2, *shape.shape), shape.dtype) for shape in shapes[-mapped:]]
+        with suppress(Exception):  # what JAX raises for a missing rule varies with the primitive
+            Trace.of(jax.vmap(partial(self.replay, self.constants), axes), *shapes[:-mapped], *pairs)
+            return self
+        count = len(self.constants)
+        looped = _one_by_one(lambda *inputs: self.replay(inputs[:count], *inputs[count:]))
+        return Trace.of(partial(looped, *self.constants), *shapes).detached()
 
     def without_reverse_rules(self) -> Trace:
         """Each `custom_vjp` is its plain function, which forward mode may then enter."""
@@ -344,6 +387,31 @@ def _with_calls_inlined(jaxpr: Jaxpr) -> Jaxpr:
     return jaxpr.replace(eqns=[s.replace(primitive=call) if _hides_constants(s) else s for s in jaxpr.eqns])
 
 
+def _one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of arrays whose `vmap` is a loop, and so is that of its forward derivatives of any order."""
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[T, T]:
+        moved = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        count = len(primals)
+
+        def with_tangents(*inputs: Array) -> tuple[T, T]:
+            def of_moved(values: dict[int, Array]) -> T:
+                return function(*(values.get(place, inputs[place]) for place in range(count)))
+
+            at, along = (
+                {place: inputs[place] for place in moved},
+                dict(zip(moved, inputs[count:], strict=True)),
+            )
+            return jax.jvp(of_moved, [at], [along])
+
+        return _one_by_one(with_tangents)(*primals, *(tangents[place] for place in moved))
+
+    # The derivative of a `sequential_vmap` would map the tangents with a plain `vmap`.
+    looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))
+    looped.defjvp(rule, symbolic_zeros=True)
+    return looped
+
+
 def _has_users_rule(step: JaxprEqn) -> bool:
     """A library may lend a wrapper for rules, so the step's caller must be a library too."""
     if not re.search("custom_|hi_primitive", step.primitive.name):
@@ -435,8 +503,9 @@ def _narrows(equation: JaxprEqn) -> bool:
 # Kernels
 
 # Where the attribute for a single kernel is misused XLA aborts the process, so only tested releases get it.
-# In 0.11 a kernel cannot hold a scatter, which every solve has.
 KNOWN_XLA = jaxlib.__version__ in ("0.10.2", "0.12.1", "0.12.2")
+# These were tested too, and must do without: in 0.11 a kernel cannot hold a scatter, which every solve has.
+UNFIT_XLA = jaxlib.__version__.startswith("0.11.")
 # 0.10 aborts if a kernel's result turns out constant, as the slope of x[0] does, unless a call hides it.
 TAKES_CONSTANT_KERNELS = not jaxlib.__version__.startswith("0.10.")
 
@@ -546,17 +615,53 @@ def _accepted(options: dict[str, str | int]) -> bool:
 
 # Programs on disk
 
-# JAX's settings that change what a function compiles to.
+# JAX keys its own traces on a list of its settings. These are the compiler's, which that list lacks, and
+# the ones that matter most, in case a release of JAX hides the list.
 _SETTINGS = """
     enable_x64 default_matmul_precision default_prng_impl threefry_partitionable disable_most_optimizations
     exec_time_optimization_effort optimization_level numpy_dtype_promotion numpy_rank_promotion
+    cpu_flush_subnormals random_seed_offset
 """
 
 
-def settings() -> tuple[object, ...]:
-    """Their values in this thread. Some are flags, which are no attributes of `jax.config`."""
-    values = jax.config.values
-    return tuple(values.get(f"jax_{name}") for name in _SETTINGS.split())
+def settings() -> tuple[tuple[str, str], ...]:
+    """JAX's settings that can change a program, with their values in this thread, as text."""
+    values = jax.config.values  # some are flags, which are no attributes of `jax.config`
+    return tuple((name, repr(values.get(name))) for name in _setting_names())
+
+
+@cache
+def _setting_names() -> list[str]:
+    """JAX's list also names contexts that are no settings, and that grow in number as libraries are imported.
+
+    Those are left out, and so is the default device, since a program's key has its own devices.
+    """
+    names = {f"jax_{name}" for name in _SETTINGS.split()}
+    with suppress(NotImplementedError):  # an older jaxlib has no such list
+        names.update(_private("config", "trace_context_names", tuple)())
+    return sorted(names & jax.config.values.keys() - {"jax_default_device"})
+
+
+def lower(function: Callable[..., object], shapes: Sequence[object], in_place: Sequence[int] = ()) -> Lowered:
+    """A program that is ready to compile, and whose callbacks to Python keep the present precision.
+
+    XLA may run a callback on one of its own threads, which would see only JAX's global precision.
+    """
+    with fresh_conversions():
+        lowered = jax.jit(function, donate_argnums=in_place).lower(*shapes)
+    x64 = jax.enable_x64.value
+    with suppress(AttributeError, KeyError):
+        arguments = lowered._lowering.compile_args
+        arguments["host_callbacks"] = [
+            partial(_in_precision, x64, callback) if callable(callback) else callback
+            for callback in arguments["host_callbacks"]
+        ]
+    return lowered
+
+
+def _in_precision(x64: bool, callback: Callable[..., T], *arguments: object) -> T:
+    with jax.enable_x64(x64):
+        return callback(*arguments)
 
 
 def compile_afresh(lowered: Lowered, device: jax.Device, effort: int | None) -> Compiled:
@@ -564,7 +669,7 @@ def compile_afresh(lowered: Lowered, device: jax.Device, effort: int | None) -> 
     options = options_for(device)
     if effort is not None:
         options = options | {"xla_backend_optimization_level": effort}
-    with jax_config.enable_compilation_cache(False):
+    with _private("config", "enable_compilation_cache", nullcontext)(False):
         return lowered.compile(options)
 
 
@@ -626,12 +731,7 @@ class KeyValueStore(Protocol):
 
 def coordinator_store() -> KeyValueStore | None:
     """None if this JAX keeps it elsewhere."""
-    try:
-        from jax._src.distributed import global_state
-
-        return global_state.client
-    except (ImportError, AttributeError):
-        return None
+    return getattr(_private("distributed", "global_state"), "client", None)
 
 
 def gather_by_collective(array: np.ndarray) -> np.ndarray:
