@@ -394,7 +394,7 @@ def _one_by_one(function: Callable[..., T]) -> Callable[..., T]:
         moved = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         count = len(primals)
 
-        def with_tangents(*inputs: Array) -> tuple[T, T]:
+        def change(*inputs: Array) -> T:
             def of_moved(values: dict[int, Array]) -> T:
                 return function(*(values.get(place, inputs[place]) for place in range(count)))
 
@@ -402,9 +402,9 @@ def _one_by_one(function: Callable[..., T]) -> Callable[..., T]:
                 {place: inputs[place] for place in moved},
                 dict(zip(moved, inputs[count:], strict=True)),
             )
-            return jax.jvp(of_moved, [at], [along])
+            return jax.jvp(of_moved, [at], [along])[1]
 
-        return _one_by_one(with_tangents)(*primals, *(tangents[place] for place in moved))
+        return looped(*primals), _one_by_one(change)(*primals, *(tangents[place] for place in moved))
 
     # The derivative of a `sequential_vmap` would map the tangents with a plain `vmap`.
     looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(function))

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 from umoea_jax import Problem, Result, studies
 from umoea_jax.studies import External
@@ -141,6 +141,7 @@ def by_a_closure(held):
 class Visitor:
     start: float
     calls: list = field(default_factory=list)
+    prior: object = field(default_factory=stats.norm)
 
     def __call__(self, problem, seed, max_evals):
         self.calls.append(seed)
@@ -170,9 +171,10 @@ def test_stored_runs_go_by_all_that_the_optimiser_holds(corner, tmp_path, starti
     assert Result.load(earlier).best.f == 8
 
 
-def test_an_optimisers_own_log_is_no_option(corner, tmp_path):
+def test_an_optimisers_own_log_and_numpys_generator_are_no_options(corner, tmp_path):
     visitor = Visitor(0.0)
     for _ in range(3):
+        visitor.prior.rvs()  # from NumPy's own generator
         solved(External("mine", visitor), corner(kind=Problem.black_box), out=tmp_path, runs=2)
     assert visitor.calls == [0, 1]
 

@@ -22,7 +22,7 @@ import numpy as np
 from umoea_jax.support.jax_internals import digest_of
 
 Holdings = dict[str, str]  # digests by path, such as "solve.options.n"
-Parts = list[tuple[str, object]]  # each with its step in the path, or "" if it shares its owner's digest
+_Held = list[tuple[str, object]]  # each with its step in the path, or "" if it shares its owner's digest
 
 _MOST_NAMED = 100  # the entries of a larger dict are data, and share one digest
 _OURS = ("umoea_jax", "problems_jax")
@@ -59,11 +59,16 @@ def changed(before: Holdings, after: Holdings) -> list[str]:
     return sorted(path for path in before.keys() & after.keys() if before[path] != after[path])
 
 
-def _opened(value: Any) -> tuple[str, Parts]:
+def _opened(value: Any) -> tuple[str, _Held]:
     """A text for the value itself, and the objects that it holds."""
     match value:
         case np.ndarray() if value.dtype.hasobject:
             return str(value.shape), [("", value.tolist())]
+        case np.random.RandomState() if value is getattr(np.random.rand, "__self__", None):
+            return (
+                "NumPy's own generator",
+                [],
+            )  # it differs in each process, and SciPy's distributions hold it
         case np.generic():
             return repr(value), []
         case np.ndarray() | jax.Array():
@@ -100,7 +105,7 @@ def _opened(value: Any) -> tuple[str, Parts]:
     return "object", [("class", type(value)), *_object_parts(value)]
 
 
-def _numbered(items: tuple[object, ...]) -> Parts:
+def _numbered(items: tuple[object, ...]) -> _Held:
     return [(str(place), item) for place, item in enumerate(items)]
 
 
@@ -134,7 +139,7 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(inner)
 
 
-def _class_parts(kind: type) -> Parts:
+def _class_parts(kind: type) -> _Held:
     """Its methods and its settings, without what Python itself keeps in a class."""
     return [
         (name, part)
@@ -143,7 +148,7 @@ def _class_parts(kind: type) -> Parts:
     ]
 
 
-def _object_parts(value: Any) -> Parts:
+def _object_parts(value: Any) -> _Held:
     """What pickling would keep of it, or else its attributes. Some, such as an open file, show nothing."""
     with suppress(Exception):  # an object's own methods may raise anything
         if hasattr(type(value), "__get__") and hasattr(value, "__wrapped__"):  # as by `jit` or `lru_cache`
@@ -151,8 +156,8 @@ def _object_parts(value: Any) -> Parts:
         reduced = value.__reduce_ex__(4)
         if isinstance(reduced, str):
             return [("", reduced)]
-        _, arguments, state, *items = [*reduced, None]
-        return [("new", arguments), ("", state), *(("", list(own)) for own in items[:2] if own)]
+        state, items = reduced[2:3], [list(own) for own in reduced[3:5] if own]
+        return [("new", reduced[1]), *(("", part) for part in [*state, *items])]
     return [("", getattr(value, "__dict__", None))]
 
 
