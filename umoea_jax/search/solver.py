@@ -23,7 +23,7 @@ from umoea_jax.search.patience import PatienceOption
 from umoea_jax.search.request import Request
 from umoea_jax.search.state import Inputs
 from umoea_jax.search.timetable import Timetable
-from umoea_jax.support.jax_internals import OWN_SEARCH, is_key
+from umoea_jax.support.jax_internals import OWN_SEARCH, fresh_conversions, is_key
 from umoea_jax.support.masking import in_any_run
 from umoea_jax.support.settings import numbers_in
 from umoea_jax.support.types import Flag, Numbers
@@ -166,7 +166,8 @@ class Solver:
 
     def _jitted(self, function: Callable[[Any, Any], Any]) -> Callable[[Any], Any]:
         def call(data: Data, argument: Any) -> Any:
-            return function(self._model.asked(self._mode, self._search.has_hessian, data), argument)
+            with fresh_conversions():
+                return function(self._model.asked(self._mode, self._search.has_hessian, data), argument)
 
         call.__name__ = OWN_SEARCH
         return partial(jax.jit(call), self._model.data)

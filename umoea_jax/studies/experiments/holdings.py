@@ -7,6 +7,7 @@ function without its code, it differs between processes, and it cannot say which
 from __future__ import annotations
 
 import hashlib
+import pickle
 import sys
 import sysconfig
 from collections import defaultdict, deque
@@ -69,6 +70,8 @@ def _opened(value: Any) -> tuple[str, _Held]:
                 "NumPy's own generator",
                 [],
             )  # it differs in each process, and SciPy's distributions hold it
+        case np.random.RandomState() | np.random.Generator():  # as a whole, which any draw changes
+            return repr(pickle.dumps(value)), []
         case np.generic():
             return repr(value), []
         case np.ndarray() | jax.Array():
