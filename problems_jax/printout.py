@@ -33,7 +33,7 @@ def _variables(problem: Problem) -> list[str]:
     variables = problem.variables
     try:
         lower, upper = (np.asarray(bound, float) for bound in problem.flat_bounds)
-        ranges = [f"[{low:g}, {high:g}]" for low, high in zip(lower, upper, strict=True)]
+        ranges = list(map(_range, lower.tolist(), upper.tolist()))
     except (TypeError, ValueError):  # JAX puts tracers and placeholders in a pytree's leaves
         ranges = ["its bounds"] * variables.dim
     for position in variables.integer:
@@ -44,6 +44,13 @@ def _variables(problem: Problem) -> list[str]:
         ranges[position] = f"{{{', '.join(options)}}}"
     names = variables.names
     return [f"{names[i]} in {ranges[i]}" for i in variables.as_written]
+
+
+def _range(lower: float, upper: float) -> str:
+    """Two bounds, with a digit more for each that they share."""
+    ratio = abs(lower) / (upper - lower) if 0 < upper - lower < np.inf else 1
+    digits = min(17, 6 + int(np.log10(max(1, ratio))))
+    return f"[{lower:.{digits}g}, {upper:.{digits}g}]"
 
 
 def _constraints(problem: Problem) -> list[str]:

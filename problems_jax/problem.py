@@ -86,7 +86,7 @@ class Problem:
         choices: allowed values by a variable's name or index, as in `{"gauge": [1.0, 1.6, 2.5]}`. Text
             makes labels, which have no order and need no bounds; a traced function gets a label's index.
         eq_tol: a band around zero that an equality may use: one number, or one for each equality. If it is
-            not given, a millionth of the equality's own terms is feasible, and the polish aims at h = 0.
+            not given, an equality is met where a negligible step was seen to remove it.
         name: a label for printouts.
         maximize: whether a larger f is better.
         like: any pytree, such as an Equinox module. Its floating-point arrays are the variables, and x is

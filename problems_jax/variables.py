@@ -360,7 +360,7 @@ class Variables:
         def refuse(bad: Bool[np.ndarray, " D"], why: str) -> None:
             if bad.any():
                 i = int(np.argmax(bad))
-                raise ValueError(f"{self.names[i]} has bounds [{lower[i]:g}, {upper[i]:g}]: {why}")
+                raise ValueError(f"{self.names[i]} has bounds [{lower[i]:.15g}, {upper[i]:.15g}]: {why}")
 
         refuse(np.isnan(lower) | np.isnan(upper), "a bound is NaN; give it a number, or None for no bound")
         refuse(lower > upper, "they are crossed (lower is above upper); swap them")

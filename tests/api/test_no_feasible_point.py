@@ -41,9 +41,10 @@ def drawn(family, seed, kind, has_roots=False):
     # The gap is well above what the variables' last bits are worth, and may be far below a millionth.
     rounding = max(np.max(np.spacing(np.abs(origin) + size) / size), 1e-11)
     least = 10 * rounding**power if family == "cusp" else 100 * rounding
-    least += 1e-5 * (family in ("concentric", "jump"))  # less than a negligible step would change
+    if family in ("concentric", "jump"):  # these pass for roots if a negligible step could change as much
+        least = 1e-4 + 10 * least
     gap = least * (0.1 / least) ** rng.uniform(0, 0.5) if least < 0.1 else least
-    gap = {"bowl": -0.1, "cusp": -0.6}.get(family, 0.0) if has_roots else gap
+    gap = {"bowl": -0.1, "cusp": -(0.2**power)}.get(family, 0.0) if has_roots else gap
     given = np.array(FAMILIES.index(family)), origin, size, 10 ** rng.uniform(-9, 9, 3), direction, power, gap
     return kind(equalities, origin, origin + size, args=given)
 

@@ -186,3 +186,4 @@ def test_a_table_shows_the_digits_that_matter(origin):
         assert float(str(table).split()[-1]) - origin == pytest.approx(0.2437, abs=1e-5)
         assert table["x[0]"] == [result.best.x[0]]
     assert "active   no constraint or bound" in str(result)
+    assert f"[{origin:.12g}, {origin + 0.5:.12g}]" in repr(problem)

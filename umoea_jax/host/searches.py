@@ -231,9 +231,8 @@ class FewCallsSearch(_ArchivedSearch):
             rng = np.random.default_rng([*inputs.key.tolist(), len(archive)])
             if len(earlier.points):
                 archive.add(earlier.points, earlier.values.astype(np.float64))
-            multistart = Multistart(
-                archive, request.max_evals + len(earlier.points), float(np.finfo(request.dtype).eps), rng
-            )
+            evals, eps = request.max_evals + len(earlier.points), float(np.finfo(request.dtype).eps)
+            multistart = Multistart(archive, evals, request.target, eps, rng)
             return multistart.search(given_points(inputs))
 
         super().__init__(request, inputs, sizes, search)
@@ -252,9 +251,8 @@ class FewCallsSearch(_ArchivedSearch):
         archive = self.archive
         if not archive.rules.exact:
             return HostLedger(self._request, self._box, self._n_ineq, *called)
-        return HostLedger(
-            self._request, self._box, self._n_ineq, *called, archive.penalty, archive.proven_bands()
-        )
+        bands = {point.tobytes(): archive.proven_band(place) for place, point in enumerate(archive.points)}
+        return HostLedger(self._request, self._box, self._n_ineq, *called, archive.penalty, bands)
 
 
 class NoisySearch(Search):

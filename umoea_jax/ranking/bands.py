@@ -119,7 +119,7 @@ def of_whole_numbers(changes: AnyArray, terms: AnyArray, dtype: np.dtype) -> Any
 class Neighbourhood(NamedTuple):
     """A point with its constraints, and n other points with theirs. Those that lie far off are passed over.
 
-    For `each_alone`, the point, its constraints and the variables' sizes there may have leading axes.
+    For `each_alone` and `hoped_width`, the point, its constraints and the variables' sizes there may have leading axes.
     """
 
     x: AnyArray
@@ -159,6 +159,17 @@ class Neighbourhood(NamedTuple):
         has_root = xp.any(is_continuous & (xp.sign(c) * self.others_c <= 0), axis=-2)
         width = xp.where(is_continuous, changes / xp.maximum(distance, _STEP), 0).max(-2)
         return Band(xp.maximum(xp.where(has_root, width, 0), rounding), rounding)
+
+    def hoped_width(self) -> AnyArray:
+        """The band that the slopes to the neighbours suggest, even to far ones. It is no evidence.
+
+        A search may steer by it, and look more closely at a point that lies within it.
+        """
+        xp = library((self.x, self.others_c))
+        distance = self._distance(negligible)
+        is_used = (distance <= 10 * _NEAR) & (self._whole_steps() == 0)
+        widths = xp.where(is_used, abs(self._changes()) / xp.maximum(distance, _STEP), 0)
+        return xp.maximum(widths.max(-2), self.each_alone().rounding)
 
     def _can_be_removed_together(self, band: Band, is_equality: np.ndarray) -> AnyArray:
         """Whether some blend of the steps to the neighbours removes all the equalities, by least squares."""

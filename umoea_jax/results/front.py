@@ -11,6 +11,7 @@ from jaxtyping import Float
 from problems_jax import Problem
 from problems_jax.variables import PyTree
 from umoea_jax.results import drawing
+from umoea_jax.results.digits import point_columns
 from umoea_jax.results.table import Table, shown
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Front:
     ) -> None:
         order = np.lexsort(f.T[::-1])
         self._variables = problem.variables
+        self._bounds = problem.flat_bounds
         self._points = points[order]
         self.x: PyTree = problem.variables.present(self._points)
         self.f = f[order]
@@ -58,7 +60,7 @@ class Front:
             A `Table`.
         """
         columns = dict(zip(self._names, self.f.T.tolist(), strict=True))
-        columns |= self._variables.columns(self._points, taken=columns)
+        columns |= point_columns(self._variables, *self._bounds, self._points, taken=columns)
         return Table(list(columns), zip(*columns.values(), strict=True))
 
     def plot(self, ax: Axes | None = None) -> Axes:

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from problems_jax.naming import Parts
 from problems_jax.variables import Variables
 from umoea_jax.results import storage
-from umoea_jax.results.table import Precise
+from umoea_jax.results.digits import point_columns
 from umoea_jax.search.plan import Plan
 from umoea_jax.search.request import Request
-from umoea_jax.support.bounds import is_wide
 
 _MISSING = {"lower": -math.inf, "upper": math.inf}
 
@@ -66,19 +64,9 @@ class Setup:
             record=request.record,
         )
 
-    def columns(self, points: Float[np.ndarray, "n D"], taken: Collection[str] = ()) -> dict[str, list[Any]]:
-        """The points by variable, for people. The digits of each are counted from its range, and not from zero."""
-        lower, upper = np.array(self.lower), np.array(self.upper)
-        most = np.abs(np.nan_to_num(points, posinf=0, neginf=0)).max(0, initial=0).astype(float)
-        with np.errstate(all="ignore"):
-            # Without a range, a date is still told from the next one.
-            ratios = np.where(is_wide(lower, upper), np.minimum(most / 1e3, 1e4), most / (upper - lower))
-        leading = np.log10(np.nan_to_num(ratios, posinf=0).clip(1)).astype(int)
-        columns = self.variables.columns(points, taken)
-        for name, count in zip(columns, leading[list(self.variables.as_written)].tolist(), strict=True):
-            if count:
-                columns[name] = [_precise(v, count) if isinstance(v, float) else v for v in columns[name]]
-        return columns
+    def columns(self, points: np.ndarray, taken: Iterable[str] = ()) -> dict[str, list[Any]]:
+        """The points by variable, with the digits that each needs."""
+        return point_columns(self.variables, self.lower, self.upper, points, taken)
 
     def to_json(self) -> storage.Json:
         """A missing bound is null, since JSON has no infinity."""
@@ -103,9 +91,3 @@ class Setup:
         fields["variables"] = storage.variables_from_json(stored["variables"])
         fields["plan"] = Plan(**stored["plan"]) if stored.get("plan") else None
         return cls(**fields)
-
-
-def _precise(value: float, leading: int) -> Precise:
-    number = Precise(value)
-    number.leading = leading
-    return number

@@ -32,7 +32,12 @@ class Bold(str):
 class Precise(float):
     """A number such as a date, whose `leading` digits say nothing. The forms for people show as many more."""
 
-    leading = 0
+    leading: int
+
+    def __new__(cls, value: float, leading: int = 0) -> "Precise":
+        number = super().__new__(cls, value)
+        number.leading = leading
+        return number
 
 
 @dataclass(frozen=True, init=False, repr=False)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from problems_jax.variables import Variables
 from umoea_jax.host.protocol import Answers, Asking, HostPoints
-from umoea_jax.ranking.bands import Neighbourhood
+from umoea_jax.ranking.bands import Neighbourhood, probing_steps
 from umoea_jax.search.questions import AskValues
 from umoea_jax.search.space import Box
 
@@ -44,6 +44,11 @@ class UnitCube:
         """The neighbourhood of one point with its values, or of several."""
         c, their_c = (array[..., 1:].astype(np.float64) for array in (values, their_values))
         return Neighbourhood(x, c, self._box.sizes(x), others, their_c, self._variables)
+
+    def beside(self, x: np.ndarray, shares: HostPoints) -> HostPoints:
+        """Points that would show a root beside x. Each continuous variable takes a share of a long step."""
+        steps = shares * probing_steps(x, self._box.sizes(x))[0] * ~self._variables.discrete
+        return np.where(steps == 0, x, np.clip(x + steps, *self._box.bounds)).astype(x.dtype)
 
     def decode(self, u: UnitPoints) -> HostPoints:
         x = np.tile((self._lower + self._upper) / 2, (len(u), 1))
@@ -87,7 +92,7 @@ class Archive:
 
     Attributes:
         bands: the allowance of each constraint at each call. Exact equalities that the rules give none
-            are measured by the calls nearby.
+            get the one that the calls nearby suggest.
         ends: the places at which descents came to rest, with whether the models are stationary there.
         penalty: of |h| for exact equalities, in units of f.
         meanwhile: thinking that can be done while the calls of a round are made, or left for later.
@@ -127,28 +132,31 @@ class Archive:
         places = np.arange(len(self) - len(points), len(self))
         for place in places if self.rules.exact and not self.rules.band.any() else ():
             new = self.points[place, None], self.values[place, None]
-            widths = self.cube.around(self.points, self.values, *new).each_alone().width
-            widths[place] = self.cube.around(*new, self.points, self.values).each_alone().width[0]
+            widths = self.cube.around(self.points, self.values, *new).hoped_width()
+            widths[place] = self.cube.around(*new, self.points, self.values).hoped_width()[0]
             self.bands = np.maximum(self.bands, widths * self.rules.is_equality)
         return places
 
-    def proven_bands(self) -> dict[bytes, Float[np.ndarray, " m"]]:
-        """The bands that each call is finally judged by, under its point's bytes.
+    def proven_band(self, place: int) -> Float[np.ndarray, " m"]:
+        """The band that a call is finally judged by, which needs evidence from the calls close to it."""
+        is_equality, c = self.rules.is_equality, np.abs(self.values[place, 1:])
+        if place in self._proven or self.rules.band.any():
+            return self._proven.get(place, self.rules.band)
+        if (c > self.bands[place])[is_equality].any():
+            return self.rules.band
+        around = self.cube.around(self.points[place], self.values[place], self.points, self.values)
+        band = around.band(is_equality).width
+        if (c <= band)[is_equality].all():
+            self._proven[place] = band
+        return band
 
-        The search's own `bands` grow with each neighbour, and take no notice of equalities that contradict
-        each other. So a call that lies within them is measured again, by all the others at once.
-        """
-        is_equality = self.rules.is_equality
-        is_within = (np.abs(self.values[:, 1:]) <= self.bands)[:, is_equality].all(1)
-        bands = self.bands.copy()
-        for place in np.flatnonzero(is_within).tolist():
-            if place not in self._proven:
-                around = self.cube.around(self.points[place], self.values[place], self.points, self.values)
-                bands[place] = around.band(is_equality).width
-                if (np.abs(around.c) <= bands[place])[is_equality].all():
-                    self._proven[place] = bands[place]
-            bands[place] = self._proven.get(place, bands[place])
-        return dict(zip(map(np.ndarray.tobytes, self.points), bands, strict=True))
+    def lacks_evidence(self, place: int) -> bool:
+        """Whether a call is feasible by the search's own `bands`, and not by what has been proven."""
+        c = self.values[place, 1:]
+        c = np.where(self.rules.is_equality, np.abs(c), c)
+        return self.rules.exact and bool(
+            (c <= self.bands[place]).all() and (c > self.proven_band(place)).any()
+        )
 
     def rules_at(self, place: int) -> ConstraintRows:
         return ConstraintRows(self.rules.is_equality, self.bands[place], self.rules.exact)

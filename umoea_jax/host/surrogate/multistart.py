@@ -26,6 +26,7 @@ _CANDIDATES = 20  # for a new start, of which the farthest from all calls is tak
 _WHOLE_CANDIDATES, _SOLVED = 400, 10  # choices of integers, and those that the models are solved for
 _HELD_RADIUS = 0.05  # of a descent with new integers, which move the other variables little
 _SETTLING, _BEHIND = 0.01, 30  # a radius, and the radii behind the best point from which it will not catch up
+_LAST_ROUNDS = 3  # in which each new best point is examined at once, as its descent may not end
 _FIRST_RADIUS = 0.3
 _SAME_BASIN = 0.02  # of the box
 
@@ -33,9 +34,13 @@ _SAME_BASIN = 0.02  # of the box
 class Multistart:
     """It never ends of itself. The number of points in a round goes by the budget, not by the workers."""
 
-    def __init__(self, archive: Archive, max_evals: int, eps: float, rng: np.random.Generator) -> None:
+    def __init__(
+        self, archive: Archive, max_evals: int, target: float, eps: float, rng: np.random.Generator
+    ) -> None:
         self._archive = archive
         self._cube = archive.cube
+        self._max_evals = max_evals
+        self._target = target
         self._eps = eps
         self._rng = rng
         per_variable, least, most = _FOR_ROUNDS
@@ -43,6 +48,7 @@ class Multistart:
         self._affords_two = self._width > 1 and max_evals >= _FOR_TWO * self._cube.dim
         self._ends: list[int] = []  # of the descents so far
         self._chosen = np.empty((0, self._cube.dim))  # the latest points with other integers
+        self._examined: set[int] = set()  # the calls beside which a root has been looked for
         self._turns = itertools.count()
 
     def search(self, guesses: HostPoints) -> Asking[None]:
@@ -81,11 +87,28 @@ class Multistart:
             places = yield from self._call(np.array(points))
             descent.judge(places[: len(points)])
             self._share_penalty(descent)
+            is_late = len(self._archive) + _LAST_ROUNDS * self._width + 2 >= self._max_evals
+            if is_late or self._archive.values[self._best(), 0] <= self._target:
+                yield from self._examine_best()
             if self._is_futile(descent):
                 break
         else:
             self._archive.ends[descent.centre] = descent.is_stationary
         self._ends.append(descent.centre)
+        yield from self._examine_best()
+
+    def _examine_best(self) -> Asking[None]:
+        """Call points on either side of the best one, if no call has shown its equalities to cross zero.
+
+        Good models reach an equality in one long step, which leaves no call beside the answer.
+        """
+        archive, best = self._archive, self._best()
+        if best not in self._examined and archive.lacks_evidence(best):
+            self._examined.add(best)
+            shares = self._rng.uniform(-1, 1, (max(1, self._width // 2), archive.points.shape[1]))
+            yield from archive.call(
+                self._cube.beside(archive.points[best], np.concatenate([shares, -shares]))
+            )
 
     def _share_penalty(self, descent: TrustRegion) -> None:
         """The penalty of the descent that holds the best point."""

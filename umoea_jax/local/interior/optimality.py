@@ -162,5 +162,5 @@ def stationarity(task: Task, state: Iterate, at: Linearised, bend: Primal) -> Sc
     """
     rounding = dot(jnp.abs(at.hessian), at.bit) * bend / or_one(at.bend)
     inert, strongest = _INERT * state.scales.f / at.size, state.scales.forces
-    floor = jnp.where(strongest > 0, jnp.minimum(inert, strongest), inert)
+    floor = jnp.where(strongest > 0, jnp.clip(strongest, task.eps**0.5 * inert, inert), inert)
     return largest((imbalance(task, state, at) - rounding) / (at.force + bend + floor))

@@ -71,8 +71,10 @@ def judged(task: Task, state: Iterate, line: Line) -> Iterate:
     # No slope at the very start is a plateau, or a black box with too few digits for differences.
     is_flat = (state.iterations == 0) & task.is_free.any() & ~at.gradient.any() & ~at.terms.any()
     is_blind = is_flat | ~jnp.isfinite(at.force).all()
-    is_far = largest(jnp.abs(state.x)) > jnp.where(is_stuck, FAR, HORIZON / 10)
-    has_run_off = is_far & (-f > dot(jnp.abs(at.gradient), at.size) / 1000)
+    is_far = jnp.abs(state.w) > jnp.where(is_stuck, FAR, HORIZON / 10)
+    # The barrier alone may carry off a variable that f no longer feels.
+    is_driven = dot(at.force * is_far, at.size) > task.eps**0.5 * jnp.abs(f)
+    has_run_off = is_driven & (-f > dot(jnp.abs(at.gradient), at.size) / 1000)
     is_unbounded = is_met & (has_run_off | (f < unbounded_below(f.dtype)))
     status = jnp.select(
         [

@@ -25,6 +25,7 @@ from umoea_jax.evaluation.probe import Probe
 from umoea_jax.evaluation.verification import gives_stored_values, stored_calls
 from umoea_jax.host.ledger import HostLedger
 from umoea_jax.host.surrogate.archive import UnitCube
+from umoea_jax.local.interior.task import scatter
 from umoea_jax.ranking.bands import probing_steps
 from umoea_jax.results.calls import Calls, Failure
 from umoea_jax.results.files import write_atomically
@@ -293,37 +294,27 @@ class _Referee:
             self._best = values[0]
 
     def _near(self, point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Points with their values. The referee's own are free, as the optimiser never sees them."""
-        if self._request.problem.calling:
-            return self._latest_calls(point, values)
-        long, short = probing_steps(point, self._box.sizes(point))
-        steps = np.where(self._request.problem.variables.discrete, [[1], [-1], [0]], [long, -long, short])
-        near = np.clip(point + np.concatenate(list(map(np.diag, steps))), *self._bounds)
-        return near, self._probe.traced(near)
+        """Points with their values. The referee's own are free, as the optimiser never sees them.
 
-    def _latest_calls(self, point: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A black box's latest calls, and those that it takes to see the point's equalities cross zero.
-
-        An optimiser may approach an equality from one side alone. If the mirror image of a call should then
-        show a root beside the point, that is called too.
+        A black box's are its latest calls. An optimiser may approach an equality from one side alone, so
+        where those suggest a root and do not show it, the referee calls a point on either side.
         """
-        near = np.array(self._points[-_NEIGHBOURS:])
-        known = stacked([row[None] for row in self._values[-_NEIGHBOURS:]])
-        is_equality = np.arange(len(values) - 1) >= self._probe.sizes[0]
-
-        def unmet(others: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-            band = self._cube.around(point, values, others, theirs).each_alone()
-            return is_equality & (np.abs(values[1:]) > band.width)
-
-        mirrored, expected = 2 * point - near, 2 * values - known
-        if unmet(np.r_[near, mirrored], np.r_[known, expected]).any():
-            return near, known
-        for x, theirs in zip(mirrored[::-1], expected[::-1], strict=True):
-            if not (lacking := unmet(near, known)).any():
-                break
-            if self._allowed(x) and (lacking & ~unmet(np.r_[near, [x]], np.r_[known, [theirs]])).any():
-                near, known = np.r_[near, [x]], stacked([known, self._probe.values(x)[None]])
-        return near, known
+        if not self._request.problem.calling:
+            long, short = probing_steps(point, self._box.sizes(point))
+            steps = np.where(self._request.problem.variables.discrete, [[1], [-1], [0]], [long, -long, short])
+            near = np.clip(point + np.concatenate(list(map(np.diag, steps))), *self._bounds)
+            return near, self._probe.traced(near)
+        near, known = np.array(self._points[-_NEIGHBOURS:]), self._values[-_NEIGHBOURS:]
+        around = self._cube.around(point, values, near, stacked([row[None] for row in known]))
+        n_ineq = self._probe.sizes[0]
+        h, hoped, shown = (
+            a[n_ineq:] for a in (abs(around.c), around.hoped_width(), around.each_alone().width)
+        )
+        if (h <= hoped).all() and (h > shown).any():
+            shares = scatter(point.shape, point.dtype, 0)
+            beside = self._cube.beside(point, np.array([shares, -shares]))
+            near, known = np.r_[near, beside], [*known, *map(self._probe.values, beside)]
+        return near, stacked([row[None] for row in known])
 
     def _allowed(self, points: np.ndarray) -> np.ndarray:
         variables, (lower, upper) = self._request.problem.variables, self._bounds
