@@ -1,8 +1,8 @@
 """A run on a black box: it hands out points, and takes their values in any order.
 
 A point that the search asks for a second time is answered from memory, and its call goes to a new point
-nearby. So every evaluation is one call, and no two calls are the same, but for one: the first round's best
-point is called again, to see whether there is noise.
+nearby. So every evaluation is one call, and no two calls are the same, but for those that look for
+noise: the first round's best point, and now and then the `doubtful_points` of a pass-or-fail constraint.
 """
 
 from __future__ import annotations
@@ -17,22 +17,27 @@ from umoea_jax.backend.clock import Clock
 from umoea_jax.backend.memory import check_memory
 from umoea_jax.evaluation.memo import Memo, keys_of
 from umoea_jax.evaluation.recorder import Recorder
+from umoea_jax.evaluation.repeats import changes, doubtful_points
 from umoea_jax.host.ledger import HostLedger
 from umoea_jax.host.protocol import Answers, Evaluated, HostPoints, Search
-from umoea_jax.host.searches import DescentSearch, search_named
+from umoea_jax.host.searches import DescentSearch, NoisySearch, search_named
 from umoea_jax.host.surrogate.archive import UnitCube
-from umoea_jax.results.calls import MOST_FAILURES, Calls, Failure
+from umoea_jax.results.calls import LEFT_OUT, MOST_FAILURES, Calls, Failure
 from umoea_jax.results.progress import Progress
 from umoea_jax.results.record import check_size
 from umoea_jax.results.result import Result
 from umoea_jax.results.setup import Setup
 from umoea_jax.search import plan
 from umoea_jax.search.job import Job
+from umoea_jax.search.noise.statistics import largest
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.precision import warn_of_float32, was_rounded
 
 CallNumbers = Int[np.ndarray, " n"]  # in a run, from 0
-_ROUNDING = {np.dtype(np.float64): 1e-12, np.dtype(np.float32): 1e-6}
+# A look for noise repeats two calls, which miss a pass-or-fail constraint's noise at most one time in four.
+_FIRST_LOOK = 8  # calls before the first of those looks. Another follows whenever the calls have doubled
+_CALLS_FOR_ONE_MORE = 32  # that a run must have made for each further constraint that a look takes in
+_LAST_LOOK = 10  # calls, in a run that ends with some of its budget left
 _MOST_EXTRA_CALLS = 1000  # at a time, while no call has given values
 _KEPT_TO_GO_ON = 2**21  # numbers of the latest calls, over all runs: 16 MB of a checkpoint
 
@@ -47,6 +52,8 @@ class _Round(NamedTuple):
     waiting: Bool[np.ndarray, " n"]
     answered: int = 0
     is_cut: bool = False  # by a target that has been reached
+    is_last: bool = False  # because the search has ended, or not all that it asked for can be called
+    repeats: int = 0  # how many of its last calls are made a second time, to look for noise
 
     def with_calls(self, points: HostPoints) -> _Round:
         return self._replace(
@@ -73,8 +80,10 @@ class AskTell:
         self._inputs = inputs = job.inputs(run)
         # None until the repeated call has shown it.
         self._is_noisy = True if job.plan.search == plan.NOISY else None
+        self._jump = np.zeros(1, request.dtype)  # of each value, between the calls that showed noise
         self._clock = clock or Clock()
-        self._memo = Memo(UnitCube(inputs.box, request.problem.variables))
+        self._cube = UnitCube(inputs.box, request.problem.variables)
+        self._memo = Memo(self._cube)
         self._search: Search | None = None
         self._sizes: tuple[int, int] | None = None  # the numbers of inequalities and equalities
         self._failures: list[Failure] = []
@@ -125,17 +134,18 @@ class AskTell:
         """
         calls = self.wanted[: len(f)] if calls is None else calls
         usable = np.isfinite(f)
+        if usable.any():
+            self._check_sizes(f, g, h)
         if usable.all():
-            self._check_sizes(f, g, h)
-            self._enter(calls, np.concatenate([f[:, None], g, h], axis=1))
-            return
-        if usable.any():
-            self._check_sizes(f, g, h)
-        values = np.full((len(f), self._round.values.shape[1]), np.nan)
-        values[:, 0] = f
-        if usable.any():
-            values[usable, 1:] = np.concatenate([g, h], axis=1)[usable]
-        self._note_failures(calls[np.isnan(f)], "NaN", "the objective returned NaN")
+            values = np.concatenate([f[:, None], g, h], axis=1)
+        else:
+            values = np.full((len(f), self._round.values.shape[1]), np.nan)
+            values[:, 0] = f
+            if usable.any():
+                values[usable, 1:] = np.concatenate([g, h], axis=1)[usable]
+            self._note_failures(calls[np.isnan(f)], "NaN", "the objective returned NaN")
+        if self._is_noisy:
+            self._note_left_out(calls, values)
         self._enter(calls, values)
 
     def fail(self, calls: CallNumbers, kind: str, message: str) -> None:
@@ -201,10 +211,11 @@ class AskTell:
         self._recorder.add(calls + 1, now.points[rows], now.values[rows])
         waiting = now.waiting.copy()
         waiting[rows] = False
-        self._round = _Round(*now[:4], waiting, now.answered + len(rows), now.is_cut)
+        self._round = _Round(*now[:4], waiting, now.answered + len(rows), *now[6:])
         target = self._request.target
         if target > -np.inf and not self._is_noisy and (values[:, 0] <= target).any():
-            has_arrived = bool(self._report()[0].reached_target)
+            # A point that may have passed by luck is left to the search, whose end brings a look for noise.
+            has_arrived = bool(self._report()[0].reached_target) and not len(self._doubtful(self._called))
             self._round = self._round._replace(is_cut=has_arrived)
 
     def _note_failures(self, calls: CallNumbers, kind: str, message: str) -> None:
@@ -216,9 +227,23 @@ class AskTell:
             for call, x in zip(listed.tolist(), points, strict=True)
         ]
 
-    def _report(self) -> tuple[Outcome, Calls]:
+    def _note_left_out(self, calls: CallNumbers, values: Answers) -> None:
+        """List the draws that no mean can take in, besides those whose objective is NaN."""
+        is_usable = abs(values) < largest(self._request.dtype)
+        if not is_usable.all():
+            has_failed = ~is_usable.all(1) & ~np.isnan(values[:, 0])
+            is_infinite = (~is_usable & ~np.isnan(values)).any(1)
+            for kind, is_such in (("NaN", ~is_infinite), ("infinite", is_infinite)):
+                self._note_failures(calls[has_failed & is_such], kind, LEFT_OUT[kind])
+
+    @property
+    def _called(self) -> Evaluated:
+        """The calls of this round that have been answered."""
         now = self._round
-        called = Evaluated(now.points[~now.waiting], now.values[~now.waiting])
+        return Evaluated(now.points[~now.waiting], now.values[~now.waiting])
+
+    def _report(self) -> tuple[Outcome, Calls]:
+        called = self._called
         if self._search is not None:
             return self._search.report(called)
         sizes = self._sizes or self._request.stated_sizes
@@ -237,12 +262,15 @@ class AskTell:
         now = self._round
         if now.answered < len(now.points) or self._is_over or now.is_cut:
             return
-        if len(now.points) < len(now.asked) or not len(now.asked):
+        if now.repeats and (jump := self._changes()).any():
+            self._go_on_with_noise(jump)
+            self._move_on()
+        elif now.is_last:
             self._is_over = True
         elif self._sizes is None:
             self._extend()
         elif self._is_noisy is None:
-            self._look_for_noise(self._sizes)
+            self._repeat_the_best()
             self._move_on()
         else:
             search = self._search or self._new_search(self._sizes)
@@ -268,8 +296,8 @@ class AskTell:
         search.answer(asked, called)
 
     def _take(self, start: int, asked: HostPoints | None, search: Search | None = None) -> None:
-        """A round with fewer calls than the question has points is the run's last."""
-        none = Evaluated.none(self._request, self._sizes or (0, 0))
+        """Begin the round for a question, which is None if the search has ended."""
+        none = self._none
         points = asked = none.points if asked is None else asked
         room = self._request.max_evals - start
         if len(asked) > room:
@@ -280,9 +308,15 @@ class AskTell:
             points = np.delete(points, repeats[len(others) :], axis=0)
             points[repeats[: len(others)]] = others
             self._is_exhausted = len(others) < len(repeats)
+        is_last = len(points) < len(asked) or not len(asked)
+        again = self._look(start, len(points), is_last) if self._is_noisy is False else none.points
+        if len(again):
+            is_last |= len(points) + len(again) > room
+            points = np.concatenate([points[: room - len(again)], again])
         values = np.full((len(points), none.values.shape[1]), np.nan, self._request.dtype)
+        waiting = np.ones(len(points), bool)
         self._search = search
-        self._round = _Round(start, asked, points, values, np.ones(len(points), bool))
+        self._round = _Round(start, asked, points, values, waiting, is_last=is_last, repeats=len(again))
 
     def _extend(self) -> None:
         """No call has given values yet, so try anywhere, or wherever else a descent may start."""
@@ -299,32 +333,75 @@ class AskTell:
         self._is_over = not len(extra)
         self._round = now.with_calls(extra)
 
-    def _look_for_noise(self, sizes: tuple[int, int]) -> None:
-        """Call the first round's best point again, and when that has its values, compare them."""
-        now = self._round
-        (same,) = np.nonzero((now.points == now.points[-1]).all(1))
-        room = self._request.max_evals - len(now.points)
-        if len(same) == 1 and room:
-            self._round = now.with_calls(self._report()[0].x[None])
-        elif len(same) == 1 or not _shows_noise(now.values, *same):
-            self._is_noisy = False
-        else:
-            asked = self._new_search(sizes, is_noisy=True).question
-            assert asked is not None
-            if not np.array_equal(asked, now.points[: len(asked)]):
-                now = now.with_calls(asked[:room])
-            # With no room for the question, the round is the run's last.
-            self._round = now._replace(
-                asked=asked if len(asked) <= room else np.concatenate([now.points, asked])
-            )
-            self._is_noisy = True
-
     def _new_search(self, sizes: tuple[int, int], only_asks: bool = False, is_noisy: bool = False) -> Search:
-        name = plan.NOISY if is_noisy or self._is_noisy else self._plan.search
-        return search_named(name, self._request, self._inputs, sizes, self._clock, only_asks, self._earlier)
+        shared = self._request, self._inputs, sizes, self._clock, only_asks
+        if is_noisy or self._is_noisy:
+            return NoisySearch(*shared, self._jump)
+        return search_named(self._plan.search, *shared, self._earlier)
+
+    @property
+    def _none(self) -> Evaluated:
+        return Evaluated.none(self._request, self._sizes or (0, 0))
 
     def _rng(self, evals: int) -> np.random.Generator:
         return np.random.default_rng([evals, *self._inputs.key.tolist()])
+
+    # Noise that was not declared
+
+    def _repeat_the_best(self) -> None:
+        """Add a second call at the first round's best point. If that has shown no noise, go on without."""
+        now = self._round
+        if not now.repeats and len(now.points) < self._request.max_evals:
+            self._round = now.with_calls(self._report()[0].x[None])._replace(repeats=1)
+        else:
+            self._is_noisy = False
+
+    def _look(self, start: int, count: int, is_last: bool) -> HostPoints:
+        """The points to call again after a round's own `count`, if a look is due and any point is in doubt.
+
+        One is due whenever the calls have doubled, and at the end of the run.
+        """
+        end, budget = start + count, self._request.max_evals
+        has_doubled = end >= _FIRST_LOOK and end.bit_length() > start.bit_length()
+        if not (has_doubled or is_last or budget - end < 2):
+            return self._none.points
+        points = self._doubtful(self._none, start)[: 2 + start // _CALLS_FOR_ONE_MORE]
+        if is_last and len(points):
+            points = np.resize(points, (max(len(points), min(budget - end, _LAST_LOOK)), points.shape[1]))
+        return points[: budget - start]
+
+    def _doubtful(self, latest: Evaluated, start: int = 0) -> HostPoints:
+        """The `doubtful_points` among the remembered calls and the `latest`."""
+        if not (self._sizes and self._sizes[0]):
+            return self._none.points
+        calls = self._memo.calls(self._none).then(latest)
+        return doubtful_points(calls, self._sizes[0], self._cube, self._rng(start))
+
+    def _changes(self) -> np.ndarray:
+        """How far each value of the round's repeated calls lies from that of the first call there."""
+        now = self._round
+        own = Evaluated(now.points[: -now.repeats], now.values[: -now.repeats])
+        first = self._memo.recall(keys_of(now.points[-now.repeats :]), keys_of(own.points), own.values)
+        # The earliest calls show the values' sizes best, since an active constraint ends near zero.
+        known = self._memo.calls(self._none).then(own).values
+        usual = known[np.isfinite(known[:, 0])][: self._request.batch]
+        return changes(first, now.values[-now.repeats :], usual)
+
+    def _go_on_with_noise(self, jump: np.ndarray) -> None:
+        """Begin the search for a noisy problem. Its first round takes in all the calls so far."""
+        assert self._sizes is not None
+        now = self._round
+        self._jump = np.nan_to_num(jump, posinf=0)
+        asked = self._new_search(self._sizes, is_noisy=True).question
+        assert asked is not None
+        # Each call is charged. For one that the memo has dropped, another stands in.
+        earlier = (np.resize(array, (now.start, array.shape[1])) for array in self._memo.calls(self._none))
+        calls = Evaluated(*earlier).then(self._called)
+        first = _Round(0, asked, *calls, np.zeros(self.evals, bool), self.evals)
+        if not np.array_equal(asked, calls.points[: len(asked)]):
+            room = self._request.max_evals - self.evals
+            first = first.with_calls(asked[:room])._replace(is_last=len(asked) > room)
+        self._search, self._round, self._is_noisy, self._is_exhausted = None, first, True, False
 
     # Checkpoints
 
@@ -344,13 +421,14 @@ class AskTell:
     def _state(self) -> list[np.ndarray]:
         now = self._round
         is_noisy = -1 if self._is_noisy is None else self._is_noisy
-        head = np.array([now.start, self.has_values, self._is_exhausted, is_noisy], np.int64)
-        own = [head, now.asked, now.points, now.values.copy(), now.waiting, *self._memo.state]
+        flags = [self.has_values, self._is_exhausted, is_noisy, now.is_last]
+        head = np.array([now.start, now.repeats, *flags], np.int64)
+        own = [head, self._jump, now.asked, now.points, now.values.copy(), now.waiting, *self._memo.state]
         return own + (self._search.state if self._search else [])
 
     def _restore(self, saved: Progress) -> None:
-        head, asked, points, values, waiting, known, answers, *rest = saved.state or []
-        start, has_values, is_exhausted, is_noisy = head.tolist()
+        head, self._jump, asked, points, values, waiting, known, answers, *rest = saved.state or []
+        start, repeats, has_values, is_exhausted, is_noisy, is_last = head.tolist()
         sizes = (len(saved.outcome.g), len(saved.outcome.h))
         if start:
             self._search = self._new_search(sizes, is_noisy=is_noisy > 0)
@@ -365,16 +443,16 @@ class AskTell:
         self._failures = list(saved.calls.failures)
         self._failed = saved.calls.failed
         points = asked if np.array_equal(points, asked) else points
-        self._round = _Round(start, asked, points, values.copy(), waiting, int((~waiting).sum()))
-
-
-def _shows_noise(values: Answers, first: int, second: int) -> bool:
-    """Whether two calls at one point differ by more than another order of adding would explain."""
-    known = np.ma.masked_invalid(values)
-    sizes = np.maximum(np.ma.median(abs(known), axis=0), abs(known[first]))
-    return bool(
-        np.ma.filled(abs(known[first] - known[second]) > _ROUNDING[values.dtype] * sizes, False).any()
-    )
+        self._round = _Round(
+            start,
+            asked,
+            points,
+            values.copy(),
+            waiting,
+            int((~waiting).sum()),
+            is_last=bool(is_last),
+            repeats=repeats,
+        )
 
 
 def _widened(values: Answers, width: int) -> Answers:

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from umoea_jax.host.protocol import Answers, HostPoints
+from umoea_jax.host.protocol import Answers, Evaluated, HostPoints
 from umoea_jax.host.surrogate.archive import UnitCube
 
 _MAX_BYTES = 2**27
@@ -39,6 +39,11 @@ class Memo:
         latest = dict(zip(called, _as_bytes(values), strict=True))
         joined = b"".join(latest.get(key) or self._values[key] for key in keys)
         return np.frombuffer(joined, values.dtype).reshape(len(keys), -1)
+
+    def calls(self, none: Evaluated) -> Evaluated:
+        """All that it knows, oldest first, in arrays as wide as those of `none`."""
+        parts = zip(self.state, none, strict=True)
+        return Evaluated(*(part.view(like.dtype).reshape(-1, like.shape[1]) for part, like in parts))
 
     def new_points(
         self, near: HostPoints, taken: list[bytes], rng: np.random.Generator, far: bool = False

@@ -51,10 +51,6 @@ def search_named(
 
     The search for few calls also learns from the run's `earlier` ones.
     """
-    if name == plan.NOISY and request.is_local:
-        raise ValueError(f"two calls at one point gave different values: {NOISY_DESCENT}")
-    if name == plan.NOISY:
-        return NoisySearch(request, inputs, sizes, clock, only_asks)
     if name == plan.DESCENT:
         return DescentSearch(request, inputs, sizes, clock)
     if name == plan.FEW_CALLS:
@@ -257,12 +253,24 @@ class FewCallsSearch(_ArchivedSearch):
 
 
 class NoisySearch(Search):
-    """The timetable searches without differences, and a `Settling` follows."""
+    """The timetable searches without differences, and a `Settling` follows.
+
+    `jump` is the most by which each value has been seen to differ between two calls at one point.
+    """
 
     def __init__(
-        self, request: Request, inputs: Inputs, sizes: tuple[int, int], clock: Clock, only_asks: bool
+        self,
+        request: Request,
+        inputs: Inputs,
+        sizes: tuple[int, int],
+        clock: Clock,
+        only_asks: bool,
+        jump: np.ndarray,
     ) -> None:
+        if request.is_local:
+            raise ValueError(f"two calls at one point gave different values: {NOISY_DESCENT}")
         super().__init__(Evaluated.none(request, sizes), [])
+        self._jump = np.broadcast_to(jump, 1 + sum(sizes))
         self._request = request = replace(request, gradients="off")
         self._inputs = inputs
         self._sizes = sizes
@@ -301,12 +309,12 @@ class NoisySearch(Search):
         if self._first.question is not None:
             return self._first.report(called)[0], Calls(averaged=0)
         found = self._first.report(self._none)[0]._replace(finished=np.bool_(self.question is None))
-        nothing = np.zeros(1 + sum(self._sizes), found.x.dtype)
-        answer = Estimate(found.x, np.int32(0), nothing, nothing, nothing[1:], nothing[0])
-        answer = self._answer if found.finished and self._answer else answer
+        answer = self._answer if found.finished and self._answer else Estimate.none(found.x, len(self._jump))
         evals = np.int32(self.evals + len(called.points))
         marks = self._inputs.budget.marks[: self._request.marks]
-        return self._settling.settled(found, answer, evals, marks, self._inputs.target), Calls.of(answer)
+        return self._settling.settled(found, answer, evals, marks, self._inputs.target), Calls.of(
+            answer, int(evals)
+        )
 
     def _planned(self, evals: int) -> Settling:
         problem = self._request.problem
@@ -325,6 +333,7 @@ class NoisySearch(Search):
                 self._inputs.box,
                 found._replace(history=cast(History, None)),
                 np.int32(left),
+                self._jump,
             )
             state = self._call(settling, Settling.begin, *start)
             for _ in range(left):

@@ -16,13 +16,18 @@ from umoea_jax.results.record import Record, stacked
 from umoea_jax.results.storage import Arrays
 from umoea_jax.results.table import Table
 from umoea_jax.search.noise.settling import Estimate
+from umoea_jax.search.outcome import Outcome
 
 MOST_FAILURES = 10_000  # that a run lists; it counts them all
+LEFT_OUT = {  # the message for each kind of noisy draw that no mean takes in
+    "NaN": "a value of this draw was NaN",
+    "infinite": "a value of this draw was infinite, or too large to average",
+}
 
 
 class Failure(NamedTuple):
     call: int  # its number in the run, from 1
-    kind: str  # "raised", "died", "timed out" or "NaN"
+    kind: str  # "raised", "died", "timed out", "NaN", or with noise "infinite"
     message: str
     x: tuple[float, ...]
 
@@ -47,11 +52,18 @@ class Calls(NamedTuple):
     record: Record | None = None
 
     @classmethod
-    def of(cls, answer: Estimate | None) -> Calls:
+    def of(cls, answer: Estimate | None, evals: int) -> Calls:
+        """Those of a run with this noisy `answer`, whose fresh draws were the last of its `evals`."""
         if answer is None:
             return cls()
         f, *c = answer.errors.tolist() if answer.draws else [math.nan]
-        return cls(averaged=int(answer.draws), standard_error=f, constraint_errors=c)
+        first, x = evals - len(answer.is_nan) + 1, tuple(answer.x.tolist())
+        failures = sorted(
+            Failure(first + draw, kind, LEFT_OUT[kind], x)
+            for kind, is_such in (("NaN", answer.is_nan), ("infinite", answer.is_infinite))
+            for draw in np.flatnonzero(is_such).tolist()
+        )
+        return cls(tuple(failures), len(failures), int(answer.draws), f, constraint_errors=c)
 
 
 def calls_arrays(calls: Sequence[Calls]) -> Arrays:
@@ -96,14 +108,19 @@ def failures_table(calls: Sequence[Calls], seeds: Int[np.ndarray, " runs"], vari
     )
 
 
-def calls_lines(calls: Sequence[Calls], best: int) -> dict[str, str]:
-    """For the printout."""
+def calls_lines(calls: Sequence[Calls], best: int, outcome: Outcome) -> dict[str, str]:
+    """The printout's lines on noise and failures. `outcome` is that of the `best` run."""
     lines = {}
     run = calls[best]
     if run.averaged is not None:
         mean = f"f is the mean of {run.averaged:,} fresh calls; standard error {run.standard_error:.2g}"
         lucky = "these values may be lucky ones: the run ended before it could take a mean of fresh draws"
+        if len(outcome.g) + len(outcome.h):
+            lucky += ", so they cannot show that a constraint is met"
         lines["noise"] = mean if run.averaged > 1 else lucky
+        x = tuple(outcome.x.tolist())
+        if lost := sum(failure.x == x for failure in run.failures):
+            lines["noise"] += f"; it leaves out {lost:,} call{'s' * (lost > 1)} that failed at this point"
     if failed := sum(run.failed for run in calls):
         kinds = Counter(failure.kind for run in calls for failure in run.failures)
         listed = ", ".join(f"{count:,} {kind}" for kind, count in kinds.most_common())

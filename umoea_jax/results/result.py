@@ -25,6 +25,7 @@ from umoea_jax.results.optima import Optima, distinct_optima
 from umoea_jax.results.record import evaluations_table
 from umoea_jax.results.setup import Setup
 from umoea_jax.results.table import Table, shown
+from umoea_jax.search.noise.statistics import confirmed
 from umoea_jax.search.outcome import History, Outcome
 from umoea_jax.sensitivity.optimality import Multipliers, Optimality
 
@@ -92,7 +93,7 @@ class Result:
         f, g, h: that point's own values. g and h are flat, and `g["name"]` is a named constraint in the
             shape that its function returned.
         violation: Σ max(g, 0) + Σ max(|h| − band, 0). The band is `eq_tol`, or else the point's own. With
-            noise, three standard errors are added to each g and |h|.
+            noise, three standard errors are added to each g and |h|, and it is infinite without fresh draws.
         feasible: whether the violation is 0 and f is finite.
         evals: the evaluations that the run spent.
         status: why it stopped: "budget", "target", "converged" (its patience ran out, or its descent came
@@ -174,13 +175,22 @@ class Result:
             run if run.record is None or self._setup.record else run._replace(record=None) for run in calls
         ]
         self.standard_error = np.array([run.standard_error for run in calls])
+        if any(run.averaged is not None for run in calls):
+            outcome = self._outcome
+            draws = np.array([np.inf if run.averaged is None else run.averaged for run in calls])
+            self.violation = confirmed(outcome.violation, draws, outcome.g.shape[1] + outcome.h.shape[1])
+            self.feasible = self.feasible & (self.violation == 0)
+            self._outcome = outcome._replace(violation=self.violation)
         if any(exhausted := [run.exhausted for run in calls]):
             self.status = np.where(exhausted, "exhausted", self.status)
         return self
 
     @property
     def failures(self) -> Table:
-        """A black box's failed calls, as a `Table` of `seed`, `call`, `kind`, `message` and the variables."""
+        """A black box's failed calls, as a `Table` of `seed`, `call`, `kind`, `message` and the variables.
+
+        For a noisy JAX problem, it lists the fresh draws at each answer that were NaN or infinite.
+        """
         return failures_table(self._calls, self.seeds, self._setup.variables)
 
     @cached_property
@@ -359,7 +369,7 @@ class Result:
             self._doubt,
             self._calls[self._best_index],
         )
-        return title, lines | calls_lines(self._calls, self._best_index)
+        return title, lines | calls_lines(self._calls, self._best_index, self._best_outcome)
 
     def _with_points(self, columns: dict[str, list[object]], points: Float[np.ndarray, "n D"]) -> Table:
         columns = columns | self._setup.variables.columns(points, taken=columns)
@@ -392,7 +402,9 @@ class Result:
     @property
     def _best_index(self) -> int:
         unusable = ~np.isfinite(self.f) | np.isnan(self.violation)
-        return int(np.lexsort((self._outcome.f, self.violation, unusable))[0])
+        # Noisy runs without fresh draws all have an infinite violation, and rank by that of their own draws.
+        drawn = np.where(np.isinf(self.violation), self.history.violation[:, -1], 0)
+        return int(np.lexsort((self._outcome.f, drawn, self.violation, unusable))[0])
 
 
 def _status(run: Outcome) -> str | None:

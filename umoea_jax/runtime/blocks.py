@@ -244,7 +244,9 @@ class _Block:
                 [np.asarray(array)[row] for array in states] if with_state and not outcome.finished else None
             )
             record = recorder.record(outcome.evals) if (recorder := self._recorders[row]) else None
-            found[run] = Progress(outcome, state, Calls.of(answer)._replace(record=record))
+            found[run] = Progress(
+                outcome, state, Calls.of(answer, int(outcome.evals))._replace(record=record)
+            )
         with self._runner.precision():
             return found | {
                 self.runs[row]: run.progress(with_state) for row, run in self._on_host.copy().items()

@@ -34,7 +34,7 @@ def with_calls(job: Job, run: int, stored: Progress | None, calls: list[Finished
     outcome = HostLedger(request, job.inputs(run).box, n_ineq, points, values).outcome()
     is_recorded = not stored or stored.calls.record is not None
     record = np.column_stack([1 + np.arange(len(points)), points, values]) if is_recorded else None
-    made = Calls(tuple(failures), len(failures), record=record)
+    made = Calls(tuple(failures), len(failures), 0 if request.problem.noisy else None, record=record)
     later = Progress(outcome._replace(finished=np.False_), None, made)
     if not stored:
         return later

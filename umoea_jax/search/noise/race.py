@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from problems_jax.variables import Variables
-from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess
+from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess, with_unseen
 from umoea_jax.support.types import Count, Flag, Mask, PerConstraint, Point, Points, Values
 
 HALVINGS = (0, 1, 2, 2, 3, 3)  # before each heat
@@ -33,7 +33,7 @@ def ranking(
     is_last: Flag,
     laps: tuple[Points, Values, Mask],
     beside: tuple[Points, Values, Mask],
-    limits: tuple[np.ndarray, PerConstraint],
+    limits: tuple[np.ndarray, PerConstraint, PerConstraint],
     fresh: int,
 ) -> Array:
     """The runners' new order, after a heat of those that were `alive`.
@@ -41,10 +41,10 @@ def ranking(
     Args:
         laps: the points of all heats so far, with their values and whether those count.
         beside: the same for the favourite of that time, on each lap's random numbers.
-        limits: which constraints are equalities, and the band of each.
+        limits: which constraints are equalities, and the band and the jump of each.
         fresh: the draws that the winner will be judged by.
     """
-    (points, values, counts), (is_equality, band) = laps, limits
+    (points, values, counts), (is_equality, band, jump) = laps, limits
     is_paired = counts & beside[2] & (beside[0] == runners[0]).all(1)
 
     def samples(runner: Point) -> tuple[Sample, Sample]:
@@ -56,9 +56,10 @@ def ranking(
     # A few draws may show no scatter at all.
     own = own._replace(deviation=jnp.fmax(own.deviation, own.deviation[0]))
     c, doubt, final = own.mean[:, 1:], own.error[:, 1:], own.deviation[:, 1:] / fresh**0.5
-    upper_error = jnp.where(
-        is_favourite[:, None], final - _CHANCE / MARGIN * doubt, (AIM * final + doubt) / MARGIN
-    )
+    # The favourite has the benefit of the doubt. A rival must lie as far inside as the aim, beyond doubt.
+    spare = (AIM - MARGIN) * final + with_unseen(doubt, jump, own.draws[:, None])
+    spare = jnp.where(is_favourite[:, None], -_CHANCE * doubt, spare)
+    upper_error = with_unseen(final, jump, fresh) + spare / MARGIN
     violation = excess(c, jnp.where(is_equality, -doubt, upper_error), is_equality, band).sum(1)
     gap = jnp.where(lead.draws > 0, lead.mean[:, 0] + is_last * _CHANCE * lead.error[:, 0], own.mean[:, 0])
     is_out = (np.arange(len(runners)) >= alive) | (own.draws == 0)

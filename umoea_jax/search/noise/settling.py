@@ -1,11 +1,13 @@
 """The end of a noisy run, from the search's best points to an answer with its standard errors.
 
-    surfaces → calibration → race → confirmation
+    surfaces → calibration → survey → retrial → race → confirmation
 
 It goes in stages of one size, each a pure `ask` and `tell`. Surfaces move a trust region toward the optimum
-of the means. Calibration measures the constraints there, and aims inside them by a margin. The race
-guards against a surface that was wrong, and moves the discrete variables. Confirmation draws the winner
-afresh, so that no choice has seen the values that are reported.
+of the means. Calibration measures the constraints there, and aims inside them by a margin. A constraint whose
+draws were all equal there either has no noise or fails rarely. To tell which, the survey looks for violations
+all over the box, and the retrial draws the nearest of them again. The race guards against a surface that was
+wrong, and moves the discrete variables. Confirmation draws the winner afresh, so that no choice has seen the
+values that are reported.
 """
 
 from __future__ import annotations
@@ -26,7 +28,7 @@ from umoea_jax.local.interior.task import Row, or_one
 from umoea_jax.operators import draws
 from umoea_jax.search.ends import Ends
 from umoea_jax.search.noise import race
-from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, excess
+from umoea_jax.search.noise.statistics import AIM, MARGIN, Sample, confirmed, excess, largest, with_unseen
 from umoea_jax.search.noise.surface import BLOCK, Fit, Surface
 from umoea_jax.search.outcome import Outcome
 from umoea_jax.search.space import Box
@@ -41,6 +43,7 @@ _MORE_CONFIRMATIONS = 4  # where rounding the size of a stage leaves room for th
 _MOST_A_STAGE = 1008  # points
 _MOST_NUMBERS = 2**21  # that a run keeps of them all
 _MANY_VALUES = 10  # a discrete variable with so many is smooth enough for a surface
+_RETRIED = 4  # points for each constraint
 # Tuned on `benchmarks/noise.py`, with seeds below 1000. Radii are shares of the box.
 _FIRST_RADIUS, _WIDEST = 0.03, 0.25
 _REACH = 1.3  # radii, within which a point is fitted, and a surface believed
@@ -54,12 +57,18 @@ _SHRINK, _WIDEN, _STRIDE = 0.6, 1.15, 1.8
 class Kind(IntEnum):
     SURFACE = 0
     CALIBRATION = 1
-    HEAT = 2
-    CONFIRMATION = 3
+    SURVEY = 2
+    RETRIAL = 3
+    HEAT = 4
+    CONFIRMATION = 5
 
 
 class Estimate(NamedTuple):
-    """A point, and what fresh draws have shown of it. Without any, `draws` is 0."""
+    """A point, and what fresh draws have shown of it. Without any, `draws` is 0.
+
+    Attributes:
+        is_nan, is_infinite: for each fresh draw, whether it had such a value and was left out of the mean.
+    """
 
     x: AnyArray
     draws: AnyArray
@@ -67,10 +76,19 @@ class Estimate(NamedTuple):
     errors: AnyArray
     band: AnyArray  # of each constraint
     violation: AnyArray
+    is_nan: AnyArray
+    is_infinite: AnyArray
+
+    @classmethod
+    def none(cls, x: np.ndarray, width: int) -> Estimate:
+        """The estimate of a point that has had no fresh draws. `width` counts f and the constraints."""
+        nothing, no_draws = np.zeros(width, x.dtype), np.zeros(0, bool)
+        return cls(x, np.int32(0), nothing, nothing, nothing[1:], nothing[0], no_draws, no_draws)
 
 
 class SettlingState(NamedTuple):
     left: Count  # stages
+    made: Count  # stages
     key: Numbers
     box: Box
     band: PerConstraint
@@ -79,6 +97,8 @@ class SettlingState(NamedTuple):
     radius: Point
     surface: Surface
     variance: Row  # of the draws at the favourite
+    jump: Row  # the furthest that a draw at the favourite has lain from its stage's mean
+    jump_elsewhere: Row  # the most by which two draws at any other point have differed
     pooled: Row  # for each level of the surface, the stages that it is the mean of
     points: Points  # of all stages, as the problem took them
     values: Values
@@ -117,8 +137,13 @@ class Settling:
     def evals(self) -> int:
         return self.size * self.stages
 
-    def begin(self, key: Numbers, box: Box, found: Outcome, left: Count | int) -> SettlingState:
-        """From what a search has `found`. If fewer stages are `left` than planned, the first are dropped."""
+    def begin(
+        self, key: Numbers, box: Box, found: Outcome, left: Count | int, jump: Numbers | float = 0
+    ) -> SettlingState:
+        """Start from what a search has `found`, and from the `jump` of any noise that it has seen.
+
+        If fewer stages are `left` than planned, the first are dropped.
+        """
         box = jax.tree.map(jnp.asarray, box)
         dtype, width = found.x.dtype, 1 + self.n_ineq + self.n_eq
         crowd = self._encode(box, found.population)
@@ -129,6 +154,7 @@ class Settling:
         radius = jnp.where(np.array(self.is_smooth) & (box.upper > box.lower), radius, 0)
         state = SettlingState(
             left=jnp.minimum(left, self.stages).astype(jnp.int32),
+            made=jnp.int32(0),
             key=jnp.asarray(key),
             box=box,
             band=jnp.append(jnp.zeros(self.n_ineq, dtype), found.eq_tol),
@@ -137,6 +163,8 @@ class Settling:
             radius=radius,
             surface=Surface.flat(self._encode(box, found.x[None])[0], width),
             variance=jnp.zeros(width, dtype),
+            jump=jnp.zeros(width, dtype),
+            jump_elsewhere=jnp.full(width, jump, dtype),
             pooled=jnp.zeros(width, dtype),
             points=jnp.zeros((self.evals, len(radius)), dtype),
             values=jnp.full((self.evals, width), jnp.nan, dtype),
@@ -146,7 +174,8 @@ class Settling:
     def ask(self, state: SettlingState) -> tuple[Points, Int[Array, " n"]]:
         """The next stage's points, and a number for each. Equal ones are to share their random numbers."""
         stage = self._stage(state)
-        is_surface = jnp.asarray(self._kinds)[stage] == Kind.SURFACE
+        kind = jnp.asarray(self._kinds)[stage]
+        is_surface = kind == Kind.SURFACE
         lower, upper = _region(self._centre(state), state.radius)
         shares = draws.uniform(self._key(state), (self.size, len(lower)), lower.dtype)
         around = jnp.where(
@@ -154,32 +183,46 @@ class Settling:
         )
         alive, places = jnp.asarray(self._alive)[stage], np.arange(self.size, dtype=np.int32)
         points = jnp.where(is_surface, around, state.runners[places % alive])
+        if Kind.RETRIAL in self._kinds:
+            points = jnp.where(kind == Kind.SURVEY, self._decode(state.box, shares), points)
+            points = lax.cond(kind == Kind.RETRIAL, lambda: self._suspects(state)[0], lambda: points)
         return points, stage * self.size + places // jnp.where(is_surface, BLOCK, alive)
 
     def tell(self, state: SettlingState, points: Points, values: Values) -> SettlingState:
         stage = self._stage(state)
+        kind = jnp.asarray(self._kinds)[stage]
+        if Kind.RETRIAL in self._kinds:
+            state = lax.cond(kind == Kind.RETRIAL, lambda: self._retried(state, values), lambda: state)
+        at_favourite = Sample.of(values, _is_usable(values) & (points == state.runners[0]).all(1))
         state = state._replace(
+            jump=jnp.maximum(state.jump, at_favourite.jump),
             points=lax.dynamic_update_slice_in_dim(state.points, points, stage * self.size, 0),
             values=lax.dynamic_update_slice_in_dim(state.values, values, stage * self.size, 0),
         )
-        kind = jnp.asarray(self._kinds)[stage]
         if Kind.SURFACE in self._kinds or Kind.CALIBRATION in self._kinds:
             state = lax.cond(
                 kind <= Kind.CALIBRATION, lambda: self._moved(state, kind, values), lambda: state
             )
         if Kind.HEAT in self._kinds:
             state = state._replace(runners=jnp.where(kind == Kind.HEAT, self._raced(state), state.runners))
-        return self._lined_up(state._replace(left=state.left - 1))
+        return self._lined_up(state._replace(left=state.left - 1, made=state.made + 1))
 
     def answer(self, state: SettlingState) -> Estimate:
-        values = state.values[self._rows(Kind.CONFIRMATION)]
+        rows = self._rows(Kind.CONFIRMATION)
+        values = state.values[rows]
         fresh = Sample.of(values, _is_usable(values))
-        errors = jnp.where(fresh.draws > 1, fresh.error, jnp.nan)
+        errors = jnp.where(fresh.draws > 1, with_unseen(fresh.error, self._jump(state), fresh.draws), jnp.nan)
         known = jnp.nan_to_num(errors[1:])
         # With no `eq_tol` to keep inside, a noisy equality can at best be indistinguishable from zero.
         band = state.band + (self._is_equality & self.exact) * (AIM + 1) * known
-        violation = excess(fresh.mean[1:], known, self._is_equality, band).sum()
-        return Estimate(state.runners[0], fresh.draws, fresh.mean, errors, band, violation)
+        # One draw that violates a constraint without limit makes its mean infinite too.
+        is_endless = (excess(values[:, 1:], 0, self._is_equality, band) >= largest(values.dtype)).any(0)
+        mean = jnp.where(jnp.append(False, is_endless), jnp.inf, fresh.mean)
+        violation = excess(mean[1:], known, self._is_equality, band).sum()
+        has_failed = ~_is_usable(values) & (rows >= self.evals - self.size * state.made) & (state.left == 0)
+        is_infinite = has_failed & (jnp.abs(values) >= largest(values.dtype)).any(1)
+        is_nan = has_failed & ~is_infinite
+        return Estimate(state.runners[0], fresh.draws, mean, errors, band, violation, is_nan, is_infinite)
 
     def settled(
         self, found: Outcome, answer: Estimate, evals: AnyArray, marks: Numbers, target: Numbers
@@ -198,10 +241,12 @@ class Settling:
         )
         means = {"x": answer.x, "f": f, "g": g, "h": h, "violation": answer.violation}
         means["eq_tol"] = answer.band[self.n_ineq :]
+        means = {name: xp.where(is_answered, mean, getattr(found, name)) for name, mean in means.items()}
+        means["violation"] = confirmed(means["violation"], is_answered * answer.draws, len(answer.band))
         return found._replace(
-            **{name: xp.where(is_answered, mean, getattr(found, name)) for name, mean in means.items()},
+            **means,
             evals=evals,
-            reached_target=is_answered & (answer.violation == 0) & (f <= target),
+            reached_target=is_answered & (means["violation"] == 0) & (f <= target),
             converged=found.converged & found.finished,
             ends=Ends.none(len(found.x), found.x.dtype),  # those of a few draws are not the means' optima
             history=history,
@@ -281,11 +326,42 @@ class Settling:
             * jnp.finfo(values.dtype).eps
             * jnp.sum(jnp.abs(surface.jacobian.T) / or_one(surface.radius), 1)
         )
-        margins = AIM * jnp.sqrt(variance / self._fresh) + 2 * is_real * jnp.abs(miss) + rounding
+        error = with_unseen(jnp.sqrt(variance / self._fresh), self._jump(state), self._fresh)
+        margins = AIM * error + 2 * is_real * jnp.abs(miss) + rounding
         measured = state._replace(
             surface=surface._replace(level=surface.level + miss / pooled), variance=variance, pooled=pooled
         )
         return select(sample.draws > 0, (measured, margins[1:]), (state, rounding[1:]))
+
+    def _suspects(self, state: SettlingState) -> tuple[Points, Values]:
+        """The points of the retrial, with their earlier values.
+
+        The constraints that have shown no noise take turns, each with its violations nearest to the
+        favourite. If there are none, the favourite stands in, and has no earlier values.
+        """
+        is_violated = excess(state.values[:, 1:], 0, self._is_equality, state.band) > 0
+        is_violated &= _is_usable(state.values)[:, None] & self._has_margin & (state.jump[1:] == 0)
+        distance = jnp.sum((self._encode(state.box, state.points) - self._centre(state)) ** 2, 1)
+        _, nearest = lax.top_k(jnp.where(is_violated.T, -distance, -jnp.inf), _RETRIED)
+        counts = is_violated.sum(0)
+        laps, turns = jnp.divmod(np.arange(self.size), jnp.maximum(jnp.sum(counts > 0), 1))
+        constraints = jnp.argsort(counts == 0)[turns]
+        rows = nearest[constraints, laps % jnp.clip(counts[constraints], 1, _RETRIED)]
+        points = jnp.where(counts.any(), state.points[rows], state.runners[0])
+        return points, jnp.where(counts.any(), state.values[rows], jnp.nan)
+
+    def _retried(self, state: SettlingState, values: Values) -> SettlingState:
+        earlier = self._suspects(state)[1]
+        change = jnp.abs(values - earlier)
+        is_noise = _is_usable(values)[:, None] & (change > jnp.finfo(values.dtype).eps ** 0.5 * abs(earlier))
+        return state._replace(
+            jump_elsewhere=jnp.maximum(state.jump_elsewhere, jnp.where(is_noise, change, 0).max(0))
+        )
+
+    def _jump(self, state: SettlingState) -> Row:
+        """How far a rare draw may lie from the others. It is 0 for a constraint that never showed noise."""
+        jump = jnp.where(state.jump > 0, state.jump, state.jump_elsewhere)
+        return jnp.where(np.append(False, self._has_margin), jump, 0)
 
     def _raced(self, state: SettlingState) -> Points:
         stage, rows = self._stage(state), self._rows(Kind.HEAT)
@@ -294,7 +370,10 @@ class Settling:
             (state.points[r], state.values[r], _is_usable(state.values[r])) for r in (rows, firsts)
         )
         is_last = jnp.asarray(np.roll(self._heats, -1) != self._heats + 1)[stage]
-        alive, limits = jnp.asarray(self._alive)[stage], (self._is_equality, state.band)
+        alive, limits = (
+            jnp.asarray(self._alive)[stage],
+            (self._is_equality, state.band, self._jump(state)[1:]),
+        )
         return state.runners[race.ranking(state.runners, alive, is_last, laps, beside, limits, self._fresh)]
 
     def _lined_up(self, state: SettlingState) -> SettlingState:
@@ -314,8 +393,9 @@ class Settling:
     def _plan(self) -> np.ndarray:
         """For each stage: its kind, and its place in a race or else −1."""
         heats = [(Kind.HEAT, place) for place in range(len(race.HALVINGS))]
-        last = heats + [(Kind.CONFIRMATION, -1)] * 4
-        plan = heats * 3 + last + last[-4:]
+        checks = [(Kind.SURVEY, -1), (Kind.RETRIAL, -1)] * bool(self._has_margin.any())
+        last = checks + heats + [(Kind.CONFIRMATION, -1)] * 4
+        plan = heats * 3 + last + last[-1:] * (4 - len(checks))
         if any(self.is_smooth):
             first = heats * (not all(self.is_smooth))
             last = [(Kind.CALIBRATION, -1)] * (6 if first else 8) * bool(self.n_ineq + self.n_eq) + last
@@ -344,6 +424,11 @@ class Settling:
     @property
     def _is_equality(self) -> np.ndarray:
         return np.arange(self.n_ineq + self.n_eq) >= self.n_ineq
+
+    @property
+    def _has_margin(self) -> np.ndarray:
+        """Which constraints must keep a margin. An equality without an `eq_tol` has no room for one."""
+        return ~(self._is_equality & self.exact)
 
     def _rows(self, kind: Kind) -> np.ndarray:
         return np.flatnonzero(np.repeat(self._kinds == kind, self.size))
@@ -385,5 +470,4 @@ def _region(centre: Point, radius: Point) -> tuple[Point, Point]:
 
 
 def _is_usable(values: Values) -> Mask:
-    """Their squares must not overflow."""
-    return (jnp.abs(values) < jnp.finfo(values.dtype).max ** 0.3).all(1)
+    return (jnp.abs(values) < largest(values.dtype)).all(1)
