@@ -47,6 +47,19 @@ def test_a_search_that_has_converged_calls_nothing_twice(corner, quick):
     assert len(set(function.points)) + 1 == len(function.points) == result.best.evals == 2000
 
 
+@pytest.mark.parametrize(("algorithm", "budget"), [("united", 30), ("united", 300), ("paper", 2000)])
+def test_only_a_constraint_that_passes_or_fails_costs_more_than_one_repeated_call(algorithm, budget):
+    def repeats(constraints):
+        function = watched(lambda x: (x[0] + x[1], constraints(x), None))
+        best = minimize(Problem.black_box(function, [-4, -4], 4), algorithm=algorithm, max_evals=budget).best
+        assert best.feasible and np.isnan(best.standard_error)
+        assert len(function.points) == best.evals <= budget
+        return len(function.points) - len(set(function.points))
+
+    assert repeats(lambda x: 1 - x[0]) == repeats(lambda x: x[1] - 3) == repeats(lambda x: 1 - x.sum()) == 1
+    assert 1 < repeats(lambda x: float(x[0] < 1)) <= 2 * np.log2(budget) + 2
+
+
 def test_the_memory_of_calls_is_bounded(corner, quick, monkeypatch, tmp_path):
     monkeypatch.setattr(memo, "_MAX_BYTES", 50_000)
     sizes = []

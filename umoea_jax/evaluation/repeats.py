@@ -61,7 +61,8 @@ def _has_levels(points: HostPoints, g: Float[np.ndarray, " n"]) -> bool:
     values, counts = np.unique(g[side], return_counts=True)
     is_active = abs(values) <= np.sqrt(_ROUNDING[g.dtype]) * abs(g[np.isfinite(g)]).max(initial=0)
     counts[1:] *= ~is_active[1:]  # the lowest value may be a level at zero
-    if counts.max(initial=0) < max(2, _LEAST_SHARE * side.sum()):
+    # Two calls among more may share a value by a step along a linear constraint.
+    if counts.max(initial=0) < max(np.clip(side.sum(), 2, 3), _LEAST_SHARE * side.sum()):
         return False
     level = points[g == values[counts.argmax()]]
     return np.array_equal(np.ptp(level, axis=0) > 0, np.ptp(points[side], axis=0) > 0)

@@ -37,6 +37,7 @@ class StoredCall(NamedTuple):
     Attributes:
         sizes: what each value's rounding is measured against.
         deviation, averaged: of a noisy f, if it is the mean of several calls.
+        scatter: the standard deviation of each constraint's draws there.
     """
 
     run: int
@@ -46,6 +47,7 @@ class StoredCall(NamedTuple):
     is_whole: bool = True
     deviation: float = math.nan
     averaged: int = 1
+    scatter: np.ndarray | float = 0.0
 
     @classmethod
     def best_of(cls, run: int, outcome: Outcome) -> StoredCall:
@@ -171,7 +173,11 @@ def _calls_of(run: int, progress: Progress) -> list[StoredCall]:
     outcome, _, calls = progress
     best = StoredCall.best_of(run, outcome)
     if calls.averaged and calls.averaged > 1:
-        best = best._replace(deviation=calls.standard_error * calls.averaged**0.5, averaged=calls.averaged)
+        deviations = np.append(calls.standard_error, calls.constraint_errors or 0) * calls.averaged**0.5
+        best = best._replace(deviation=deviations[0], averaged=calls.averaged, scatter=deviations[1:])
+    if calls.averaged is not None and (calls.averaged < 2 or np.isinf(outcome.violation)):
+        # A constraint may have passed by luck, and a few calls cannot show the scatter of such a one.
+        best = best._replace(values=best.values[:1], sizes=best.sizes[:1], is_whole=False)
     history = outcome.history
     _, firsts = np.unique(history.f, return_index=True)
     rows = [row for row in sorted(firsts) if np.isfinite(history.f[row]) and (history.x[row] != best.x).any()]
@@ -186,6 +192,8 @@ def _allowed_noise(call: StoredCall, draws: list[HostRow]) -> HostRow:
     allowed = np.zeros(len(call.values))
     if len(draws) > 1 and len(draws[0]) >= len(allowed):
         allowed += _DEVIATIONS_OF_THREE * np.std(draws, axis=0, ddof=1)[: len(allowed)]
+    if call.is_whole:  # three draws of a constraint that rarely fails show no scatter of their own
+        allowed[1:] = np.fmax(allowed[1:], _DEVIATIONS * call.scatter)
     if call.averaged > 1:  # the deviation is known at this very point, the better the more calls it is from
         widening = 1 + 30 / (call.averaged - 1) ** 2
         allowed[0] = _DEVIATIONS * widening * call.deviation * (1 / len(draws) + 1 / call.averaged) ** 0.5

@@ -178,7 +178,8 @@ class Result:
         if any(run.averaged is not None for run in calls):
             outcome = self._outcome
             draws = np.array([np.inf if run.averaged is None else run.averaged for run in calls])
-            self.violation = confirmed(outcome.violation, draws, outcome.g.shape[1] + outcome.h.shape[1])
+            constraints = outcome.g.shape[1] + outcome.h.shape[1]
+            self.violation = np.asarray(confirmed(outcome.violation, draws, constraints))
             self.feasible = self.feasible & (self.violation == 0)
             self._outcome = outcome._replace(violation=self.violation)
         if any(exhausted := [run.exhausted for run in calls]):

@@ -184,7 +184,9 @@ class Settling:
         alive, places = jnp.asarray(self._alive)[stage], np.arange(self.size, dtype=np.int32)
         points = jnp.where(is_surface, around, state.runners[places % alive])
         if Kind.RETRIAL in self._kinds:
-            points = jnp.where(kind == Kind.SURVEY, self._decode(state.box, shares), points)
+            # The survey favours the edges of the box, where a constraint is likeliest to fail.
+            anywhere = self._decode(state.box, jnp.sin(np.pi / 2 * shares) ** 2)
+            points = jnp.where(kind == Kind.SURVEY, anywhere, points)
             points = lax.cond(kind == Kind.RETRIAL, lambda: self._suspects(state)[0], lambda: points)
         return points, stage * self.size + places // jnp.where(is_surface, BLOCK, alive)
 

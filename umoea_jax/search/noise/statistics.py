@@ -74,7 +74,7 @@ def confirmed(violation: Numbers, draws: Numbers, constraints: int) -> Numbers:
     return xp.where((draws > 1) | (constraints == 0) | xp.isnan(violation), violation, np.inf)
 
 
-def excess(c: Numbers, errors: Numbers, is_equality: Numbers, band: Numbers) -> Numbers:
+def excess(c: Numbers, errors: Numbers | float, is_equality: Numbers, band: Numbers) -> Numbers:
     """By how much each constraint's mean misses its limit, with the `MARGIN`. For NumPy's arrays too."""
     xp = library((c, errors, band))
     return xp.maximum(xp.where(is_equality, abs(c), c) + MARGIN * errors - band, 0)
