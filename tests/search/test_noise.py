@@ -60,14 +60,14 @@ def test_a_mean_that_is_only_just_inside_its_limit_is_not_called_feasible():
     assert "violated inequality g[0] = " in str(result) and " ± 0.0" in str(result)
 
 
-def tank(objective, limit, samples=1, unit=1.0, seed=0, **options):
+def tank(objective, limit, samples=1, unit=1.0, most=20, **options):
     """A tank of size x overflows if an exponential inflow exceeds it, so its risk is exp(−x)."""
-    rng = np.random.default_rng(seed)
+    rng = np.random.default_rng(0)
 
     def simulate(x):
         return objective(x[0]), unit * (np.mean(rng.exponential(size=samples) > x[0]) - limit), None
 
-    return Problem.black_box(simulate, [0], [20], **options)
+    return Problem.black_box(simulate, [0], [most], **options)
 
 
 @pytest.mark.parametrize(
@@ -110,12 +110,13 @@ def test_a_constraint_without_noise_needs_no_margin(quick, constraint):
     [
         ({"max_evals": 60}, False),
         ({"max_evals": 60}, True),
+        ({"max_evals": 2000, "algorithm": "paper"}, True),
         ({"max_evals": 2000, "algorithm": "paper"}, False),
     ],
-    ids=["few calls", "a small space", "evolution"],
+    ids=["few calls", "a small space", "a space that one generation covers", "evolution"],
 )
 def test_noise_that_shows_only_near_a_limit_is_found(options, is_whole):
-    problem = tank(float, 0.2, unit=250.0, integer=is_whole)
+    problem = tank(float, 0.2, unit=250.0, most=9 if is_whole else 20, integer=is_whole)
     result = minimize(problem, seeds=12, record=True, **options)
     assert (np.exp(-result.x[result.feasible]) <= 0.2).all() and np.isfinite(result.standard_error).any()
     assert len(result.evaluations) == result.evals.sum() and (result.evals <= options["max_evals"]).all()

@@ -34,10 +34,10 @@ from umoea_jax.search.outcome import Outcome
 from umoea_jax.support.precision import warn_of_float32, was_rounded
 
 CallNumbers = Int[np.ndarray, " n"]  # in a run, from 0
-# A look for noise repeats two calls, which miss a pass-or-fail constraint's noise at most one time in four.
+# A look repeats a pass and a failure. At equal risks, it misses the noise at most one time in four.
 _FIRST_LOOK = 8  # calls before the first of those looks. Another follows whenever the calls have doubled
 _CALLS_FOR_ONE_MORE = 32  # that a run must have made for each further constraint that a look takes in
-_LAST_LOOK = 10  # calls, in a run that ends with some of its budget left
+_LAST_LOOK = (10, 20)  # calls, in a run that ends early: a tenth of its budget, within these limits
 _MOST_EXTRA_CALLS = 1000  # at a time, while no call has given values
 _KEPT_TO_GO_ON = 2**21  # numbers of the latest calls, over all runs: 16 MB of a checkpoint
 
@@ -265,13 +265,13 @@ class AskTell:
         if now.repeats and (jump := self._changes()).any():
             self._go_on_with_noise(jump)
             self._move_on()
+        elif self._is_noisy is None and self._sizes and (any(self._sizes) or not now.is_last):
+            self._look_first()
+            self._move_on()
         elif now.is_last:
             self._is_over = True
         elif self._sizes is None:
             self._extend()
-        elif self._is_noisy is None:
-            self._repeat_the_best()
-            self._move_on()
         else:
             search = self._search or self._new_search(self._sizes)
             if search.evals < self.evals:  # after Ctrl-C it may have had these values already
@@ -309,7 +309,7 @@ class AskTell:
             points[repeats[: len(others)]] = others
             self._is_exhausted = len(others) < len(repeats)
         is_last = len(points) < len(asked) or not len(asked)
-        again = self._look(start, len(points), is_last) if self._is_noisy is False else none.points
+        again = self._look(none, start, len(points), is_last) if self._is_noisy is False else none.points
         if len(again):
             is_last |= len(points) + len(again) > room
             points = np.concatenate([points[: room - len(again)], again])
@@ -348,26 +348,30 @@ class AskTell:
 
     # Noise that was not declared
 
-    def _repeat_the_best(self) -> None:
+    def _look_first(self) -> None:
         """Add a second call at the first round's best point. If that has shown no noise, go on without."""
         now = self._round
         if not now.repeats and len(now.points) < self._request.max_evals:
-            self._round = now.with_calls(self._report()[0].x[None])._replace(repeats=1)
+            again = self._look(self._called, self.evals, 0, now.is_last)
+            again = again if len(again) else self._report()[0].x[None]
+            self._round = now.with_calls(again)._replace(repeats=len(again))
         else:
             self._is_noisy = False
 
-    def _look(self, start: int, count: int, is_last: bool) -> HostPoints:
+    def _look(self, latest: Evaluated, start: int, count: int, is_last: bool) -> HostPoints:
         """The points to call again after a round's own `count`, if a look is due and any point is in doubt.
 
-        One is due whenever the calls have doubled, and at the end of the run.
+        One is due whenever the calls have doubled, and at the end of the run. The `latest` calls are
+        those that the memo does not have yet.
         """
         end, budget = start + count, self._request.max_evals
         has_doubled = end >= _FIRST_LOOK and end.bit_length() > start.bit_length()
         if not (has_doubled or is_last or budget - end < 2):
             return self._none.points
-        points = self._doubtful(self._none, start)[: 2 + start // _CALLS_FOR_ONE_MORE]
+        points = self._doubtful(latest, start)[: 2 + start // _CALLS_FOR_ONE_MORE]
         if is_last and len(points):
-            points = np.resize(points, (max(len(points), min(budget - end, _LAST_LOOK)), points.shape[1]))
+            spare = min(budget - end, np.clip(budget // 10, *_LAST_LOOK))
+            points = np.resize(points, (max(len(points), spare), points.shape[1]))
         return points[: budget - start]
 
     def _doubtful(self, latest: Evaluated, start: int = 0) -> HostPoints:
