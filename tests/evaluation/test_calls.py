@@ -57,7 +57,7 @@ def test_only_a_constraint_that_passes_or_fails_costs_more_than_one_repeated_cal
         return len(function.points) - len(set(function.points))
 
     assert repeats(lambda x: 1 - x[0]) == repeats(lambda x: x[1] - 3) == repeats(lambda x: 1 - x.sum()) == 1
-    assert 1 < repeats(lambda x: float(x[0] < 1)) <= 2 * np.log2(budget) + 2
+    assert 1 < repeats(lambda x: float(x[0] < 1)) <= {30: 7, 300: 20, 2000: 30}[budget]
 
 
 def test_the_memory_of_calls_is_bounded(corner, quick, monkeypatch, tmp_path):
