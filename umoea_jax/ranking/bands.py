@@ -3,7 +3,7 @@
 An equality is met where h is within its own rounding, or where a step of negligible size was seen to remove
 it. A slope alone is no evidence: (y − x)² + 1 is steep in most places, and is never zero. So a point earns a
 *band*, the |h| that a negligible step can change, only after h was seen to reach or cross zero close by. The
-same step must serve for all the equalities, since two that contradict each other each have roots of their own.
+same step must serve for all the equalities, since two that contradict each other may each have a root.
 
 A step is negligible if it is a millionth of each variable's size, or a few of its last bits. A point that has
 not been measured must have h = 0. Everything here works on NumPy's arrays and on JAX's.
@@ -21,7 +21,7 @@ from problems_jax.variables import Variables
 from umoea_jax.support.bounds import last_bit, library
 from umoea_jax.support.types import AnyArray
 
-# These are shares of a variable's size. The rounding allows for long sums, and for constants that no slope shows.
+# These are shares of a variable's size. The rounding allows for long sums, and for constants within h.
 _NEGLIGIBLE = {"float64": 1e-6, "float32": 1e-5}
 _ROUNDING = {"float64": 1e-12, "float32": 4e-6}
 _NEGLIGIBLE_BITS = 8
@@ -119,7 +119,7 @@ def of_whole_numbers(changes: AnyArray, terms: AnyArray, dtype: np.dtype) -> Any
 class Neighbourhood(NamedTuple):
     """A point with its constraints, and n other points with theirs. Those that lie far off are passed over.
 
-    For `each_alone` and `hoped_width`, the point, its constraints and the variables' sizes there may have leading axes.
+    For `each_alone` and `hoped_width`, the point, its constraints and its sizes may have leading axes.
     """
 
     x: AnyArray
@@ -130,7 +130,7 @@ class Neighbourhood(NamedTuple):
     variables: Variables
 
     def band(self, is_equality: np.ndarray) -> Band:
-        """What the neighbours show of the point. Equalities that no one step removes get only their rounding."""
+        """The point's band. Equalities that no one step removes together get only their rounding."""
         xp = library((self.x, self.others_c))
         band = self.each_alone().of_equalities(is_equality)
         if is_equality.sum() < 2:
@@ -148,7 +148,7 @@ class Neighbourhood(NamedTuple):
         is_near = (distance <= _NEAR) & (whole_steps <= 2)
         is_continuous, is_whole = is_near & (whole_steps == 0), is_near & (whole_steps > 0)
 
-        # The least secant is the honest one. At a cusp the near ones are too steep, and in a bowl the far ones.
+        # The least secant is taken: at a cusp the near ones are too steep, and in a bowl the far ones.
         secants = changes / xp.maximum(self._distance(_rounding), _SHORT_STEP)
         least = xp.where(is_continuous & (changes > 0), secants, np.inf).min(-2)
         of_integers = of_whole_numbers(changes, changes * self._whole_sizes(), dtype)

@@ -36,7 +36,7 @@ class ConstraintReport:
     @property
     def is_active(self) -> Bool[np.ndarray, " m"]:
         run, setup = self._run, self._setup
-        # The typical |g| is that of the whole box, which says too much at a point that is close to a landmark.
+        # The typical |g| is that of the whole box, which says too much close to a landmark of it.
         place = run.x.astype(float), np.array(setup.lower), np.array(setup.upper)
         reach = np.where(extent(*place) > 0, extent(*place), np.inf)
         share = min(1, 2 * np.max(offset(*place) / reach))

@@ -73,12 +73,18 @@ def summary(
         at_rest = agreeing & share_value(runs.f, run.f, zero)
         lines["but"] = _doubts(setup, jax.tree.map(lambda a: a[at_rest], runs))
         lines["optima"] = "" if is_noisy else _optima(optima, run, zero)
+    elif is_noisy and np.isfinite(run.f) and (calls.averaged or 0) < 2:
+        lines["best"] = f"no point was confirmed on fresh draws; the luckiest draw had f = {f:.10g}"
+        lines["runs"] = f"0 of {count} feasible; let the runs finish, or raise max_evals"
     elif np.isfinite(run.f) and not np.isnan(run.violation):
         lines["best"] = f"no feasible point found; least violation {run.violation:.6g}, where f = {f:.10g}"
         cure = "try other starts or algorithm='united'" if status[best] == "infeasible" else "raise max_evals"
-        lines["runs"] = (
-            f"0 of {count} feasible; {cure}, or see which constraints clash with conflicts(problem)"
+        other = (
+            "average more samples in a draw"
+            if is_noisy
+            else "see which constraints clash with conflicts(problem)"
         )
+        lines["runs"] = f"0 of {count} feasible; {cure}, or {other}"
     else:
         lines["best"] = (
             "no feasible point found: f or a constraint was NaN or infinite at every point evaluated"

@@ -44,7 +44,7 @@ class Linearised(NamedTuple):
 
     @property
     def blur(self) -> Scalar:
-        """How well values alone can place a minimum, as a share of the sizes. They give half of the digits."""
+        """How well values alone can place a minimum, as a share of the sizes: to half of the digits."""
         return jnp.minimum(jnp.sqrt(largest(self.bit / self.size)), 0.01)
 
     def rounding_of(self, f: Scalar) -> Scalar:
