@@ -36,8 +36,6 @@ class Analysis(NamedTuple):
 
     optimum: Optimum
     solution: KktSolution
-    has_converged: Flag
-    is_unknown: Flag | None  # whether the derivative is to be NaN
 
 
 class Setting(NamedTuple):
@@ -48,7 +46,11 @@ class Setting(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def follow(setting: Setting, data: list[Array], found: Analysis) -> tuple[Optimum, Flag]:
-    """The optimum with the derivative that it has in the data, or else 0; and whether it has one."""
+    """The optimum with the derivative that it has in the data, and whether it has one.
+
+    A derivative that is not known is NaN. But it is 0 for x when the flag is returned to say so, and for all
+    of an optimum that is itself NaN.
+    """
     if not setting.is_full:
         return found.optimum, found.solution.is_regular
     moving = {index: data[index] for index in setting.arguments}
@@ -81,15 +83,27 @@ def _follow_jvp(
         tangent = tangent._replace(bound_multipliers=bound_multipliers)
     tangent = select(solution.responds, tangent, _zeros(optimum))
     if setting.is_full:  # by the envelope theorem, f has a derivative even where x has none
-        point, *moved = gated(found.has_converged)
+        point, *moved = gated(solution.is_stationary)
         _, f = jax.jvp(lambda data: conditions(data).lagrangian(point, active), moved[:1], moved[1:])
-        tangent = tangent._replace(f=jnp.where(found.has_converged, f, 0))
+        tangent = tangent._replace(f=jnp.where(solution.is_stationary, f, 0))
 
-    if found.is_unknown is not None:
-        # Every change has a part in the NaN, so that reverse mode hands it to each input as well.
-        spoil = partial(_nan_if, found.is_unknown)
-        mark = sum(jnp.sum(spoil(jnp.real(change).astype(optimum.f.dtype))) for change in changes.values())
-        tangent = jax.tree.map(lambda a: a + spoil(jnp.full_like(a, mark)), tangent)
+    # Every change has a part in the NaN, so that reverse mode hands it to each input as well.
+    is_unknown = ~jnp.isnan(optimum.f) & ~solution.responds
+    dtype = optimum.f.dtype
+    mark = _nan_if(is_unknown, _flat(changes, dtype)).sum()
+    # This factor of 1 moves with the data, which makes the second derivatives NaN too.
+    level = jnp.nan_to_num(_flat(moving, dtype))
+    mark *= 1 + jnp.sum(level - lax.stop_gradient(level))
+
+    def spoiled(is_spoiled: Flag, part: Array) -> Array:
+        return part + _nan_if(is_unknown & is_spoiled, jnp.full_like(part, mark))
+
+    x, c = tangent.point
+    if setting.is_full:
+        f = spoiled(~solution.is_stationary, tangent.f)
+        tangent = Optimum(Pair(x, spoiled(is_unknown, c)), f, spoiled(is_unknown, tangent.bound_multipliers))
+    else:
+        tangent = tangent._replace(point=Pair(spoiled(is_unknown, x), c))
     return (optimum, is_differentiable), (tangent, np.zeros((), jax.dtypes.float0))
 
 
@@ -108,6 +122,10 @@ def with_leaves(data: list[Array], moved: Leaves) -> list[Array]:
 
 def _of_leaves(setting: Setting, data: list[Array]) -> OfLeaves:
     return lambda moving: setting.conditions(with_leaves(data, moving))
+
+
+def _flat(leaves: Leaves, dtype: np.dtype) -> Array:
+    return jnp.concatenate([jnp.zeros(1, dtype), *(jnp.real(a).astype(dtype).ravel() for a in leaves.values())])
 
 
 def _nan_if(is_unknown: Flag, change: Array) -> Array:

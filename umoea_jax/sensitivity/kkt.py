@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,20 +21,21 @@ from umoea_jax.local.interior.task import INWARD, Row, largest, or_one, scatter
 from umoea_jax.sensitivity.basis import basis
 from umoea_jax.support.bounds import own_size
 from umoea_jax.support.precision import dot
-from umoea_jax.support.types import Flag, PerConstraint, Point, Scalar
+from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Scalar
 
 ConstraintJacobian: TypeAlias = Float[Array, "m D"]
 Sides: TypeAlias = Bool[Array, " m+2*D"]  # the constraints, the lower bounds, then the upper bounds
-Differentiate: TypeAlias = Callable[[Callable[[Point], Array]], Callable[[Point], Array]]
+Differentiate: TypeAlias = Callable[..., Callable[[Array], Any]]  # jax.jacrev or jax.jacfwd
 
 _PROBE_POWERS = np.array([0.5, 0.35, 0.2])  # a probe moves the variables by ε to these powers of their sizes
 _MISS = 0.05  # of a probe's length, by which Newton's step may miss the way back
-_BLUR = 30  # times the descent's `tol`: a distance or a force below it may be none
+_LEVEL = 0.01  # of the forces on a variable: what may be left of them a short way from a smooth minimum
+BLUR = 30  # times the descent's `tol`: a distance or a force below it may be none
 
 
 def cost(dim: int) -> int:
     """The evaluations charged for `Conditions.analyse`: a Jacobian, a Hessian, and 2 for each probe."""
-    return 2 * dim + 4 * len(_PROBE_POWERS)
+    return 2 * dim + 4 * (len(_PROBE_POWERS) + 1)
 
 
 class Pair(NamedTuple):
@@ -68,9 +69,14 @@ class KktSolution(NamedTuple):
     rows: ConstraintJacobian  # the constraints' Jacobian
     redundant: Sides  # those that hold, but follow from the active ones
     size: Point  # over which the functions are smooth
+    is_stationary: Flag  # whether the Lagrangian is smooth and level there, so that f has a derivative
     responds: Flag  # whether it answers linearly to a small change, on one side at least
     is_regular: Flag  # on both sides, and with no constraint that holds without force
-    is_ill_conditioned: Flag
+
+    def only_if(self, holds: Flag) -> KktSolution:
+        """With none of its claims, unless this holds."""
+        claims = ("is_stationary", "responds", "is_regular")
+        return self._replace(**{name: getattr(self, name) & holds for name in claims})
 
 
 @dataclass(frozen=True)
@@ -78,14 +84,15 @@ class Conditions:
     """One problem's KKT conditions. `values` gives (f, g, h) at a flat point, as one vector."""
 
     values: Callable[[Point], Row]
-    differentiate: Differentiate  # jax.jacrev or jax.jacfwd
+    differentiate: Differentiate
     lower: Point
     upper: Point
     discrete: Bool[np.ndarray, " D"]
+    is_tall: bool = False  # whether the constraints are so many that the Jacobian must go by forward mode
 
     @property
     def oracle(self) -> Oracle:
-        return Oracle(self.values, self.differentiate(self.values), jax.jacfwd(self._gradient))
+        return Oracle(self.values, self._jacobian, jax.jacfwd(self._gradient))
 
     def place(self, x: Point, active: Active) -> Point:
         """x, whose held variables follow their bounds in a derivative."""
@@ -118,7 +125,7 @@ class Conditions:
         size = or_one(at.reach)
         x = self.inside(end.x)
         is_pinned = ~task.is_free
-        rows = jnp.where(self.discrete, 0, self.differentiate(self.values)(x)[1:])
+        rows = jnp.where(self.discrete, 0, self._jacobian(x)[1:])
 
         # Of a distance and its force one is all but zero. If both are, the two sides differ.
         measure = optimality.gradient_scale(end, at)
@@ -129,7 +136,7 @@ class Conditions:
         # Beside a bound that holds with no force, a variable's own terms vanish too.
         usual = jnp.abs(at.gradient) + at.bend + end.scales.f / (at.size + at.unit / 10)
         forces = forces.at[len(rows) :].set(jnp.ravel(end.z / usual))
-        is_weak = ~either_way & (jnp.maximum(forces, distances) < _BLUR * task.tol)
+        is_weak = ~either_way & (jnp.maximum(forces, distances) < BLUR * task.tol)
         on_rows, on_bounds = holds[: len(rows)], holds[len(rows) :].reshape(2, -1)
 
         norms = or_one(dot(jnp.where(is_pinned, 0, jnp.abs(rows)), size))
@@ -150,44 +157,43 @@ class Conditions:
         is_at_lower = self._gradient(x, jnp.append(1, point.c)) > 0
         on = jnp.where(is_pinned, jnp.stack([is_at_lower, ~is_at_lower]), on_bounds) & held & ~self.discrete
         active = Active(held | is_unused, on, kept)
-        inverse, condition = _inverse(hessian, rows, active, size, norms, end.scales.f)
+        inverse = _inverse(hessian, rows, active, size, norms, end.scales.f)
         # A variable that is all but zero, as w is where w·log w is steep, has few digits of its own.
-        passes = self._probe(
-            point, active, inverse, size, measure, _BLUR * task.tol * at.size * at.is_singular
-        )
+        blur = BLUR * task.tol * at.size * at.is_singular
+        passes, imbalance = self._probe(point, active._replace(held=held), inverse, size, measure, blur)
+        # At a kink a variable may have no curvature either, but it does have a slope beside the point.
+        passes &= ~(is_unused & (imbalance != 0)).any()
+        is_level = end.curvature.is_exact & jnp.all(imbalance <= _LEVEL * measure)
         redundant = holds & ~jnp.append(kept, on)
         is_regular = passes.all(0).any() & ~(is_weak & ~redundant).any() & ~is_unused.any()
         return KktSolution(
-            point,
-            active,
-            inverse,
-            rows,
-            redundant,
-            size,
-            passes.any(),
-            is_regular,
-            ~(condition < 100) & hessian.any(),
+            point, active, inverse, rows, redundant, size, is_level | passes.any(), passes.any(), is_regular
         )
 
     def _probe(
         self, point: Pair, active: Active, inverse: Inverse, size: Point, measure: Point, blur: Point
-    ) -> Bool[Array, "2 sizes"]:
+    ) -> tuple[Bool[Array, "2 sizes"], Point]:
         """From the predicted answer to a tilt of the problem, whether a Newton step leads back to the point.
 
         It does not at a kink, in a flat valley or short of convergence. The functions' own rounding is
         unknown, so tilts of several sizes are tried, to either side.
+
+        With it comes the size of the Lagrangian's gradient just beside the point, which needs no inverse.
         """
         answer = inverse.times(Pair(measure * scatter(size.shape, size.dtype, 0), jnp.zeros_like(point.c)))
         span = jnp.maximum(largest(jnp.abs(answer.x) / size), 1e-3)
-
-        def returns(length: Scalar) -> Flag:
-            probe = jax.tree.map(lambda a, b: a + length / span * b, point, answer)
-            probe = probe._replace(x=jnp.clip(probe.x, self.lower, self.upper))
-            miss = probe.x - point.x - inverse.times(self.residual(probe, active)).x
-            return jnp.all(jnp.abs(miss) <= _MISS * jnp.abs(length) * size + blur)
-
         lengths = (INWARD * self._eps**_PROBE_POWERS).astype(size.dtype)
-        return jax.vmap(returns)(lengths.ravel()).reshape(lengths.shape)
+        probes = jax.tree.map(lambda a, b: a + lengths.reshape(-1, 1) / span * b, point, answer)
+        beside = point.x + lengths[:, :1] * size * scatter(size.shape, size.dtype, 1) * ~active.held
+        x = jnp.clip(jnp.concatenate([beside, probes.x]), self.lower, self.upper)
+        c = jnp.concatenate([jnp.stack([point.c, point.c]), probes.c])
+        residuals = jax.vmap(lambda probe: self.residual(probe, active))(Pair(x, c))
+        misses = x - point.x - jax.vmap(inverse.times)(residuals).x
+        returns = jnp.abs(misses[2:]) <= _MISS * jnp.abs(lengths).reshape(-1, 1) * size + blur
+        return returns.all(1).reshape(lengths.shape), jnp.abs(residuals.x[:2]).max(0)
+
+    def _jacobian(self, x: Point) -> Jacobian:
+        return (jax.jacfwd if self.is_tall else self.differentiate)(self.values)(x)
 
     def _gradient(self, x: Point, weights: Row) -> Point:
         return self.differentiate(lambda x: jnp.sum(weights * self.values(x)))(x)
@@ -207,8 +213,7 @@ def _inverse(
     size: Point,
     norms: PerConstraint,
     scale: Scalar,
-) -> tuple[Inverse, Scalar]:
-    """With a measure of the condition of the matrix, once that is scaled."""
+) -> Inverse:
     room = min(rows.shape)
     chosen = jnp.argsort(~active.rows)[:room] if room < len(rows) else jnp.arange(room)
     is_used = jnp.append(~active.held, active.rows[chosen])
@@ -217,5 +222,4 @@ def _inverse(
     scaling = jnp.append(size / jnp.sqrt(scale), jnp.sqrt(scale) / norms[chosen])
     scaled = jnp.where(is_used, matrix * scaling * scaling[:, None], jnp.eye(len(matrix), dtype=rows.dtype))
     inverse = jnp.where(is_used, jnp.linalg.inv(scaled), 0)
-    condition = largest(jnp.abs(jnp.diagonal(inverse) * jnp.diagonal(scaled)))
-    return Inverse(inverse * scaling * scaling[:, None], chosen), condition
+    return Inverse(inverse * scaling * scaling[:, None], chosen)
