@@ -1,4 +1,4 @@
-"""Every import points down the layers, and JAX's insides are used in one module."""
+"""Every import points down the layers, and JAX's insides are used in two modules."""
 
 import ast
 import re
@@ -60,9 +60,9 @@ def test_the_problems_know_nothing_of_the_solver():
         assert not [name for name in imported(path) if name.startswith("umoea_jax")], path
 
 
-def test_the_insides_of_jax_are_used_in_one_module():
+def test_the_insides_of_jax_are_used_in_one_module_and_an_interpreter():
     users = [path.name for path in MODULES if INSIDES.search(path.read_text(encoding="utf-8"))]
-    assert users == ["jax_internals.py"]
+    assert users == ["replay.py", "jax_internals.py"]
 
 
 def test_below_the_results_no_module_has_a_clock_a_file_or_a_thread():

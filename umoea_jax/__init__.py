@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from umoea_jax.api.pareto_front import pareto_front
     from umoea_jax.api.run import run
     from umoea_jax.api.scipy_method import scipy_method
+    from umoea_jax.api.solver import Solver
     from umoea_jax.ranking.constraints import Relaxation
     from umoea_jax.results.result import Result
     from umoea_jax.results.table import Table
     from umoea_jax.search.algorithm import Algorithm, Polish, local_search, paper, united
     from umoea_jax.search.cycle import Cycle
     from umoea_jax.search.episodes import Episode, Restarts
-    from umoea_jax.search.solver import Solver
     from umoea_jax.support.precision import PrecisionWarning
 
 __all__ = [
@@ -64,7 +64,7 @@ _MODULES = {
     "Relaxation": "umoea_jax.ranking.constraints",
     "Restarts": "umoea_jax.search.episodes",
     "Result": "umoea_jax.results.result",
-    "Solver": "umoea_jax.search.solver",
+    "Solver": "umoea_jax.api.solver",
     "Table": "umoea_jax.results.table",
     "argmin": "umoea_jax.api.argmin",
     "conflicts": "umoea_jax.api.conflicts",

@@ -4,9 +4,9 @@ from jax import Array, lax
 
 from problems_jax import Problem
 from problems_jax.variables import PyTree
+from umoea_jax.api.solver import Run, Solver
 from umoea_jax.search.algorithm import Algorithm
 from umoea_jax.search.patience import PatienceOption
-from umoea_jax.search.solver import Run, Solver
 from umoea_jax.support.masking import in_any_run
 
 
@@ -37,7 +37,7 @@ def run(
 
     Raises:
         TypeError: for a black box, or if it is differentiated; `argmin` gives the derivative of the optimum.
-        ValueError: for a bad option.
+        ValueError: for a bad option, or a run that would not fit in memory.
 
     Examples:
         >>> import jax

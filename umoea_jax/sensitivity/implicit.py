@@ -125,7 +125,9 @@ def _of_leaves(setting: Setting, data: list[Array]) -> OfLeaves:
 
 
 def _flat(leaves: Leaves, dtype: np.dtype) -> Array:
-    return jnp.concatenate([jnp.zeros(1, dtype), *(jnp.real(a).astype(dtype).ravel() for a in leaves.values())])
+    return jnp.concatenate(
+        [jnp.zeros(1, dtype), *(jnp.real(a).astype(dtype).ravel() for a in leaves.values())]
+    )
 
 
 def _nan_if(is_unknown: Flag, change: Array) -> Array:

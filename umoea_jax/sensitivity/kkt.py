@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from umoea_jax.local.interior import Iterate, Oracle, Task, optimality
+from umoea_jax.local.interior import Iterate, Oracle, Status, Task, optimality
 from umoea_jax.local.interior.task import INWARD, Row, largest, or_one, scatter
 from umoea_jax.sensitivity.basis import basis
 from umoea_jax.support.bounds import own_size
@@ -30,6 +30,7 @@ Differentiate: TypeAlias = Callable[..., Callable[[Array], Any]]  # jax.jacrev o
 _PROBE_POWERS = np.array([0.5, 0.35, 0.2])  # a probe moves the variables by ε to these powers of their sizes
 _MISS = 0.05  # of a probe's length, by which Newton's step may miss the way back
 _LEVEL = 0.01  # of the forces on a variable: what may be left of them a short way from a smooth minimum
+_CLOSE = 0.01  # of its terms: a descent that stalls so near a constraint may be held by it
 BLUR = 30  # times the descent's `tol`: a distance or a force below it may be none
 
 
@@ -68,6 +69,7 @@ class KktSolution(NamedTuple):
     inverse: Inverse
     rows: ConstraintJacobian  # the constraints' Jacobian
     redundant: Sides  # those that hold, but follow from the active ones
+    central: PerConstraint  # the descent's own multipliers, which redundant constraints share; 0 if inactive
     size: Point  # over which the functions are smooth
     is_stationary: Flag  # whether the Lagrangian is smooth and level there, so that f has a derivative
     responds: Flag  # whether it answers linearly to a small change, on one side at least
@@ -166,8 +168,19 @@ class Conditions:
         is_level = end.curvature.is_exact & jnp.all(imbalance <= _LEVEL * measure)
         redundant = holds & ~jnp.append(kept, on)
         is_regular = passes.all(0).any() & ~(is_weak & ~redundant).any() & ~is_unused.any()
+        may_hold = (end.status != Status.CONVERGED) & (distances[: len(rows)] < _CLOSE)
+        central = jnp.where(on_rows | may_hold, end.y, 0)
         return KktSolution(
-            point, active, inverse, rows, redundant, size, is_level | passes.any(), passes.any(), is_regular
+            point,
+            active,
+            inverse,
+            rows,
+            redundant,
+            central,
+            size,
+            is_level | passes.any(),
+            passes.any(),
+            is_regular,
         )
 
     def _probe(

@@ -23,7 +23,7 @@ from umoea_jax.local.interior import Task
 from umoea_jax.local.interior.task import Row, or_one, scatter
 from umoea_jax.search.model import joined
 from umoea_jax.sensitivity.kinks import Edit, Kinks, PerKink, PerPiece, Seen
-from umoea_jax.sensitivity.kkt import BLUR, Differentiate
+from umoea_jax.sensitivity.kkt import BLUR, Differentiate, KktSolution
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, PerConstraint, Point
 
@@ -46,14 +46,22 @@ class Lifting(NamedTuple):
         """The variables' upper bounds, which pin those that no kink uses."""
         return (self.variables == np.arange(len(self.variables))).astype(self.scale.dtype)
 
+    def bounds(self, lower: Point, upper: Point) -> tuple[Point, Point]:
+        """The model's bounds, followed by the slots'."""
+        return jnp.append(lower, 0 * self.upper), jnp.append(upper, self.upper)
+
 
 class Ending(NamedTuple):
     """Where a descent on a lifted model ended."""
 
     point: Point  # the model's variables, and then the slots'
     multipliers: PerConstraint
-    is_held: Bool[Array, " D"]  # on a bound
+    is_held: Bool[Array, " n"]  # on a bound
     is_stationary: Flag
+
+    @classmethod
+    def of(cls, solution: KktSolution, point: Point) -> Ending:
+        return cls(point, solution.central, solution.active.on.any(0), solution.is_stationary)
 
 
 @dataclass(frozen=True)
@@ -110,8 +118,10 @@ class Lifted:
         is_tight = (side == old.side) & (jnp.abs(slack) <= self._most(blur))
         is_zero = self._throughout(gaps <= blur) & self._holds_norms(old, end, weights[0])
         is_true = ~was_lifted | (is_tight & (is_zero | ~kinks.is_norm))
-        is_known = (self._in_slots(old, 1) > 0) | (was_lifted[owners] & (old_leads[owners] == np.arange(len(owners))))
-        is_tied = is_rival & (gaps <= blur) & (dot(slopes, 1.0 * ~end.is_held) > 0)
+        is_known = (self._in_slots(old, 1) > 0) | (
+            was_lifted[owners] & (old_leads[owners] == np.arange(len(owners)))
+        )
+        is_tied = is_rival & (gaps <= blur) & (dot(slopes, 1.0 * ~end.is_held[: self.dim]) > 0)
         is_tied &= (self._throughout(gaps <= blur) | ~kinks.is_norm)[owners]
         is_sound = is_true.all() & ~(is_tied & ~(is_known & is_known[leads])).any()
 

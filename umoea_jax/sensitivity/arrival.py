@@ -1,0 +1,168 @@
+"""The descents that end `argmin`, on the model and then with its kinks lifted, and their outputs."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from umoea_jax.local.interior import Iterate
+from umoea_jax.ranking.constraints import Limits
+from umoea_jax.search.descent import Descent, has_come_down
+from umoea_jax.search.request import MAX_EVALS
+from umoea_jax.search.space import Box
+from umoea_jax.search.state import Inputs
+from umoea_jax.sensitivity.implicit import Analysis, Optimum, Setting, follow
+from umoea_jax.sensitivity.kkt import Conditions
+from umoea_jax.sensitivity.lifting import Ending, Lifted, Lifting
+from umoea_jax.sensitivity.program import Parameters, Program
+from umoea_jax.support.masking import select
+from umoea_jax.support.types import Count, Flag, Point, Scalar
+
+_MOST_LIFTINGS = 4  # descents with the kinks lifted; each sees which kinks the last one should have had
+
+
+class Found(NamedTuple):
+    """The optimum of the model itself and, if that has kinks, of the model with some of them lifted."""
+
+    plain: Analysis
+    lifted: Analysis | None = None
+    lifting: Lifting | None = None
+
+
+def arrive(
+    program: Program, data: Parameters, descent: Descent, inputs: Inputs, x: Point, f: Scalar
+) -> Found:
+    """Descend from the start in `inputs`. The best feasible point so far is x, with the value f, or NaN."""
+    plain, end = _descend(program, data, None, descent, inputs, x, f)
+    lifted = program.lifted
+    return _lift(program, lifted, data, descent, inputs, plain, end) if lifted else Found(plain)
+
+
+def _descend(
+    program: Program,
+    data: Parameters,
+    lifting: Lifting | None,
+    descent: Descent,
+    inputs: Inputs,
+    x: Point,
+    f: Scalar,
+) -> tuple[Analysis, Iterate]:
+    """The better of the descent's end and the best feasible point so far, which is x, or NaN."""
+    conditions = program.conditions(data, lifting)
+    end, last, values = descent.bare(conditions.oracle, inputs)
+    solution = conditions.analyse(descent.task(inputs.box), end)
+
+    # The search may have used an equality's band, which is worth so much.
+    g = descent.n_ineq
+    allowed = jnp.asarray(Limits.exact(g, descent.n_eq, program.eq_tol or 0.0, descent.dtype).allowance)
+    has_converged = has_come_down(end._replace(band=jnp.maximum(end.band, allowed)), f, jnp.isnan(f))
+    is_met = jnp.all(jnp.abs(values[1 + g :]) <= allowed[g:]) | (program.eq_tol is None)
+    x, f = select(
+        is_met & (has_converged | ~(f <= values[0])) & ~jnp.isnan(values[0]), (last, values[0]), (x, f)
+    )
+    # Traced bounds are unchecked so far.
+    own = x[: program.variables.dim]
+    x, f = select(jnp.all((data.lower <= own) & (own <= data.upper)), (x, f), (x * jnp.nan, f * jnp.nan))
+    optimum = Optimum(
+        solution.point._replace(x=x), f, conditions.bound_multipliers(solution.point, solution.active)
+    )
+    return Analysis(optimum, solution.only_if(has_converged & is_met & ~jnp.isnan(f))), end
+
+
+class _Attempts(NamedTuple):
+    """The state between two descents with the kinks lifted."""
+
+    made: Count
+    start: Point
+    following: Lifting
+    found: Found
+
+
+def _lift(
+    program: Program,
+    lifted: Lifted,
+    data: Parameters,
+    descent: Descent,
+    inputs: Inputs,
+    plain: Analysis,
+    end: Iterate,
+) -> Found:
+    """Descend again with the nearest kinks lifted, until the optimum is regular. A smooth one already is."""
+    dim, room, task = descent.dim, lifted.room, descent.task(inputs.box)
+    review = jax.jit(partial(lifted.review, task, program.differentiate, data.inputs))
+    wider = replace(descent, dim=dim + room, n_ineq=descent.n_ineq + room)
+    # The slots' variables are charged for in each derivative, though they cost no call of the model.
+    evals = min(int(inputs.budget.evals) * wider.dim // dim, MAX_EVALS)
+    budget = inputs.budget._replace(evals=np.int32(evals))
+
+    @jax.jit
+    def attempt(start: Point, lifting: Lifting) -> tuple[Analysis, Point, Lifting]:
+        box = Box(*lifting.bounds(task.lower, task.upper), None)
+        own = inputs._replace(box=box, guesses=jnp.pad(start, (0, room))[None], budget=budget)
+        nowhere = jnp.full(wider.dim, jnp.nan, start.dtype)
+        analysis, end = _descend(program, data, lifting, wider, own, nowhere, plain.optimum.f)
+        is_sound, following = review(lifting, Ending.of(analysis.solution, end.x))
+        return analysis._replace(solution=analysis.solution.only_if(is_sound)), end.x[:dim], following
+
+    def is_wanted(state: _Attempts) -> Flag:
+        is_regular = state.found.plain.solution.is_regular | state.found.lifted.solution.is_regular
+        return (state.made < _MOST_LIFTINGS) & ~is_regular & (state.following.lead >= 0).any()
+
+    def again(state: _Attempts) -> _Attempts:
+        analysis, start, following = attempt(state.start, state.following)
+        is_better = _grade(analysis) > _grade(state.found.lifted)
+        found = select(is_better, state.found._replace(lifted=analysis, lifting=state.following), state.found)
+        return _Attempts(state.made + 1, start, following, found)
+
+    start = jnp.where(jnp.isnan(plain.optimum.f), end.x, plain.optimum.point.x)
+    first = Ending.of(plain.solution, jnp.pad(start, (0, room)))
+    first = first._replace(multipliers=jnp.insert(first.multipliers, lifted.n_ineq, jnp.zeros(room)))
+    nothing = lifted.nothing(start.dtype)
+    is_sound, following = review(nothing, first)
+    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(start, following)[0])
+    found = Found(plain._replace(solution=plain.solution.only_if(is_sound)), blank, nothing)
+    return lax.while_loop(is_wanted, again, _Attempts(jnp.int32(0), start, following, found)).found
+
+
+def _grade(analysis: Analysis) -> Count:
+    """How much is known of an optimum's derivatives. Each of these claims includes those before it."""
+    solution = analysis.solution
+    return jnp.stack([solution.is_stationary, solution.responds, solution.is_regular]).sum()
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def outputs(program: Program, is_full: bool, data: Parameters, found: Found) -> tuple[Point, Any]:
+    """x, and if `is_full`, f, whether x is differentiable, and the four kinds of multipliers."""
+    leaves = [data.lower, data.upper, *data.inputs]
+    count, dim, n_ineq = len(leaves), program.variables.dim, program.trace.outputs[1].size
+    arguments = range(2 + len(program.trace.constants), count)
+    floats = tuple(index for index in arguments if jnp.issubdtype(leaves[index].dtype, jnp.inexact))
+
+    def conditions(leaves: list[Array]) -> Conditions:
+        lifting = Lifting(*leaves[count:]) if leaves[count:] else None
+        return program.conditions(Parameters(leaves[0], leaves[1], leaves[2:count]), lifting, True)
+
+    def followed(analysis: Analysis, lifting: Lifting | None) -> tuple[Point, Any]:
+        setting = Setting(conditions, floats, is_full)
+        ((x, c), f, bounds), differentiable = follow(setting, [*leaves, *(lifting or ())], analysis)
+        if not is_full:
+            return x[:dim], None
+        solution, slots = analysis.solution, len(x) - dim
+        on_bounds = jnp.where(solution.active.on, jnp.stack([bounds, -bounds]), 0)[:, :dim]
+        parts = c[:n_ineq], c[n_ineq + slots :], *on_bounds
+        return x[:dim], (
+            f,
+            differentiable,
+            *(part + jnp.where(solution.is_stationary, 0, jnp.nan) for part in parts),
+        )
+
+    plain = followed(found.plain, None)
+    if found.lifted is None:
+        return plain
+    return select(_grade(found.lifted) > _grade(found.plain), followed(found.lifted, found.lifting), plain)
