@@ -78,6 +78,10 @@ def on_slant(p):
     return jnp.array([x, p["centre"][1], p["level"] + 2 * x])
 
 
+def on_kink(p):
+    return free(p).at[:2].set(p["centre"][:2].mean())
+
+
 def on_disc_and_bound(p):
     return jnp.array([p["upper"][0], jnp.sqrt(p["radius"] ** 2 - p["upper"][0] ** 2), p["level"]])
 
@@ -120,6 +124,10 @@ SMOOTH = {
     "odd units": ({"radius": 1.5, "unit": [1e-6, 1e5, 1e2], "f": 1e-9, "c": [1e4, 1e-7, 1]}, on_disc),
     "large offset": ({"radius": 1.5, "f": 1e6, "offset": 1e12}, on_disc),
     "wide box": ({"radius": 1.5, "lower": [-1e4, -5, -1e3], "upper": [1e4, 5, 1e3]}, on_disc),
+    "kink": ({"kink": 4}, on_kink),
+    "kink with a zero gradient": ({"kink": 4, "centre": [1, 1, 0]}, on_kink),
+    "kink and disc": ({"kink": 4, "radius": 1}, lambda p: free(p).at[:2].set(p["radius"] / 2**0.5)),
+    "kink in odd units": ({"kink": 4, "unit": [1e-6, 1e5, 1e2], "f": 1e-9}, on_kink),
     "ill conditioned": ({"weights": [1e-5, 1e4, 1]}, free),
 }
 TWO_SIDED = {
@@ -141,11 +149,10 @@ TWO_SIDED = {
         {"hinge": 1, "centre": [0, 2, 0]},
         [free, lambda p: free(p) * np.array([0.5, 1, 1])],
     ),
+    "kink that only just holds": ({"kink": 1}, [on_kink, lambda p: free(p) + np.array([0.5, -0.5, 0])]),
     "unused variable": ({"weights": [1, 0, 1]}, [lambda p: free(p) * np.array([1, 0, 1])]),
 }
 WITHOUT_DERIVATIVE = {
-    "kink": ({"kink": 4}, [1.5, 1.5]),
-    "kink with a zero gradient": ({"kink": 4, "centre": [1, 1, 0]}, [1, 1]),
     "step": ({"step": 9, "centre": [3, 2, 0]}, [2, 2]),
     "quartic floor": ({"weights": [0, 0, 1], "centre": [0, 0, 0], "quartic": 1, "trough": 1}, [0, 0]),
     "straight valley": ({"weights": [0, 0, 1], "trough": 1}, None),
@@ -182,7 +189,7 @@ def test_where_the_sides_differ_the_derivative_is_one_of_theirs_and_says_so(name
 
 
 @pytest.mark.parametrize("name", WITHOUT_DERIVATIVE)
-def test_where_there_is_no_derivative_it_is_zero_and_the_point_is_still_given(name):
+def test_where_there_is_no_derivative_it_is_zero_beside_its_flag_and_the_point_is_still_given(name):
     changes, expected = WITHOUT_DERIVATIVE[name]
     arguments = case(**changes)
     assert not ravel_pytree(both_modes(arguments, False))[0].any()
@@ -296,7 +303,7 @@ def test_a_search_that_is_far_from_converged_has_no_derivative():
 
     x, slope = jax.jvp(solve, (1.0,), (1.0,))
     assert np.abs(x - 1).max() > 1
-    assert not slope.any()
+    assert np.isnan(slope).all()
 
 
 def test_what_cannot_work_is_refused_with_its_cause():

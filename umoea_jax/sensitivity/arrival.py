@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from umoea_jax.local.interior import Iterate
+from umoea_jax.local.interior import Iterate, Status
 from umoea_jax.ranking.constraints import Limits
 from umoea_jax.search.descent import Descent, has_come_down
 from umoea_jax.search.request import MAX_EVALS
@@ -107,7 +107,9 @@ def _lift(
         own = inputs._replace(box=box, guesses=jnp.pad(start, (0, room))[None], budget=budget)
         nowhere = jnp.full(wider.dim, jnp.nan, start.dtype)
         analysis, end = _descend(program, data, lifting, wider, own, nowhere, plain.optimum.f)
-        is_sound, following = review(lifting, Ending.of(analysis.solution, end.x))
+        is_sound, following = review(
+            lifting, Ending.of(analysis.solution, end.x, end.status == Status.CONVERGED)
+        )
         return analysis._replace(solution=analysis.solution.only_if(is_sound)), end.x[:dim], following
 
     def is_wanted(state: _Attempts) -> Flag:
@@ -121,7 +123,7 @@ def _lift(
         return _Attempts(state.made + 1, start, following, found)
 
     start = jnp.where(jnp.isnan(plain.optimum.f), end.x, plain.optimum.point.x)
-    first = Ending.of(plain.solution, jnp.pad(start, (0, room)))
+    first = Ending.of(plain.solution, jnp.pad(start, (0, room)), plain.solution.is_stationary)
     first = first._replace(multipliers=jnp.insert(first.multipliers, lifted.n_ineq, jnp.zeros(room)))
     nothing = lifted.nothing(start.dtype)
     is_sound, following = review(nothing, first)

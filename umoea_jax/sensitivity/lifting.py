@@ -57,11 +57,11 @@ class Ending(NamedTuple):
     point: Point  # the model's variables, and then the slots'
     multipliers: PerConstraint
     is_held: Bool[Array, " n"]  # on a bound
-    is_stationary: Flag
+    has_converged: Flag
 
     @classmethod
-    def of(cls, solution: KktSolution, point: Point) -> Ending:
-        return cls(point, solution.central, solution.active.on.any(0), solution.is_stationary)
+    def of(cls, solution: KktSolution, point: Point, has_converged: Flag) -> Ending:
+        return cls(point, solution.central, solution.active.on.any(0), has_converged)
 
 
 @dataclass(frozen=True)
@@ -125,8 +125,8 @@ class Lifted:
         is_tied &= (self._throughout(gaps <= blur) | ~kinks.is_norm)[owners]
         is_sound = is_true.all() & ~(is_tied & ~(is_known & is_known[leads])).any()
 
-        is_near = self._throughout(gaps <= blur + jnp.where(end.is_stationary, 0, _NEAR * reach))
-        is_refuted = ~self._throughout(is_true[owners]) & end.is_stationary
+        is_near = self._throughout(gaps <= blur + jnp.where(end.has_converged, 0, _NEAR * reach))
+        is_refuted = ~self._throughout(is_true[owners]) & end.has_converged
         is_rival &= ((is_near & ~is_refuted) | ~kinks.is_norm)[owners]
         return is_sound, self._nearest(jnp.where(is_rival, gaps / reach, jnp.inf), lead, side, reach)
 
