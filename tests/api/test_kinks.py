@@ -179,6 +179,6 @@ def test_in_a_flat_valley_only_the_best_value_has_derivatives():
     "start", [argmin, Solver, lambda problem, **kind: run(problem, jax.random.key(0), **kind)]
 )
 def test_what_would_not_fit_in_memory_is_refused_before_it_is_compiled(start):
-    problem = Problem(jnp.sum, np.zeros(10**4), 1, ineq=lambda x: x[0] - jnp.arange(10**8))
+    problem = Problem(jnp.sum, np.zeros(10**4), 1, ineq=lambda x: x[0] - jnp.arange(10**6))
     with pytest.raises(ValueError, match="reduce the dimension, the number of constraints"):
         start(problem, algorithm="local")

@@ -53,7 +53,10 @@ def _descend(
     x: Point,
     f: Scalar,
 ) -> tuple[Analysis, Iterate]:
-    """The better of the descent's end and the best feasible point so far, which is x, or NaN."""
+    """The better of the descent's end and the best feasible point so far, which is x, or NaN.
+
+    Its claims hold only if the descent converged, and to no worse than f.
+    """
     conditions = program.conditions(data, lifting)
     end, last, values = descent.bare(conditions.oracle, inputs)
     solution = conditions.analyse(descent.task(inputs.box), end)
@@ -81,7 +84,8 @@ class _Attempts(NamedTuple):
     made: Count
     start: Point
     following: Lifting
-    found: Found
+    best: Analysis
+    lifting: Lifting  # that of the best
 
 
 def _lift(
@@ -99,7 +103,7 @@ def _lift(
     wider = replace(descent, dim=dim + room, n_ineq=descent.n_ineq + room)
     # The slots' variables are charged for in each derivative, though they cost no call of the model.
     evals = min(int(inputs.budget.evals) * wider.dim // dim, MAX_EVALS)
-    budget = inputs.budget._replace(evals=np.int32(evals))
+    budget = inputs.budget._replace(evals=np.array(evals, np.int32))
 
     @jax.jit
     def attempt(start: Point, lifting: Lifting) -> tuple[Analysis, Point, Lifting]:
@@ -107,29 +111,27 @@ def _lift(
         own = inputs._replace(box=box, guesses=jnp.pad(start, (0, room))[None], budget=budget)
         nowhere = jnp.full(wider.dim, jnp.nan, start.dtype)
         analysis, end = _descend(program, data, lifting, wider, own, nowhere, plain.optimum.f)
-        is_sound, following = review(
-            lifting, Ending.of(analysis.solution, end.x, end.status == Status.CONVERGED)
-        )
-        return analysis._replace(solution=analysis.solution.only_if(is_sound)), end.x[:dim], following
+        verdict = review(lifting, Ending.of(analysis.solution, end.x, end.status == Status.CONVERGED))
+        return analysis._replace(solution=verdict.applied(analysis.solution)), end.x[:dim], verdict.following
 
     def is_wanted(state: _Attempts) -> Flag:
-        is_regular = state.found.plain.solution.is_regular | state.found.lifted.solution.is_regular
+        is_regular = plain.solution.is_regular | state.best.solution.is_regular
         return (state.made < _MOST_LIFTINGS) & ~is_regular & (state.following.lead >= 0).any()
 
     def again(state: _Attempts) -> _Attempts:
         analysis, start, following = attempt(state.start, state.following)
-        is_better = _grade(analysis) > _grade(state.found.lifted)
-        found = select(is_better, state.found._replace(lifted=analysis, lifting=state.following), state.found)
-        return _Attempts(state.made + 1, start, following, found)
+        is_better = _grade(analysis) > _grade(state.best)
+        kept = select(is_better, (analysis, state.following), (state.best, state.lifting))
+        return _Attempts(state.made + 1, start, following, *kept)
 
     start = jnp.where(jnp.isnan(plain.optimum.f), end.x, plain.optimum.point.x)
-    first = Ending.of(plain.solution, jnp.pad(start, (0, room)), plain.solution.is_stationary)
-    first = first._replace(multipliers=jnp.insert(first.multipliers, lifted.n_ineq, jnp.zeros(room)))
     nothing = lifted.nothing(start.dtype)
-    is_sound, following = review(nothing, first)
-    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(start, following)[0])
-    found = Found(plain._replace(solution=plain.solution.only_if(is_sound)), blank, nothing)
-    return lax.while_loop(is_wanted, again, _Attempts(jnp.int32(0), start, following, found)).found
+    first = Ending.of(plain.solution, start, plain.solution.is_stationary)
+    verdict = review(nothing, lifted.with_idle_slots(first))
+    plain = plain._replace(solution=verdict.applied(plain.solution))
+    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(start, verdict.following)[0])
+    last = lax.while_loop(is_wanted, again, _Attempts(jnp.int32(0), start, verdict.following, blank, nothing))
+    return Found(plain, last.best, last.lifting)
 
 
 def _grade(analysis: Analysis) -> Count:

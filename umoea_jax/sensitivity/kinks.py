@@ -35,7 +35,8 @@ class Site(NamedTuple):
     is_norm: bool
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
+        """The number of its kinks."""
         return math.prod(self.shape[:-1])
 
 
@@ -71,9 +72,9 @@ class Kinks:
         self, x: Point, inputs: list[Array], edit: Edit, keeps_values: bool = False
     ) -> tuple[Row, Seen]:
         """With `keeps_values`, the leads stand in only in derivatives."""
-        ends = np.cumsum([site.count for site in self.sites])
+        ends = np.cumsum([site.size for site in self.sites])
         edits = {
-            site.place: Edit(*(part[end - site.count : end].reshape(site.shape[:-1]) for part in edit))
+            site.place: Edit(*(part[end - site.size : end].reshape(site.shape[:-1]) for part in edit))
             for site, end in zip(self.sites, ends, strict=True)
         }
         replay = Replay(edits, keeps_values)
@@ -85,12 +86,12 @@ class Kinks:
         """Which of its own pieces is the largest, for each kink."""
         parts = jnp.split(pieces, np.cumsum([math.prod(site.shape) for site in self.sites])[:-1])
         pairs = zip(parts, self.sites, strict=True)
-        return jnp.concatenate([part.reshape(site.count, -1).argmax(1) for part, site in pairs])
+        return jnp.concatenate([part.reshape(site.size, -1).argmax(1) for part, site in pairs])
 
     @cached_property
     def owners(self) -> Int[np.ndarray, " P"]:
         """The kink that each piece belongs to."""
-        widths = np.concatenate([np.full(site.count, site.shape[-1]) for site in self.sites])
+        widths = np.concatenate([np.full(site.size, site.shape[-1]) for site in self.sites])
         return np.repeat(np.arange(len(widths)), widths)
 
     @cached_property
@@ -101,10 +102,10 @@ class Kinks:
     @cached_property
     def is_norm(self) -> np.ndarray:
         """Whether each kink is a component of a norm."""
-        return np.concatenate([np.full(site.count, site.is_norm) for site in self.sites])
+        return np.concatenate([np.full(site.size, site.is_norm) for site in self.sites])
 
     @cached_property
     def groups(self) -> Int[np.ndarray, " K"]:
         """A number for each kink, which the components of one norm share."""
-        begins = [np.arange(site.count) % (site.shape[-2] if site.is_norm else 1) == 0 for site in self.sites]
+        begins = [np.arange(site.size) % (site.shape[-2] if site.is_norm else 1) == 0 for site in self.sites]
         return np.cumsum(np.concatenate(begins)) - 1

@@ -61,7 +61,19 @@ class Ending(NamedTuple):
 
     @classmethod
     def of(cls, solution: KktSolution, point: Point, has_converged: Flag) -> Ending:
-        return cls(point, solution.central, solution.active.on.any(0), has_converged)
+        on = solution.active.on | solution.redundant[len(solution.central) :].reshape(2, -1)
+        return cls(point, solution.central, on.any(0), has_converged)
+
+
+class Review(NamedTuple):
+    """What an `Ending` shows of the kinks."""
+
+    is_sound: Flag  # whether the lifted model is true to the model there, and hides no kink that is active
+    is_firm: Flag  # whether no kink is on the point of letting go
+    following: Lifting  # for another descent from there
+
+    def applied(self, solution: KktSolution) -> KktSolution:
+        return solution._replace(is_regular=solution.is_regular & self.is_firm).only_if(self.is_sound)
 
 
 @dataclass(frozen=True)
@@ -82,6 +94,12 @@ class Lifted:
         ones, none = jnp.ones(len(self.kinks.firsts), dtype), jnp.full(self.room, -1, jnp.int32)
         return Lifting(-ones.astype(jnp.int32), ones, ones, 0 * none, none)
 
+    def with_idle_slots(self, end: Ending) -> Ending:
+        """The end of a descent on the model itself, as that of one with `nothing` lifted."""
+        point, is_held = (jnp.pad(part, (0, self.room)) for part in (end.point, end.is_held))
+        multipliers = jnp.insert(end.multipliers, self.n_ineq, jnp.zeros(self.room, point.dtype))
+        return Ending(point, multipliers, is_held, end.has_converged)
+
     def __call__(self, point: Point, inputs: list[Array]) -> Row:
         inputs, lifting = inputs[: -len(Lifting._fields)], Lifting(*inputs[-len(Lifting._fields) :])
         x, own = jnp.split(point, [self.dim])
@@ -90,8 +108,8 @@ class Lifted:
 
     def review(
         self, task: Task, differentiate: Differentiate, inputs: list[Array], old: Lifting, end: Ending
-    ) -> tuple[Flag, Lifting]:
-        """Whether the lifted model is true to the model at this end, and what to lift there for another try.
+    ) -> Review:
+        """Compare the end of a descent on the `old` lifting with the model's own kinks there.
 
         `task` is that of the model's own variables.
         """
@@ -112,6 +130,7 @@ class Lifted:
         blur += jnp.nan_to_num(8 * task.eps * jnp.abs(pieces), posinf=0)
         is_rival = presses[owners] & (reach > 0) & jnp.isfinite(gaps)
 
+        # Each lifted kink must have its own value, and each tie that could hold x must have a slot.
         was_lifted = old.lead >= 0
         old_leads = kinks.firsts + jnp.maximum(old.lead, 0)
         slack = self._excess(old, own) - gaps[old_leads]
@@ -125,10 +144,15 @@ class Lifted:
         is_tied &= (self._throughout(gaps <= blur) | ~kinks.is_norm)[owners]
         is_sound = is_true.all() & ~(is_tied & ~(is_known & is_known[leads])).any()
 
+        is_free = (old.upper > 0) & ~end.is_held[self.dim :]
+        is_weak = (self._most(self._in_slots(old, is_free)) > 0) & (gaps[old_leads] <= self._most(blur))
+
+        # A norm is lifted only on the guess that it is zero, which a converged descent can refute.
         is_near = self._throughout(gaps <= blur + jnp.where(end.has_converged, 0, _NEAR * reach))
         is_refuted = ~self._throughout(is_true[owners]) & end.has_converged
         is_rival &= ((is_near & ~is_refuted) | ~kinks.is_norm)[owners]
-        return is_sound, self._nearest(jnp.where(is_rival, gaps / reach, jnp.inf), lead, side, reach)
+        following = self._nearest(jnp.where(is_rival, gaps / reach, jnp.inf), lead, side, reach)
+        return Review(is_sound, ~is_weak.any(), following)
 
     def _nearest(self, distances: PerPiece, lead: Array, side: PerKink, reach: PerPiece) -> Lifting:
         """The lifting that gives the slots to the pieces at the least finite distances."""

@@ -69,14 +69,15 @@ class Program:
 
     @property
     def lifted(self) -> Lifted | None:
-        has_kinks = self.kinks is not None and self.kinks.sites
-        return Lifted(self.kinks, self.variables.dim, self.trace.outputs[1].size) if has_kinks else None
+        if self.kinks is None or not self.kinks.sites:
+            return None
+        return Lifted(self.kinks, self.variables.dim, self.trace.outputs[1].size)
 
     def conditions(
         self, data: Parameters, lifting: Lifting | None = None, is_refined: bool = False
     ) -> Conditions:
         """Those of the model itself, or of the model with these kinks lifted."""
-        function: Callable[[Point, list[Array]], Array] = self.kinks or self
+        function: Callable[..., Array] = self.kinks or self
         bounds, inputs, discrete = (
             within_horizon(data.lower, data.upper),
             data.inputs,

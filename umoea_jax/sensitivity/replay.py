@@ -161,7 +161,7 @@ class Replay:
         body = step.params["jaxpr"]
         # JAX's releases count these differently, but in all of them only what is scanned gains an axis.
         whole, carried = (
-            sum(outer.aval.ndim == inner.ndim for outer, inner in zip(atoms, avals, strict=True))  # type: ignore[union-attr]
+            sum(outer.aval.ndim == inner.ndim for outer, inner in zip(atoms, avals, strict=True))  # type: ignore[attr-defined]
             for atoms, avals in ((step.invars, body.in_avals), (step.outvars, body.out_avals))
         )
         fixed, first, scanned = (
