@@ -123,7 +123,7 @@ class Replay:
             if edit := self._edit(place, see):
                 own = self._held(_led(edit, self.seen[place], result.array), result.array, edit.lead >= 0)
                 result = replace(result, array=own + edit.excess.astype(own.dtype))
-            return [replace(result, square=lambda: _squared(first)) if name == "abs" else result]
+            return [replace(result, square=_smooth_square(step, operands, result))]
         return [replace(result, roots=_roots(step, operands, power))]
 
     def _root(self, radicand: _Value, place: Place) -> _Value:
@@ -270,11 +270,16 @@ def _at_levels(step: JaxprEqn, operands: list[_Value]) -> list[Array]:
     ]
 
 
+def _constant(value: _Value) -> float | None:
+    is_plain = not is_traced(value.array) and np.ndim(value.array) == 0 and _is_real(value.array)
+    return float(value.array) if is_plain else None
+
+
 def _power(step: JaxprEqn, operands: list[_Value]) -> float | None:
     """The constant power that an operation raises its first operand to, if it does."""
     name, last = step.primitive.name, operands[-1]
-    if name == "pow" and not is_traced(last.array) and np.ndim(last.array) == 0:
-        return float(np.real(last.array))
+    if name == "pow":
+        return _constant(last)
     if name == "mul" and last is operands[0]:
         return 2
     return step.params["y"] if name == "integer_pow" else {"square": 2, "sqrt": 0.5}.get(name)
@@ -293,6 +298,15 @@ def _roots(step: JaxprEqn, operands: list[_Value], power: float | None) -> Calla
     if name == "div" and not (last.moves or last.levels):
         return lambda: roots() / jnp.sqrt(last.array)[..., None]
     return _side_by_side(roots, last.roots) if name == "add" and last.roots else None
+
+
+def _smooth_square(step: JaxprEqn, operands: list[_Value], result: _Value) -> Callable[[], _Value] | None:
+    """Neither |r|² nor max(r, 0)² has a kink of its own, so a model need not be compiled for one."""
+    if step.primitive.name == "abs":
+        return lambda: _squared(operands[0])
+    if step.primitive.name in ("max", "min") and 0 in map(_constant, operands):
+        return lambda: _squared(_derived(result.array, operands))
+    return None
 
 
 def _squared(value: _Value) -> _Value:
