@@ -23,8 +23,7 @@ from umoea_jax.search.descent import Descent
 from umoea_jax.search.request import Request
 from umoea_jax.search.solver import key_data
 from umoea_jax.search.space import Box
-from umoea_jax.sensitivity import kkt
-from umoea_jax.sensitivity.arrival import Found, arrive, outputs
+from umoea_jax.sensitivity.arrival import Found, arrive, least_evals, outputs
 from umoea_jax.sensitivity.optimality import Multipliers
 from umoea_jax.sensitivity.program import Parameters, Program, separate
 from umoea_jax.support.jax_internals import compiler_options, outside_transformations
@@ -32,7 +31,7 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.settings import numbers_in, with_numbers, without_numbers
 from umoea_jax.support.types import Flag, Points, Scalar
 
-_LEAST_JACOBIANS = 40  # what the descent needs from a good start; it gets up to eight times as much
+_MOST_DESCENT = 8  # times what a descent needs from a good start; a model with kinks gets twice as much
 _TOL = {"float64": 1e-9, "float32": 1e-5}  # the active set must be told from a nearly active one
 
 
@@ -75,7 +74,7 @@ def argmin(
     Args:
         problem: a JAX problem with derivatives, and without noise.
         key: by default a fixed one.
-        max_evals: covers the descent too. Each further descent at a kink may take as much as the first.
+        max_evals: covers the descents too.
         algorithm: with "local" there is only the descent, which is far quicker to compile and to run.
         gradients: for the search.
         x0: as for `run`. No derivative flows through it.
@@ -101,7 +100,7 @@ def argmin(
     if problem.noisy:
         raise TypeError("argmin cannot differentiate a noisy problem; pass a fixed key in `args` instead")
     program, data = separate(problem, request.dtype)
-    least = _LEAST_JACOBIANS * (problem.dim + 1)
+    least = least_evals(problem.dim)
     if request.max_evals <= least:
         raise ValueError(
             f"max_evals is {request.max_evals:,}, but argmin's descent alone takes {least:,}; raise it"
@@ -110,7 +109,8 @@ def argmin(
     # A lifted descent's matrices have more rows and more columns.
     growth = (1 + program.lifted.room / problem.dim) ** 2 if program.lifted else 1
     check_memory(request.outline(g.size, h.size), 1, math.ceil(growth))
-    reserve = request.max_evals if request.is_local else max(least, min(request.max_evals // 4, 8 * least))
+    most = _MOST_DESCENT * least * (2 if program.lifted else 1)
+    reserve = request.max_evals if request.is_local else max(least, min(request.max_evals // 4, most))
     algorithm = request.algorithm_for(g.size, h.size)
     numbers = numbers_in(algorithm) * is_traced(numbers_in(algorithm))
     plan = Allocation(
@@ -171,6 +171,6 @@ def _find(
 
     tol = _TOL[dtype.name] if settings.tol is None else settings.tol
     descent = Descent(problem.dim, g, h, None, tol, "exact", settings.hessian == "auto", dtype)
-    request = Request(problem, settings, plan.for_descent - kkt.cost(problem.dim), "auto", -np.inf, dtype)
+    request = Request(problem, settings, plan.for_descent, "auto", -np.inf, dtype)
     inputs = request.inputs(key_data(key), x0)._replace(box=Box(lower, upper, None))
     return arrive(program, data, descent, inputs, x, f)

@@ -150,8 +150,8 @@ class Descent:
     def next_stage(self, state: DescentState) -> Count:
         return jnp.where(self.is_over(state), OVER, 0).astype(jnp.int32)
 
-    def bare(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.Iterate, Point, Row]:
-        """The solver's last state, and its last feasible point (or NaN) with its values. No history."""
+    def bare(self, oracle: Oracle, inputs: Inputs) -> tuple[interior.Iterate, Count, Point, Row]:
+        """The solver's last state, its cost, and its last feasible point (or NaN) with its values."""
         task = self.task(inputs.box)
         solver, _, cost = self.begin(oracle, inputs)
 
@@ -163,10 +163,10 @@ class Descent:
             return solver, held[1] + cost, select(is_feasible, (solver.x, solver.values), held[2])
 
         none = jnp.full_like(solver.x, jnp.nan), jnp.full_like(solver.values, jnp.nan)
-        solver, _, feasible = lax.while_loop(
+        solver, cost, feasible = lax.while_loop(
             lambda held: ~self._has_ended(inputs, *held[:2]), step, (solver, cost, none)
         )
-        return solver, *feasible
+        return solver, cost, *feasible
 
     def outcome(self, state: DescentState) -> Outcome:
         solver, ledger, inputs = state.solver, state.ledger, state.inputs

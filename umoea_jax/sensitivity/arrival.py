@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from umoea_jax.local.interior import Iterate, Status
@@ -17,6 +16,7 @@ from umoea_jax.search.descent import Descent, has_come_down
 from umoea_jax.search.request import MAX_EVALS
 from umoea_jax.search.space import Box
 from umoea_jax.search.state import Inputs
+from umoea_jax.sensitivity import kkt
 from umoea_jax.sensitivity.implicit import Analysis, Optimum, Setting, follow
 from umoea_jax.sensitivity.kkt import Conditions
 from umoea_jax.sensitivity.lifting import Ending, Lifted, Lifting
@@ -24,6 +24,7 @@ from umoea_jax.sensitivity.program import Parameters, Program
 from umoea_jax.support.masking import select
 from umoea_jax.support.types import Count, Flag, Point, Scalar
 
+_LEAST_JACOBIANS = 40
 _MOST_LIFTINGS = 4  # descents with the kinks lifted; each sees which kinks the last one should have had
 
 
@@ -38,10 +39,24 @@ class Found(NamedTuple):
 def arrive(
     program: Program, data: Parameters, descent: Descent, inputs: Inputs, x: Point, f: Scalar
 ) -> Found:
-    """Descend from the start in `inputs`. The best feasible point so far is x, with the value f, or NaN."""
-    plain, end = _descend(program, data, None, descent, inputs, x, f)
-    lifted = program.lifted
-    return _lift(program, lifted, data, descent, inputs, plain, end) if lifted else Found(plain)
+    """Descend from the start in `inputs`. The best feasible point so far is x, with the value f, or NaN.
+
+    All the descents share the budget in `inputs`. The first would spend it all in crawling along a kink, so
+    on a model with kinks it leaves half to the others.
+    """
+    lifted, evals = program.lifted, int(inputs.budget.evals)
+    first = min(evals, max(least_evals(descent.dim), evals // 2)) if lifted else evals
+    plain, end, cost = _descend(program, data, None, descent, _with_evals(inputs, first), x, f)
+    return _lift(program, lifted, data, descent, inputs, plain, end, evals - cost) if lifted else Found(plain)
+
+
+def least_evals(dim: int) -> int:
+    """What a descent needs from a good start."""
+    return _LEAST_JACOBIANS * (dim + 1)
+
+
+def _with_evals(inputs: Inputs, evals: Count | int) -> Inputs:
+    return inputs._replace(budget=inputs.budget._replace(evals=jnp.asarray(evals, jnp.int32)))
 
 
 def _descend(
@@ -52,13 +67,14 @@ def _descend(
     inputs: Inputs,
     x: Point,
     f: Scalar,
-) -> tuple[Analysis, Iterate]:
+) -> tuple[Analysis, Iterate, Count]:
     """The better of the descent's end and the best feasible point so far, which is x, or NaN.
 
-    Its claims hold only if the descent converged, and to no worse than f.
+    Its claims hold only if the descent converged, and to no worse than f. The descent's end and cost follow.
     """
     conditions = program.conditions(data, lifting)
-    end, last, values = descent.bare(conditions.oracle, inputs)
+    own_evals = inputs.budget.evals - kkt.cost(descent.dim)
+    end, cost, last, values = descent.bare(conditions.oracle, _with_evals(inputs, own_evals))
     solution = conditions.analyse(descent.task(inputs.box), end)
 
     # The search may have used an equality's band, which is worth so much.
@@ -75,13 +91,15 @@ def _descend(
     optimum = Optimum(
         solution.point._replace(x=x), f, conditions.bound_multipliers(solution.point, solution.active)
     )
-    return Analysis(optimum, solution.only_if(has_converged & is_met & ~jnp.isnan(f))), end
+    analysis = Analysis(optimum, solution.only_if(has_converged & is_met & ~jnp.isnan(f)))
+    return analysis, end, cost + kkt.cost(descent.dim)
 
 
 class _Attempts(NamedTuple):
     """The state between two descents with the kinks lifted."""
 
     made: Count
+    left: Count  # evaluations
     start: Point
     following: Lifting
     best: Analysis
@@ -96,41 +114,49 @@ def _lift(
     inputs: Inputs,
     plain: Analysis,
     end: Iterate,
+    left: Count,
 ) -> Found:
     """Descend again with the nearest kinks lifted, until the optimum is regular. A smooth one already is."""
     dim, room, task = descent.dim, lifted.room, descent.task(inputs.box)
     review = jax.jit(partial(lifted.review, task, program.differentiate, data.inputs))
     wider = replace(descent, dim=dim + room, n_ineq=descent.n_ineq + room)
     # The slots' variables are charged for in each derivative, though they cost no call of the model.
-    evals = min(int(inputs.budget.evals) * wider.dim // dim, MAX_EVALS)
-    budget = inputs.budget._replace(evals=np.array(evals, np.int32))
+    left = jnp.minimum(left * (wider.dim / dim), MAX_EVALS).astype(jnp.int32)
 
     @jax.jit
-    def attempt(start: Point, lifting: Lifting) -> tuple[Analysis, Point, Lifting]:
+    def attempt(start: Point, lifting: Lifting, left: Count) -> tuple[Analysis, Count, Point, Lifting]:
         box = Box(*lifting.bounds(task.lower, task.upper), None)
-        own = inputs._replace(box=box, guesses=jnp.pad(start, (0, room))[None], budget=budget)
+        own = _with_evals(inputs._replace(box=box, guesses=jnp.pad(start, (0, room))[None]), left)
         nowhere = jnp.full(wider.dim, jnp.nan, start.dtype)
-        analysis, end = _descend(program, data, lifting, wider, own, nowhere, plain.optimum.f)
+        analysis, end, cost = _descend(program, data, lifting, wider, own, nowhere, plain.optimum.f)
         verdict = review(lifting, Ending.of(analysis.solution, end.x, end.status == Status.CONVERGED))
-        return analysis._replace(solution=verdict.applied(analysis.solution)), end.x[:dim], verdict.following
+        return (
+            analysis._replace(solution=verdict.applied(analysis.solution)),
+            cost,
+            end.x[:dim],
+            verdict.following,
+        )
 
     def is_wanted(state: _Attempts) -> Flag:
         is_regular = plain.solution.is_regular | state.best.solution.is_regular
-        return (state.made < _MOST_LIFTINGS) & ~is_regular & (state.following.lead >= 0).any()
+        can_pay = (state.made < _MOST_LIFTINGS) & (state.left > 4 * kkt.cost(wider.dim))
+        return can_pay & ~is_regular & (state.following.lead >= 0).any()
 
     def again(state: _Attempts) -> _Attempts:
-        analysis, start, following = attempt(state.start, state.following)
+        analysis, cost, start, following = attempt(state.start, state.following, state.left)
         is_better = _grade(analysis) > _grade(state.best)
         kept = select(is_better, (analysis, state.following), (state.best, state.lifting))
-        return _Attempts(state.made + 1, start, following, *kept)
+        return _Attempts(state.made + 1, state.left - cost, start, following, *kept)
 
     start = jnp.where(jnp.isnan(plain.optimum.f), end.x, plain.optimum.point.x)
     nothing = lifted.nothing(start.dtype)
     first = Ending.of(plain.solution, start, plain.solution.is_stationary)
     verdict = review(nothing, lifted.with_idle_slots(first))
     plain = plain._replace(solution=verdict.applied(plain.solution))
-    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(start, verdict.following)[0])
-    last = lax.while_loop(is_wanted, again, _Attempts(jnp.int32(0), start, verdict.following, blank, nothing))
+    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(start, verdict.following, left)[0])
+    last = lax.while_loop(
+        is_wanted, again, _Attempts(jnp.int32(0), left, start, verdict.following, blank, nothing)
+    )
     return Found(plain, last.best, last.lifting)
 
 
