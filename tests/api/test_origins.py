@@ -141,6 +141,32 @@ def test_argmin_has_the_same_derivative(frame):
 
 
 @pytest.mark.slow
+@in_every_frame
+@pytest.mark.usefixtures("float64")
+def test_argmin_has_a_derivative_in_the_middle_of_a_range_and_on_a_bound(frame):
+    def nearest(centre):
+        def distance(x, given):
+            return jnp.sum((given[0].inner(x) - given[1]) ** 2)
+
+        problem = Problem(distance, frame.outer(LOWER), frame.outer(UPPER), args=(frame, centre))
+        return argmin(problem, algorithm="local")
+
+    slope = jax.jacfwd(nearest)(jnp.array([2.0, -7.0, 7.99]))
+    assert slope / frame.unit[:, None] == pytest.approx(np.diag([1, 0, 1]), abs=1e-4)
+
+
+@pytest.mark.parametrize("start", [0.0, 1.7e9])
+def test_a_time_without_bounds_is_found_to_its_last_bits(start):
+    def job(x, start):
+        late = x - start - np.array([1000, 1100])
+        return jnp.sum(jnp.sqrt(1 + late**2)), None, x[1] - x[0] - 60
+
+    best = minimize(Problem(job, [None] * 2, None, args=start), algorithm="local", x0=[start] * 2).best
+    assert best.status == "converged" and best.x - start == pytest.approx([1020, 1080], abs=1e-3)
+    assert abs(best.h[0]) < 1e-5
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", FRAMES[::2], ids=str)
 def test_the_same_constraints_conflict(frame):
     def schedule(x, frame):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from umoea_jax.local.interior import Iterate, Status
 from umoea_jax.ranking.constraints import Limits
@@ -19,7 +20,7 @@ from umoea_jax.search.state import Inputs
 from umoea_jax.sensitivity import kkt
 from umoea_jax.sensitivity.implicit import Analysis, Optimum, Setting, follow
 from umoea_jax.sensitivity.kkt import Conditions
-from umoea_jax.sensitivity.lifting import Ending, Lifted, Lifting
+from umoea_jax.sensitivity.lifting import Arrival, Lifted, Lifting
 from umoea_jax.sensitivity.program import Parameters, Program
 from umoea_jax.support.masking import select
 from umoea_jax.support.types import Count, Flag, Point, Scalar
@@ -55,7 +56,7 @@ def least_evals(dim: int) -> int:
     return _LEAST_JACOBIANS * (dim + 1)
 
 
-def _with_evals(inputs: Inputs, evals: Count | int) -> Inputs:
+def _with_evals(inputs: Inputs, evals: ArrayLike) -> Inputs:
     return inputs._replace(budget=inputs.budget._replace(evals=jnp.asarray(evals, jnp.int32)))
 
 
@@ -129,7 +130,7 @@ def _lift(
         own = _with_evals(inputs._replace(box=box, guesses=jnp.pad(start, (0, room))[None]), left)
         nowhere = jnp.full(wider.dim, jnp.nan, start.dtype)
         analysis, end, cost = _descend(program, data, lifting, wider, own, nowhere, plain.optimum.f)
-        verdict = review(lifting, Ending.of(analysis.solution, end.x, end.status == Status.CONVERGED))
+        verdict = review(lifting, Arrival.of(analysis.solution, end.x, end.status == Status.CONVERGED))
         return (
             analysis._replace(solution=verdict.applied(analysis.solution)),
             cost,
@@ -150,7 +151,7 @@ def _lift(
 
     start = jnp.where(jnp.isnan(plain.optimum.f), end.x, plain.optimum.point.x)
     nothing = lifted.nothing(start.dtype)
-    first = Ending.of(plain.solution, start, plain.solution.is_stationary)
+    first = Arrival.of(plain.solution, start, plain.solution.is_stationary)
     verdict = review(nothing, lifted.with_idle_slots(first))
     plain = plain._replace(solution=verdict.applied(plain.solution))
     blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(start, verdict.following, left)[0])

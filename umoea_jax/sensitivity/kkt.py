@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 from umoea_jax.local.interior import Iterate, Oracle, Status, Task, optimality
 from umoea_jax.local.interior.task import INWARD, Row, largest, or_one, scatter
 from umoea_jax.sensitivity.basis import basis
-from umoea_jax.support.bounds import own_size
+from umoea_jax.support.bounds import last_bit, own_size
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Jacobian, PerConstraint, Point, Scalar
 
@@ -28,6 +28,7 @@ Sides: TypeAlias = Bool[Array, " m+2*D"]  # the constraints, the lower bounds, t
 Differentiate: TypeAlias = Callable[..., Callable[[Array], Any]]  # jax.jacrev or jax.jacfwd
 
 _PROBE_POWERS = np.array([0.5, 0.35, 0.2])  # a probe moves the variables by ε to these powers of their sizes
+_LEAST_PROBE = 10_000  # last bits
 _MISS = 0.05  # of a probe's length, by which Newton's step may miss the way back
 _LEVEL = 0.01  # of the forces on a variable: what may be left of them a short way from a smooth minimum
 _CLOSE = 0.01  # of its terms: a descent that stalls so near a constraint may be held by it
@@ -124,7 +125,9 @@ class Conditions:
     def analyse(self, task: Task, end: Iterate) -> KktSolution:
         """Of where a descent ended, whose `task` has the discrete variables pinned."""
         at = optimality.linearised(task, end)
-        size = or_one(at.reach)
+        # A probe must be well above a variable's last bits, even where that is close to a landmark.
+        least = jnp.minimum(at.unit / 4, _LEAST_PROBE * last_bit(end.x) / task.eps ** _PROBE_POWERS[1])
+        size = or_one(jnp.where(at.is_singular, at.reach, jnp.maximum(at.reach, least)))
         x = self.inside(end.x)
         is_pinned = ~task.is_free
         rows = jnp.where(self.discrete, 0, self._jacobian(x)[1:])
@@ -161,7 +164,7 @@ class Conditions:
         active = Active(held | is_unused, on, kept)
         inverse = _inverse(hessian, rows, active, size, norms, end.scales.f)
         # A variable that is all but zero, as w is where w·log w is steep, has few digits of its own.
-        blur = BLUR * task.tol * at.size * at.is_singular
+        blur = BLUR * task.tol * at.size * at.is_singular + last_bit(end.x)
         passes, imbalance = self._probe(point, active._replace(held=held), inverse, size, measure, blur)
         # At a kink a variable may have no curvature either, but it does have a slope beside the point.
         passes &= ~(is_unused & (imbalance != 0)).any()

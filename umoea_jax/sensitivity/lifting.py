@@ -51,7 +51,7 @@ class Lifting(NamedTuple):
         return jnp.append(lower, 0 * self.upper), jnp.append(upper, self.upper)
 
 
-class Ending(NamedTuple):
+class Arrival(NamedTuple):
     """Where a descent on a lifted model ended."""
 
     point: Point  # the model's variables, and then the slots'
@@ -60,13 +60,13 @@ class Ending(NamedTuple):
     has_converged: Flag
 
     @classmethod
-    def of(cls, solution: KktSolution, point: Point, has_converged: Flag) -> Ending:
+    def of(cls, solution: KktSolution, point: Point, has_converged: Flag) -> Arrival:
         on = solution.active.on | solution.redundant[len(solution.central) :].reshape(2, -1)
         return cls(point, solution.central, on.any(0), has_converged)
 
 
 class Review(NamedTuple):
-    """What an `Ending` shows of the kinks."""
+    """What an `Arrival` shows of the kinks."""
 
     is_sound: Flag  # whether the lifted model is true to the model there, and hides no kink that is active
     is_firm: Flag  # whether no kink is on the point of letting go
@@ -94,11 +94,11 @@ class Lifted:
         ones, none = jnp.ones(len(self.kinks.firsts), dtype), jnp.full(self.room, -1, jnp.int32)
         return Lifting(-ones.astype(jnp.int32), ones, ones, 0 * none, none)
 
-    def with_idle_slots(self, end: Ending) -> Ending:
+    def with_idle_slots(self, end: Arrival) -> Arrival:
         """The end of a descent on the model itself, as that of one with `nothing` lifted."""
         point, is_held = (jnp.pad(part, (0, self.room)) for part in (end.point, end.is_held))
         multipliers = jnp.insert(end.multipliers, self.n_ineq, jnp.zeros(self.room, point.dtype))
-        return Ending(point, multipliers, is_held, end.has_converged)
+        return Arrival(point, multipliers, is_held, end.has_converged)
 
     def __call__(self, point: Point, inputs: list[Array]) -> Row:
         inputs, lifting = inputs[: -len(Lifting._fields)], Lifting(*inputs[-len(Lifting._fields) :])
@@ -107,7 +107,7 @@ class Lifted:
         return self._values(lifting, own, *self.kinks.edited(x, inputs, Edit(lifting.lead, excess)))
 
     def review(
-        self, task: Task, differentiate: Differentiate, inputs: list[Array], old: Lifting, end: Ending
+        self, task: Task, differentiate: Differentiate, inputs: list[Array], old: Lifting, end: Arrival
     ) -> Review:
         """Compare the end of a descent on the `old` lifting with the model's own kinks there.
 
@@ -164,7 +164,7 @@ class Lifted:
         return Lifting(jnp.where(scale > 0, lead, -1), side, or_one(scale), pieces, variables)
 
     def _probe(
-        self, task: Task, differentiate: Differentiate, inputs: list[Array], old: Lifting, end: Ending
+        self, task: Task, differentiate: Differentiate, inputs: list[Array], old: Lifting, end: Arrival
     ) -> tuple[PerPiece, PerKink, Float[Array, "3 K"]]:
         """The pieces at the end, each kink's side, and the Lagrangian's slope in it there and to either side.
 
@@ -193,7 +193,7 @@ class Lifted:
         pieces = jax.vmap(lambda x: self.kinks.edited(x, inputs, edit)[1].pieces)(points)
         return jnp.where(step[:, None] != 0, (pieces[1:] - pieces[0]) / step[:, None], 0)
 
-    def _holds_norms(self, old: Lifting, end: Ending, weights: PerKink) -> Bool[Array, " K"]:
+    def _holds_norms(self, old: Lifting, end: Arrival, weights: PerKink) -> Bool[Array, " K"]:
         """Whether the subgradient that the multipliers give each kink's norm lies within the unit ball."""
         loads = self._most(self._in_slots(old, end.multipliers[self.n_ineq : self.n_ineq + self.room]))
         parts = jnp.where(old.lead >= 0, 1 - 2 * loads / (old.scale * weights), 0)

@@ -40,7 +40,9 @@ def has_come_back(task: Task, state: Iterate, at: Linearised) -> Flag:
     f = state.values[0]
     gap, tolerance = jnp.abs(state.rest.f - f), task.tol * dot(jnp.abs(at.gradient), at.size)
     is_near = at.length(_travelled(state)) <= _BACK * _ASIDE + 4 * at.blur
-    return (is_near & (gap <= tolerance + 10 * at.rounding_of(f))) | (is_hopeless(state) & (gap <= tolerance))
+    return (is_near & (gap <= tolerance + 10 * at.rounding_of(f))) | (
+        is_hopeless(state) & (gap <= tolerance / 100)
+    )
 
 
 def is_hopeless(state: Iterate) -> Flag:

@@ -113,6 +113,9 @@ def verdicts(task: Task, state: Iterate, line: Line, tried: Trials, values: Valu
         )
         promised = jnp.minimum(0, promised + jnp.minimum(length**2 * bend / 2, -promised / 2))
         rise = values[0] - state.values[0]
+        # Where large terms cancel in f, a step may be lost in its digits. Exact derivatives then decide.
+        is_lost = (rise == 0) & state.curvature.is_exact
+        rise = jnp.where(is_lost, length * dot(at.gradient, step), rise)
         change = merit(rise, task.residuals(w, values) + at.margin) + of_bounds - here
         band = band_at(task, state, at, w, values)
         is_met = is_feasible(task, band, values) & (rise <= noise + 100 * task.tol * terms)

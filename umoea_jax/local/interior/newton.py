@@ -117,7 +117,9 @@ def gain(state: Iterate, at: Linearised, step: Direction) -> Scalar:
 def next_barrier(task: Task, state: Iterate, at: Linearised, gained: Scalar, length: Scalar) -> Scalar:
     """A share of what is left to gain, which is the smaller the further the step without a barrier gets."""
     left = (
-        jnp.sum(state.z * at.gaps) + jnp.sum(task.without_padding(jnp.abs(state.y * at.c))) + length * gained
+        jnp.sum(state.z * at.open_gaps)
+        + jnp.sum(task.without_padding(jnp.abs(state.y * at.open_c)))
+        + length * gained
     )
     count = jnp.maximum(1, task.has_barrier.sum() + task.without_padding(jnp.ones_like(at.c)).sum()).astype(
         left.dtype

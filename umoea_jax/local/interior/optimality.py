@@ -43,6 +43,16 @@ class Linearised(NamedTuple):
         return self.reach < self.size / 10
 
     @property
+    def open_gaps(self) -> PerBound:
+        """The gaps, less what rounding keeps open. A constraint may pass on that of another variable."""
+        return jnp.maximum(self.gaps - 2 * HAIR * (self.bit + jnp.finfo(self.unit.dtype).eps * self.unit), 0)
+
+    @property
+    def open_c(self) -> PerConstraint:
+        """The residuals, less what rounding keeps open."""
+        return jnp.sign(self.c) * jnp.maximum(jnp.abs(self.c) - 2 * self.rounding, 0)
+
+    @property
     def blur(self) -> Scalar:
         """How well values alone can place a minimum, as a share of the sizes: to half of the digits."""
         return jnp.minimum(jnp.sqrt(largest(self.bit / self.size)), 0.01)
@@ -103,7 +113,8 @@ def rescaled(state: Iterate, at: Linearised) -> Scales:
     f = jnp.where(slope > 0, jnp.maximum(change, _SCALE_DECAY * old.f), or_one(old.f))
     slope = jnp.where(slope > 0, jnp.maximum(slope, _SLOPE_DECAY * old.slope), or_one(old.slope))
     c = jnp.maximum(old.c, jnp.abs(at.c) + jnp.where(state.iterations == 0, at.terms, 0))
-    return Scales(f, slope, jnp.maximum(old.steepest, slope), c, jnp.fmax(old.forces, at.force))
+    first = jnp.where(state.iterations == 0, dot(jnp.abs(at.gradient), at.size), old.first)
+    return Scales(f, slope, jnp.maximum(old.steepest, slope), first, c, jnp.fmax(old.forces, at.force))
 
 
 def band_at(task: Task, state: Iterate, at: Linearised, w: Primal, values: Row) -> PerConstraint:
@@ -148,9 +159,9 @@ def error(task: Task, state: Iterate, at: Linearised) -> Scalar:
     What the last bits of the variables explain is no error.
     """
     measure = gradient_scale(state, at)
-    c = jnp.sign(at.c) * jnp.maximum(jnp.abs(at.c) - 2 * at.rounding, 0) / or_one(at.terms)
+    c = at.open_c / or_one(at.terms)
     of_rows = jnp.where(task.is_equality | (c > 0), jnp.abs(c), jnp.minimum(-c, pulls(state, at)))
-    of_bounds = jnp.minimum((at.gaps - 2 * HAIR * at.bit) / at.size, state.z / measure).max(0)
+    of_bounds = jnp.minimum(at.open_gaps / at.size, state.z / measure).max(0)
     of_variables = stationarity(task, state, at, at.bend)
     return jnp.maximum(jnp.maximum(largest(of_rows), largest(of_bounds)), of_variables)
 
@@ -162,5 +173,5 @@ def stationarity(task: Task, state: Iterate, at: Linearised, bend: Primal) -> Sc
     """
     rounding = dot(jnp.abs(at.hessian), at.bit) * bend / or_one(at.bend)
     inert, strongest = _INERT * state.scales.f / at.size, state.scales.forces
-    floor = jnp.where(strongest > 0, jnp.clip(strongest, task.eps**0.5 * inert, inert), inert)
+    floor = jnp.where(strongest > 0, jnp.minimum(inert, strongest), inert)
     return largest((imbalance(task, state, at) - rounding) / (at.force + bend + floor))

@@ -70,7 +70,7 @@ def init(task: Task, x: Point, values: Row, is_exact: bool = False, is_guess: Fl
         shift=zero,
         relief=zero + _FIRST_RELIEF,
         radius=jnp.where(is_guess, *_FIRST_RADII).astype(x.dtype),
-        scales=Scales(zero, zero, zero, zeros, jnp.zeros_like(w)),
+        scales=Scales(zero, zero, zero, zero, zeros, jnp.zeros_like(w)),
         record=BestSoFar(zero + jnp.inf, values[0], zero + jnp.inf, count, count, no),
         rest=Rest(w, zero + jnp.inf, count),
     )

@@ -34,6 +34,7 @@ class Scales(NamedTuple):
     f: Scalar  # its change over the variables' own sizes, to second order
     slope: Scalar  # its recent change over their units, to first order
     steepest: Scalar  # the largest such slope
+    first: Scalar  # its change over the variables' sizes at the start, to first order
     c: PerConstraint  # the most that each has been, or its terms at the start
     forces: Primal  # the most that the forces on each variable have been
 

@@ -50,7 +50,7 @@ def ending(task: Task, state: Iterate, at: Linearised, error: Scalar, affine: ne
 
     is_active = state.z / optimality.gradient_scale(state, at) > at.gaps / at.size
     is_closing = INWARD * affine.w < -0.3 * at.gaps  # Newton's step halves the gap to a bound with no force
-    is_beside = at.gaps < task.nearly * at.size + 8 * optimality.HAIR * at.bit
+    is_beside = at.open_gaps < task.nearly * at.size + 4 * optimality.HAIR * at.bit
     ends_on_bound = task.has_barrier & (is_active | is_closing) & is_beside
     is_last = (has_arrived | is_resting) & may_end & ~is_in_doubt
     return Ending(is_last, ends_on_bound, is_kinked, gives_up, is_in_doubt & ~gives_up)
@@ -61,7 +61,12 @@ def judged(task: Task, state: Iterate, line: Line) -> Iterate:
     record, scales, at = state.record, state.scales, line.at
     f = state.values[0]
     is_met = is_feasible(task, state.band, state.values)
-    has_converged = line.ending.is_last & is_met
+    has_ended = line.ending.is_last & is_met
+    # A bound that has no value may hold a variable at a distance. Beside a pole, that is worth ever more.
+    withheld = jnp.sum(jnp.where(line.ending.ends_on_bound, state.z * task.gaps(state.w), 0))
+    is_at_a_pole = has_ended & (
+        withheld > task.nearly * (jnp.abs(f) + scales.first) + 100 * at.rounding_of(f)
+    )
     is_stuck = (record.failures > _MOST_FAILURES) | (
         record.idle > _MOST_IDLE + 2 * (task.stated[0] if task.stated else task.dim)
     )
@@ -76,14 +81,9 @@ def judged(task: Task, state: Iterate, line: Line) -> Iterate:
     is_driven = dot(at.force * is_far, at.size) > task.eps**0.5 * jnp.abs(f)
     has_run_off = is_driven & (-f > dot(jnp.abs(at.gradient), at.size) / 1000)
     is_unbounded = is_met & (has_run_off | (f < unbounded_below(f.dtype)))
+    must_stop = is_blind | line.ending.gives_up | is_at_a_pole
     status = jnp.select(
-        [
-            is_unbounded,
-            is_blind | line.ending.gives_up,
-            line.ending.restarts,
-            has_converged,
-            is_stuck | is_infeasible,
-        ],
+        [is_unbounded, must_stop, line.ending.restarts, has_ended, is_stuck | is_infeasible],
         [Status.UNBOUNDED, Status.STALLED, Status.RUNNING, Status.CONVERGED, Status.STALLED],
         Status.RUNNING,
     )
@@ -108,7 +108,10 @@ def _has_arrived(
     is_near = is_level | (at.length(affine.w) <= jnp.sqrt(task.tol))
     # A quasi-Newton step may be short only because its matrix is too stiff. So f must have ceased to fall.
     is_spent = gain <= rounding + task.tol**2 * (jnp.abs(f) + dot(at.force, at.reach))
-    is_near &= is_exact | is_spent | ((record.failures > 0) & ~is_kinked)
+    # A variable without a range has a size that may be far too large. So what is left must not show in f.
+    left = gain + jnp.sum(jnp.where(task.is_equality, jnp.abs(state.y * at.c), 0))
+    is_slight = (left <= task.tol * jnp.abs(f) + rounding) | (at.length(affine.w) <= task.tol**2)
+    is_near &= ((is_exact | is_spent) & is_slight) | ((record.failures > 0) & ~is_kinked)
     is_convex = ~is_exact | (state.shift <= 1e-3 * largest(at.bend * at.reach))
     tol = jnp.where(is_kinked, jnp.maximum(task.tol / 1000, 4 * task.eps), task.tol)
     patience = jnp.where(is_kinked | ~is_convex, 4, 1)
