@@ -42,6 +42,14 @@ class Band(NamedTuple):
     def of_equalities(self, is_equality: np.ndarray) -> Band:
         return Band(*(library(part).where(is_equality, part, 0) for part in self))
 
+    def at_rest(self, is_resting: AnyArray) -> Band:
+        """The band for a descent that has ceased to gain, which shows more rounding than its slopes do.
+
+        That happens where equalities barely touch. A bowl earns nothing by it: its slope is gone at rest.
+        """
+        least = is_resting * _leftover(self.width.dtype) * self.width
+        return self._replace(rounding=library(self).maximum(self.rounding, least))
+
 
 def negligible(x: AnyArray, sizes: AnyArray) -> AnyArray:
     """The longest step in each variable that makes no difference to an answer."""

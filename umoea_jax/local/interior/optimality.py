@@ -16,6 +16,7 @@ from umoea_jax.support.precision import dot
 from umoea_jax.support.types import PerConstraint, Scalar
 
 HAIR = 2  # of a variable's last bits: no iterate aims nearer to a bound
+PLATEAU = 10  # iterations which show that the error has ceased to fall
 _INERT = 1e-6  # of the strongest force on any variable: a weaker one is judged against this
 _SCALE_DECAY, _SLOPE_DECAY = 0.01, 0.5  # in an iteration, at most: the gradient vanishes at a free minimum
 _MARGIN = 4  # times its rounding: how far inside its limit a constraint is aimed, so that it rounds to met
@@ -128,7 +129,7 @@ def band_at(task: Task, state: Iterate, at: Linearised, w: Primal, values: Row) 
     expected = before + dot(at.rows, move)
     last_bits = dot(jnp.abs(at.rows), last_bit(state.w))
     band = bands.by_derivatives(after, at.terms, last_bits, state.scales.c, w.dtype)
-    band = band.of_equalities(task.is_equality)
+    band = band.of_equalities(task.is_equality).at_rest(state.record.idle > PLATEAU)
     # An equality that no free variable enters stands apart: it neither needs a step, nor spoils one.
     is_on_root = bands.is_on_root(band, expected, after) & (at.length(move) <= 0.1)
     is_on_root &= jnp.all(is_on_root | ~task.is_equality | (at.terms == 0))

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from umoea_jax.local.interior import kinks, newton, optimality
 from umoea_jax.local.interior.line import Ending, Line, is_feasible
-from umoea_jax.local.interior.optimality import Linearised
+from umoea_jax.local.interior.optimality import PLATEAU, Linearised
 from umoea_jax.local.interior.state import BestSoFar, Iterate, Status
 from umoea_jax.local.interior.task import INWARD, Task, largest
 from umoea_jax.support.bounds import FAR, HORIZON, unbounded_below
@@ -12,7 +12,6 @@ from umoea_jax.support.masking import select
 from umoea_jax.support.precision import dot
 from umoea_jax.support.types import Flag, Mask, Scalar
 
-_PLATEAU = 10  # iterations which show that the error has ceased to fall
 _MOST_IDLE = 100  # iterations without progress, and two more for each variable
 _MOST_FAILURES = 8  # line searches in a row, each with a far larger shift
 _FALL = 0.01  # of f, or of its scale: as much is progress
@@ -115,7 +114,7 @@ def _has_arrived(
     is_convex = ~is_exact | (state.shift <= 1e-3 * largest(at.bend * at.reach))
     tol = jnp.where(is_kinked, jnp.maximum(task.tol / 1000, 4 * task.eps), task.tol)
     patience = jnp.where(is_kinked | ~is_convex, 4, 1)
-    has_settled = (record.idle > patience * _PLATEAU) | (record.failures >= 2 * patience)
+    has_settled = (record.idle > patience * PLATEAU) | (record.failures >= 2 * patience)
     nearly = jnp.maximum(task.nearly, at.blur * ~is_exact)  # the gradients may come from differences
     return ((error <= tol) & is_near & is_convex) | (has_settled & (error <= nearly))
 
@@ -131,7 +130,7 @@ def _is_crawling(task: Task, state: Iterate, at: Linearised) -> Flag:
     BFGS may be idle for as long on its way to any optimum.
     """
     is_near = jnp.all(jnp.where(task.is_equality, jnp.abs(at.c), at.c) <= task.nearly * at.terms)
-    return state.uses_slacks & state.curvature.is_exact & is_near & (state.record.idle > _PLATEAU)
+    return state.uses_slacks & state.curvature.is_exact & is_near & (state.record.idle > PLATEAU)
 
 
 def _without_slacks(task: Task, state: Iterate) -> Iterate:
