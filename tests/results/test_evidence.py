@@ -29,7 +29,7 @@ def test_a_convex_problem_has_one_optimum(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("norm", [jnp.sum, jnp.max], ids=["absolute deviations", "largest error"])
 def test_no_fit_with_kinks_has_a_second_optimum(norm):
-    """A descent seldom comes to rest too soon, so this takes many fits, each with the default budget."""
+    """With four variables a descent all but never comes to rest too soon, so this takes fits with six."""
     basis, rng = np.vander(T, 6), np.random.default_rng(5)
     for data in np.exp(T) + 0.05 * rng.normal(size=(8, len(T))):
         fit = Problem(lambda c, data: norm(jnp.abs(basis @ c - data)), [-99] * 6, 99, args=data)
