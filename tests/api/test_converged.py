@@ -40,6 +40,20 @@ def test_coming_to_rest_on_a_curved_kink_is_not_convergence(steepness):
     assert has_converged.any() or steepness > 1
 
 
+def test_a_rest_that_only_blurred_differences_allow_is_checked():
+    origin = 1.8e10 * np.array([1, -0.7, 0, 0.3])
+
+    def valley(x):
+        a, b, c, d = x - origin
+        return 8 * jnp.abs(b - a**2) + (1 - a) ** 2 + (c - 1) ** 2 + (d + 2) ** 2
+
+    starts = origin + np.random.default_rng(8).uniform(-9, 9, (40, 4))
+    problem = Problem(valley, origin - 9, origin + 9)
+    result = minimize(problem, algorithm="local", gradients="finite", x0=starts)
+    has_converged = result.status == "converged"
+    assert has_converged.any() and result.f[has_converged] == pytest.approx(0, abs=0.02)
+
+
 @pytest.mark.parametrize("width", [1e-6, 1.0, 3e4, 1e9])
 def test_a_smooth_optimum_at_zero_is_convergence(width):
     problem = Problem(

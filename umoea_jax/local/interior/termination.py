@@ -40,7 +40,9 @@ def ending(task: Task, state: Iterate, at: Linearised, error: Scalar, affine: ne
     failures = state.record.failures
     error, is_kinked = kinks.second_opinion(task, state, at, error)
     has_arrived = _has_arrived(task, state, at, error, affine, is_kinked)
-    is_resting = is_kinked & (has_arrived | (failures == _MOST_FAILURES))
+    # Far from the origin, differences take long steps that round off a kink, so it may go unseen.
+    is_blurred = has_arrived & (error > task.nearly)
+    is_resting = is_blurred | (is_kinked & (has_arrived | (failures == _MOST_FAILURES)))
     is_in_doubt = is_resting & ~kinks.has_come_back(task, state, at)
     gives_up = is_in_doubt & kinks.is_hopeless(state)
     # A last step that could not meet the constraints is followed by ordinary ones.
