@@ -232,8 +232,10 @@ def test_new_args_seeds_and_bounds_compile_nothing(compilations):
         )
         return minimize(problem, seeds=seeds)
 
-    assert_all_reach(solve(0, 2, 4), 0, 0)
+    # The repair of an infeasible leader is compiled when a run first needs it, and few runs do.
+    assert_all_reach(solve(4, 40, 4.5), 1, 18)
     compilations.clear()
+    assert_all_reach(solve(0, 2, 4), 0, 0)
     assert_all_reach(solve(2, [7, 8, 9], 4), 1, 2)
     assert_all_reach(solve(3, [2**40], 5.5), 1, 8)
     assert not compilations
