@@ -31,7 +31,7 @@ class Linearised(NamedTuple):
     gaps: PerBound
     size: Primal
     bit: Primal  # the least change of each variable that can be relied on
-    reach: Primal  # the same, but less beside a bound where a slope is endless, as that of √x is
+    reach: Primal  # the size, but less beside a bound where a slope is endless, as that of √x is
     unit: Primal
     row_unit: PerConstraint
     terms: PerConstraint  # how much each constraint changes over the variables' sizes
